@@ -1,0 +1,1 @@
+"""Axes and layouts: which bit lives where. No tensors."""

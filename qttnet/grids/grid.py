@@ -1,0 +1,175 @@
+"""What chains and trees share: axes, and sites that carry their digits."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from qttnet.errors import QTTError
+from qttnet.grids.axis import Axis, Digit
+
+Site = tuple[Digit, ...]
+
+
+def parse_digit(digit: Any) -> Digit:
+    """Read "x=3" or ("x", 3). A bare name is level 1, which suits a discrete axis."""
+    if isinstance(digit, Digit):
+        return digit
+    try:
+        if isinstance(digit, str):
+            name, _, level = digit.partition("=")
+            return Digit(name.strip(), int(level or 1))
+        name, level = digit
+        return Digit(name, int(level))
+    except (TypeError, ValueError):
+        raise QTTError(f"bit {digit!r} must be written 'x=3' or ('x', 3)") from None
+
+
+def parse_site(site: Any) -> Site:
+    """Read one digit, or a collection of them."""
+    pair = isinstance(site, tuple) and len(site) == 2 and isinstance(site[1], int | np.integer)
+    if pair or isinstance(site, str) or not isinstance(site, Iterable):
+        return (parse_digit(site),)
+    return tuple(parse_digit(digit) for digit in site)
+
+
+def checked_axes(axes: Iterable[Axis]) -> tuple[Axis, ...]:
+    axes = (axes,) if isinstance(axes, Axis) else tuple(axes)
+    if not axes or not all(isinstance(axis, Axis) for axis in axes):
+        raise QTTError(f"axes={axes!r} must be one or more qt.Axis objects")
+    for name, count in Counter(axis.name for axis in axes).items():
+        if count > 1:
+            raise QTTError(f"two axes are named {name!r}; give each axis its own name")
+    return axes
+
+
+def require_same_grid(first: Axis, second: Axis) -> None:
+    if first is not second and not first._same_grid(second):
+        raise QTTError(f"{first!r} and {second!r} must be the same grid to be matched")
+
+
+class Grid:
+    """Axes whose digits are dealt out to sites. A site's first digit is its most significant."""
+
+    axes: tuple[Axis, ...]
+    sites: tuple[Site, ...]
+
+    def __init__(self, axes: Iterable[Axis], sites: Iterable[Any]) -> None:
+        self.__dict__.update(axes=checked_axes(axes), sites=tuple(map(parse_site, sites)))
+        placed = Counter(digit for site in self.sites for digit in site)
+        for digit in (*placed, *self._radices):
+            if digit not in self._radices:
+                raise QTTError(f"bit {digit} belongs to none of the axes {self.axes}")
+            if placed[digit] != 1:
+                fault = "is missing" if placed[digit] == 0 else "is doubled"
+                raise QTTError(f"bit {digit} {fault}; put every bit on exactly one site")
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"a {type(self).__name__} is immutable")
+
+    @property
+    def _key(self) -> tuple[Any, ...]:
+        return self.axes, self.sites
+
+    def __eq__(self, other: Any) -> bool:
+        return self is other or (type(other) is type(self) and self._key == other._key)
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        """The names of the axes."""
+        return tuple(axis.name for axis in self.axes)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The number of points along each axis."""
+        return tuple(axis.size for axis in self.axes)
+
+    @property
+    def size(self) -> int:
+        """The number of grid points."""
+        return math.prod(self.shape)
+
+    @cached_property
+    def dims(self) -> tuple[int, ...]:
+        """The dimension of each site."""
+        return tuple(math.prod(self._radices[digit] for digit in site) for site in self.sites)
+
+    @cached_property
+    def _radices(self) -> dict[Digit, int]:
+        """Every digit with its number of values, in the order of a dense array."""
+        return {digit: axis._radix for axis in self.axes for digit in axis._digits}
+
+    def __getitem__(self, name: str) -> Axis:
+        if name not in self.names:
+            raise QTTError(f"unknown axis {name!r}; the axes are {', '.join(self.names)}")
+        return self.axes[self.names.index(name)]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.names
+
+    def _place_value(self, digit: Digit) -> int:
+        return 1 << max(self[digit.name].bits - digit.level, 0)
+
+    def _points(self, indices: Mapping[str, Any]) -> tuple[np.ndarray, tuple[int, ...]]:
+        """Checked, broadcast indices as an array (axis, point), and their common shape."""
+        columns = {name: self[name]._checked(value) for name, value in indices.items()}
+        if missing := [name for name in self.names if name not in columns]:
+            raise QTTError(f"no value for axis {', '.join(missing)}; give all, or use slice()")
+        try:
+            arrays = np.broadcast_arrays(*(columns[name] for name in self.names))
+        except ValueError:
+            shapes = {name: column.shape for name, column in columns.items()}
+            raise QTTError(f"the shapes {shapes} do not broadcast against each other") from None
+        return np.stack([array.ravel() for array in arrays]), arrays[0].shape
+
+    def _encode(self, points: np.ndarray) -> np.ndarray:
+        """Axis indices (axis, point) as site values (site, point)."""
+        values = np.zeros((len(self.sites), points.shape[1]), dtype=np.int64)
+        for row, site in zip(values, self.sites):
+            for digit in site:
+                radix, index = self._radices[digit], points[self.names.index(digit.name)]
+                row *= radix
+                row += index // self._place_value(digit) % radix
+        return values
+
+    @cached_property
+    def _site_offsets(self) -> list[np.ndarray]:
+        """For each site an array (value, axis): what that value adds to the axis indices."""
+        tables = []
+        for site, dim in zip(self.sites, self.dims):
+            table, rest = np.zeros((dim, len(self.axes)), dtype=np.int64), np.arange(dim)
+            for digit in reversed(site):
+                rest, value = np.divmod(rest, self._radices[digit])
+                table[:, self.names.index(digit.name)] += value * self._place_value(digit)
+            tables.append(table)
+        return tables
+
+    def _decode(self, values: np.ndarray) -> np.ndarray:
+        """Site values (site, point) as axis indices (axis, point)."""
+        return np.sum([table[row] for table, row in zip(self._site_offsets, values)], axis=0).T
+
+    def _renamed_parts(self, names: Mapping[str, str]) -> tuple[list[Axis], list[Site]]:
+        if not isinstance(names, Mapping):
+            raise QTTError(f"names={names!r} must map old names to new ones, as {{'x': 'y'}}")
+        return self._replaced_parts({old: self[old].renamed(new) for old, new in names.items()})
+
+    def _replaced_parts(self, new: Mapping[str, Axis]) -> tuple[list[Axis], list[Site]]:
+        axes = {axis.name: new.get(axis.name, axis) for axis in self.axes}
+        sites = [tuple(Digit(axes[d.name].name, d.level) for d in site) for site in self.sites]
+        return list(axes.values()), sites
+
+    def _require_axes(self, axes: Sequence[Axis]) -> None:
+        """Insist on these very axes, in any order."""
+        if sorted(axis.name for axis in axes) != sorted(self.names):
+            names = tuple(axis.name for axis in axes)
+            raise QTTError(f"layout has the axes {self.names}, but {names} are needed")
+        for axis in axes:
+            require_same_grid(axis, self[axis.name])
