@@ -1,0 +1,1 @@
+"""Algorithms on bare cores of shape (left, site, right). No axes and no quimb classes."""

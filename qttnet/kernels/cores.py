@@ -1,0 +1,137 @@
+"""Exact operations on a list of cores."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from qttnet.kernels import backend
+from qttnet.kernels.backend import Array, Cores
+
+_POINTS_PER_BATCH = 2**14
+
+
+def mirror(cores: Cores) -> Cores:
+    """The same train read from the other end, so that sweeps need only one direction."""
+    return [backend.permute(core, (2, 1, 0)) for core in reversed(cores)]
+
+
+def bonds(cores: Cores) -> list[int]:
+    return [core.shape[-1] for core in cores[:-1]]
+
+
+def times_left(matrix: Array, core: Array) -> Array:
+    return (matrix @ core.reshape(core.shape[0], -1)).reshape(-1, *core.shape[1:])
+
+
+def times_right(core: Array, matrix: Array) -> Array:
+    return (core.reshape(-1, core.shape[-1]) @ matrix).reshape(*core.shape[:-1], -1)
+
+
+def balanced(cores: Cores) -> tuple[Cores, int]:
+    """Cores of moderate size, and the power of two that was taken out of them."""
+    parts = [backend.balance(core) for core in cores]
+    return [core for core, _ in parts], sum(exponent for _, exponent in parts)
+
+
+def with_exponent(cores: Cores, exponent: int, centre: int = 0) -> Cores:
+    """Multiply by 2^exponent: at the centre, or spread out where one core might overflow."""
+    cores = list(cores)
+    if abs(exponent) < (300 if backend.epsilon(cores[0]) < 1e-10 else 30):
+        cores[centre] = backend.times_power_of_two(cores[centre], exponent)
+        return cores
+    share, extra = divmod(exponent, len(cores))
+    return [backend.times_power_of_two(core, share + (n < extra)) for n, core in enumerate(cores)]
+
+
+def scaled(cores: Cores, factor: Array) -> Cores:
+    first, exponent = backend.balance(cores[0])
+    return backend.common_type(with_exponent([first * factor, *cores[1:]], exponent))
+
+
+def zero_like(cores: Cores) -> Cores:
+    return [backend.zeros((1, core.shape[1], 1), core) for core in cores]
+
+
+def side_by_side(terms: Sequence[Cores]) -> Cores:
+    """Several trains as one, whose open last bond says which of them is meant."""
+    stacked = []
+    for n, group in enumerate(zip(*terms)):
+        parts = backend.common_type(group)
+        height = sum(part.shape[0] for part in parts) if n else 1
+        width = sum(part.shape[2] for part in parts)
+        core = backend.zeros((height, parts[0].shape[1], width), parts[0])
+        top = left = 0
+        for part in parts:
+            core[top : top + part.shape[0], :, left : left + part.shape[2]] = part
+            top, left = top + (part.shape[0] if n else 0), left + part.shape[2]
+        stacked.append(core)
+    return stacked
+
+
+def summed(terms: Sequence[Cores]) -> Cores:
+    *body, last = side_by_side(terms)
+    return [*body, last.sum(2)[:, :, None]]
+
+
+def difference(a: Cores, b: Cores) -> Cores:
+    return summed([a, [-b[0], *b[1:]]])
+
+
+def inner(a: Cores, b: Cores) -> Array:
+    """Σ conj(a) b."""
+    overlap, total = None, 0
+    for pair in zip(a, b):
+        x, y = backend.common_type(pair)
+        y = y if overlap is None else times_left(overlap, y)
+        overlap = backend.dagger(x.reshape(-1, x.shape[2])) @ y.reshape(-1, y.shape[2])
+        overlap, exponent = backend.balance(overlap)
+        total += exponent
+    assert overlap is not None
+    return backend.times_power_of_two(overlap[0, 0], total)
+
+
+def advance_points(vectors: Array, core: Array, values: np.ndarray) -> Array:
+    """Row p of ``vectors`` times the matrix that ``core`` holds for ``values[p]``."""
+    left, dim, right = core.shape
+    if dim <= 4 or left * dim * right <= 1024:
+        products = (vectors @ core.reshape(left, -1)).reshape(-1, right)
+        return products[backend.convert(np.arange(len(values)) * dim + values, core)]
+    result = backend.zeros((len(values), right), core)
+    for value in np.unique(values).tolist():
+        chosen = backend.convert(np.flatnonzero(values == value), core)
+        result[chosen] = vectors[chosen] @ core[:, value]
+    return result
+
+
+def evaluate(cores: Cores, values: np.ndarray) -> Array:
+    """The train at site values of shape (site, point)."""
+    batches = []
+    for start in range(0, max(values.shape[1], 1), _POINTS_PER_BATCH):
+        batch = values[:, start : start + _POINTS_PER_BATCH]
+        vectors = cores[0][0][backend.convert(batch[0], cores[0])]
+        for core, row in zip(cores[1:], batch[1:]):
+            vectors = advance_points(vectors, core, row)
+        batches.append(vectors[:, 0])
+    return backend.namespace(cores[0]).concatenate(batches)
+
+
+def fuse(cores: Cores) -> Array:
+    """Neighbouring cores as one."""
+    block = cores[0]
+    for core in cores[1:]:
+        block = times_right(block, core.reshape(core.shape[0], -1))
+        block = block.reshape(block.shape[0], -1, core.shape[2])
+    return block
+
+
+def to_vector(cores: Cores) -> Array:
+    """All values in chain order. The halves meet in the middle, so nothing outgrows the result."""
+    sizes = np.cumsum([math.log2(core.shape[1]) for core in cores])
+    middle = min(int(np.searchsorted(sizes, sizes[-1] / 2)) + 1, len(cores) - 1)
+    halves = [fuse(cores[:middle]), mirror([fuse(cores[middle:])])[0]] if middle else None
+    if halves is None:
+        return cores[0].reshape(-1)
+    return (halves[0][0] @ halves[1][0].T).reshape(-1)
