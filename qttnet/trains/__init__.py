@@ -1,0 +1,1 @@
+"""The trains that users hold, and what can be done with them."""

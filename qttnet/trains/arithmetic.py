@@ -1,0 +1,146 @@
+"""Pointwise arithmetic, rounding and distances."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from qttnet.errors import QTTError, check_choice, check_integer
+from qttnet.kernels import backend, rounding
+from qttnet.kernels import cores as exact
+from qttnet.kernels.backend import Cores
+from qttnet.kernels.contraction import Settings, contract
+from qttnet.kernels.product import METHODS
+from qttnet.kernels.rearrange import rearrange
+from qttnet.kernels.truncation import Truncation
+from qttnet.trains.function import GridFunction, checked_scalar, is_scalar
+from qttnet.trains.matching import broadcast, joint_layout, places_of
+from qttnet.trains.operator import QTTOperator, require_operator
+from qttnet.trains.qtt import QTT, require_train
+from qttnet.trains.verbs import verb
+
+
+def checked_settings(truncation: Truncation, method: str, seed: int) -> Settings:
+    check_choice("method", method, METHODS)
+    return Settings(truncation, method, check_integer("seed", seed, 0))
+
+
+@verb
+def compress(
+    f: Any, *, cutoff: float | None = None, tol: float | None = None, max_bond: int | None = None
+) -> Any:
+    """A copy of a function or operator with the smallest bonds that the accuracy allows.
+
+    Parameters
+    ----------
+    cutoff
+        The weight that each bond may discard, relative and squared. 1e-24 if not given.
+    tol
+        Instead of ``cutoff``: the largest error at any point, relative to the largest value.
+    max_bond
+        A cap on the bonds. If it stops a given ``cutoff`` or ``tol`` from being met, an
+        `AccuracyWarning` says by how much.
+    """
+    truncation = Truncation.of(cutoff, tol, max_bond)
+    if isinstance(f, QTTOperator):
+        return f._like(rounding.round_cores(f._chain().cores, truncation))
+    return QTT._of(rounding.round_cores(require_train("f", f)._cores(), truncation), f.layout)
+
+
+def _terms(a: Any, b: Any, truncation: Truncation) -> tuple[list[Cores], Any]:
+    """The cores of two trains, or of a train and a number, on their joint layout."""
+    operands = {"a": a, "b": b}
+    trains = [require_train(name, x) for name, x in operands.items() if not is_scalar(x)]
+    layout = joint_layout([f.layout for f in trains or [require_train("a", a)]])
+    like = backend.floating(trains[0]._arrays()[0])
+    ones = [backend.convert(np.ones((1, dim, 1)), like) for dim in layout.dims]
+    terms = [
+        exact.scaled(ones, checked_scalar(name, x))
+        if is_scalar(x)
+        else broadcast(x, layout, truncation)
+        for name, x in operands.items()
+    ]
+    return terms, layout
+
+
+@verb
+def add(
+    a: Any,
+    b: Any,
+    *,
+    cutoff: float | None = None,
+    tol: float | None = None,
+    max_bond: int | None = None,
+) -> Any:
+    """a + b, truncated as in `compress`. Axes match and broadcast by name; numbers will do."""
+    truncation = Truncation.of(cutoff, tol, max_bond)
+    if isinstance(a, QTTOperator):
+        return a._plus(b, truncation)
+    # The terms may cancel, so their own accuracy says nothing about that of the sum.
+    terms, layout = _terms(a, b, truncation.tighter(1e14))
+    return QTT._of(rounding.round_sum(terms, truncation), layout)
+
+
+@verb
+def multiply(
+    a: Any,
+    b: Any,
+    *,
+    cutoff: float | None = None,
+    tol: float | None = None,
+    max_bond: int | None = None,
+    method: str = "auto",
+    seed: int = 0,
+) -> Any:
+    """a · b point by point. Axes match and broadcast by name; the keywords are `einsum`'s."""
+    settings = checked_settings(Truncation.of(cutoff, tol, max_bond), method, seed)
+    if is_scalar(a) or is_scalar(b):
+        factor, f = (a, b) if is_scalar(a) else (b, a)
+        product = require_train("the other factor", f)._scaled(checked_scalar("factor", factor))
+        if settings.truncation.is_lossless:
+            return product
+        return compress(product, cutoff=cutoff, tol=tol, max_bond=max_bond)
+    layout = joint_layout([require_train("a", a).layout, require_train("b", b).layout])
+    leader, other = (b, a) if layout is b.layout and layout is not a.layout else (a, b)
+    chain = contract(leader._chain(), other._chain(), places_of(layout.axes), settings)
+    return QTT._of(rearrange(chain, layout.sites, settings.truncation).cores, layout)
+
+
+def divide(a: Any, b: Any) -> Any:
+    """a / b point by point."""
+    if not isinstance(b, GridFunction):
+        if checked_scalar("divisor", b) == 0:
+            raise QTTError("divisor=0 would make the function infinite")
+        return a * (1 / b)
+    from qttnet.trains.sampling import quotient
+
+    return quotient(a, b)
+
+
+@verb
+def distance(a: Any, b: Any) -> float:
+    """‖a − b‖ in the 2-norm over grid points, accurate down to rounding."""
+    if isinstance(a, QTTOperator):
+        terms = [a._chain().cores, require_operator("b", b)._cores_like(a, Truncation(1e-29))]
+    else:
+        terms = _terms(a, b, Truncation(1e-29))[0]
+    return rounding.norm(exact.difference(*terms))
+
+
+@verb
+def norm(f: Any) -> float:
+    """The 2-norm over grid points, without a measure."""
+    return rounding.norm(
+        (f if isinstance(f, QTTOperator) else require_train("f", f))._chain().cores
+    )
+
+
+@verb
+def max_abs(f: Any) -> float:
+    """The largest |f|, by a search through the train: a lower bound that is nearly always tight.
+
+    Use ``qt.max_abs(a - b)`` with care on huge grids, where ``a - b`` is itself truncated:
+    ``qt.max_abs(qt.add(a, -b, tol=1e-3))`` is safe.
+    """
+    return rounding.find_peak(require_train("f", f)._cores())[0]

@@ -1,0 +1,141 @@
+"""The methods that every compressed function has, be it a train, a tree or patched."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from qttnet.errors import QTTError, check_number
+from qttnet.kernels import backend
+from qttnet.kernels.backend import Array
+from qttnet.memory import require_memory
+
+
+def is_scalar(value: Any) -> bool:
+    return isinstance(value, int | float | complex) or (
+        getattr(value, "ndim", None) == 0 and not isinstance(value, GridFunction)
+    )
+
+
+def checked_scalar(name: str, value: Any) -> Any:
+    """A finite number. One from another array library is kept, for its gradient."""
+    if is_scalar(value) and hasattr(value, "detach"):
+        check_number(name, value.detach())
+        return value
+    return check_number(name, value)
+
+
+class GridFunction:
+    """A function on the grid of its ``layout``."""
+
+    layout: Any
+
+    # NumPy must leave `np.float64(2) * f` to us, not treat f as a sequence.
+    __array_ufunc__ = None
+
+    def _evaluate(self, points: np.ndarray) -> Array:
+        """Values at checked indices of shape (axis, point)."""
+        raise NotImplementedError
+
+    def _reduced(self, indices: dict[str, int | None]) -> Any:
+        """Fix the named axes to an index, or sum them where it is None."""
+        raise NotImplementedError
+
+    def _scaled(self, factor: Any) -> Any:
+        raise NotImplementedError
+
+    def _arrays(self) -> list[Array]:
+        raise NotImplementedError
+
+    def _require_dense_memory(self) -> None:
+        itemsize = max(array.itemsize for array in self._arrays())
+        advice = "read single points with at(), or a part with slice()"
+        work = f"a dense array of 2^{math.log2(self.layout.size):.0f} points"
+        require_memory(2 * self.layout.size * itemsize, work, advice)
+
+    @property
+    def compression_rate(self) -> float:
+        """Grid points per stored number."""
+        stored = sum(math.prod(array.shape) for array in self._arrays())
+        return self.layout.size / stored if self.layout.size < 2**1023 else math.inf
+
+    def at(self, /, **indices: Any) -> Any:
+        """Values at grid indices, as in ``f.at(x=3, y=np.arange(8))``. Arrays broadcast."""
+        points, shape = self.layout._points(indices)
+        values = self._evaluate(points).reshape(shape)
+        return values[()] if backend.is_numpy(values) else values
+
+    def __call__(self, /, **coordinates: Any) -> Any:
+        """Values at the grid points nearest to coordinates, as in ``f(x=0.25, y=ys)``."""
+        return self.at(**{name: self.layout[name].index(x) for name, x in coordinates.items()})
+
+    def slice(self, /, **indices: int) -> Any:
+        """The function of the other axes, with these fixed to grid indices. Exact."""
+        fixed: dict[str, int | None] = {}
+        for name, index in indices.items():
+            checked = self.layout[name]._checked(index)
+            if checked.ndim:
+                raise QTTError(f"slice takes one index per axis, not {name}={index!r}; use at()")
+            fixed[name] = int(checked)
+        return self._reduced(fixed)
+
+    def sum(self, *names: str) -> Any:
+        """The plain sum over the named axes, or over all. A number once no axis is left."""
+        return self._reduced(dict.fromkeys(self._axis_names(names)))
+
+    def integrate(self, *names: str) -> Any:
+        """`sum` times each axis's step: the rectangle rule for ∫ dx.
+
+        No other factor is implied. On a Matsubara axis the step is 2π/β, so this is 2π T Σ.
+        """
+        measure = math.prod(self.layout[name].step for name in self._axis_names(names))
+        return self.sum(*names) * measure
+
+    def _axis_names(self, names: tuple[Any, ...]) -> list[str]:
+        if len(names) == 1 and isinstance(names[0], list | tuple):
+            names = tuple(names[0])
+        elif not names:
+            names = self.layout.names
+        found = [self.layout[name].name for name in names]
+        if len(set(found)) < len(found):
+            raise QTTError(f"the axes {found} name one axis twice")
+        return found
+
+    def __add__(self, other: Any) -> Any:
+        from qttnet.trains.arithmetic import add
+
+        return add(self, other)
+
+    def __sub__(self, other: Any) -> Any:
+        return self + (-other if isinstance(other, GridFunction) else -checked_scalar("b", other))
+
+    def __rsub__(self, other: Any) -> Any:
+        return -self + other
+
+    def __neg__(self) -> Any:
+        return self._scaled(-1.0)
+
+    def __pos__(self) -> Any:
+        return self._scaled(1.0)
+
+    def __mul__(self, other: Any) -> Any:
+        from qttnet.trains.arithmetic import multiply
+
+        return multiply(self, other)
+
+    def __truediv__(self, other: Any) -> Any:
+        from qttnet.trains.arithmetic import divide
+
+        return divide(self, other)
+
+    def __rtruediv__(self, other: Any) -> Any:
+        from qttnet.trains.arithmetic import divide
+
+        return divide(other, self)
+
+    __radd__ = __iadd__ = __add__
+    __rmul__ = __imul__ = __mul__
+    __isub__ = __sub__
+    __itruediv__ = __truediv__

@@ -1,0 +1,165 @@
+"""Simple operators, and applying an operator."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import quimb.tensor as qtn
+
+from qttnet.errors import QTTError
+from qttnet.grids.axis import Axis, Digit
+from qttnet.grids.grid import require_same_grid
+from qttnet.grids.layout import Layout, as_layout
+from qttnet.kernels import backend
+from qttnet.kernels.chain import Chain
+from qttnet.kernels.contraction import Settings, contract
+from qttnet.kernels.rearrange import rearrange
+from qttnet.kernels.truncation import Truncation
+from qttnet.kernels.ttsvd import tt_svd
+from qttnet.trains import network
+from qttnet.trains.arithmetic import checked_settings
+from qttnet.trains.constructors import require_finite
+from qttnet.trains.dense import checked_array
+from qttnet.trains.matching import places_of
+from qttnet.trains.operator import QTTOperator, labelled_sites, require_operator
+from qttnet.trains.qtt import QTT, require_train
+from qttnet.trains.verbs import verb
+
+
+def identity(layout: Layout | Axis) -> QTTOperator:
+    """The operator that changes nothing."""
+    layout = as_layout(layout)
+    return QTTOperator._of([np.eye(dim)[None, :, :, None] for dim in layout.dims], layout, layout)
+
+
+def diagonal(f: QTT) -> QTTOperator:
+    """The operator that multiplies by ``f``. For a single product, `multiply` is faster."""
+    cores = [
+        core[:, :, None] * backend.eye(core.shape[1], core)[:, :, None]
+        for core in require_train("f", f)._cores()
+    ]
+    return QTTOperator._of(cores, f.layout, f.layout)
+
+
+def from_mpo(mpo: qtn.MatrixProductOperator, layout: Layout | Axis) -> QTTOperator:
+    """Read a quimb MPO with open ends as an operator on ``layout``. Upper indices are rows."""
+    layout = as_layout(layout)
+    if not isinstance(mpo, qtn.MatrixProductOperator):
+        raise QTTError(f"mpo is a {type(mpo).__name__}, but must be a quimb MatrixProductOperator")
+    cores = network.chain_cores(mpo, [mpo.upper_ind_id, mpo.lower_ind_id])
+    if (dims := [tuple(core.shape[1:3]) for core in cores]) != [(d, d) for d in layout.dims]:
+        raise QTTError(f"mpo has site dimensions {dims}, but {layout!r} needs {layout.dims}")
+    require_finite("mpo", cores)
+    return QTTOperator._of([core * 1 for core in cores], layout, layout)
+
+
+def from_matrix(
+    matrix: Any,
+    layout: Layout | Axis,
+    *,
+    cutoff: float | None = None,
+    tol: float | None = None,
+    max_bond: int | None = None,
+) -> QTTOperator:
+    """Compress a dense square matrix in grid order: the inverse of ``to_matrix``."""
+    layout, truncation = as_layout(layout), Truncation.of(cutoff, tol, max_bond)
+    if layout.size > 2**31:
+        raise QTTError(f"{layout!r} is too large for a dense matrix")
+    square = Layout.serial(*(Axis.discrete(name, layout.size) for name in ("row", "column")))
+    matrix, peak = checked_array(matrix, square, None)
+    digits = [(side, digit) for side in ("row", "column") for digit in layout._radices]
+    sites = [[digits.index(label) for label in site] for site in labelled_sites(layout, layout)]
+    tensor = matrix.reshape(2 * tuple(layout._radices.values()))
+    return QTTOperator._of(tt_svd(tensor, sites, peak, truncation), layout, layout)
+
+
+def on_backend_of(op: Chain, f: Chain) -> Chain:
+    """Operators are built in NumPy, and follow the function that they act on."""
+    if backend.is_numpy(op.cores[0]) and not backend.is_numpy(f.cores[0]):
+        return op.with_cores([backend.convert(core, f.cores[0]) for core in op.cores])
+    return op
+
+
+def _same_order(op: Chain, f: Chain) -> bool:
+    """Whether the shared digits run the same way, or exactly opposite, in both."""
+    position = {label: n for n, site in enumerate(op.sites) for label in site}
+    order = [
+        position[x]
+        for site in f.sites
+        for x in sorted(position.keys() & site, key=position.__getitem__)
+    ]
+    return order in (sorted(order), sorted(order, reverse=True))
+
+
+def apply_chain(op: Chain, inputs: list[str], f: QTT, axes: list[Axis], settings: Settings) -> QTT:
+    """Apply an operator with digits ("row", d) and ("column", d) to the axes ``inputs`` of f."""
+    source = f._chain().relabelled(lambda d: ("column" if d.name in inputs else "row", d))  # type: ignore[attr-defined]
+    op = on_backend_of(op, source)
+    places: dict[Any, Any] = {("row", digit): place for digit, place in places_of(axes).items()}
+    operands = (source, op) if _same_order(op, source) else (op, source)
+    chain = contract(*operands, places, settings)
+    return QTT._of_chain(chain.relabelled(lambda label: label[1]), axes)  # type: ignore[index]
+
+
+def _compose(op: QTTOperator, first: QTTOperator, settings: Settings) -> QTTOperator:
+    first.layout._require_axes(op.input_layout.axes)
+    outer, inner = op._chain("row", "middle"), first._chain("middle", "column")
+    outer, inner = on_backend_of(outer, inner), on_backend_of(inner, outer)
+    places: dict[Any, Any] = {
+        (side, digit): (level, position + offset)
+        for side, layout, offset in (
+            ("row", op.layout, 0),
+            ("column", first.input_layout, len(op.layout.axes)),
+        )
+        for digit, (level, position) in places_of(layout.axes).items()
+    }
+    chain = contract(inner, outer, places, settings)
+    sides: list[list[tuple[Digit, ...]]] = [
+        [tuple(label[1] for label in site if label[0] == side) for site in chain.sites]  # type: ignore[index]
+        for side in ("row", "column")
+    ]
+    if not all(map(all, sides)):
+        raise QTTError(
+            f"cannot compose operators on {op.input_layout!r} and {first.layout!r}; build both on one layout"
+        )
+    layouts = Layout(op.layout.axes, sides[0]), Layout(first.input_layout.axes, sides[1])
+    return QTTOperator._of(chain.cores, *layouts)
+
+
+@verb
+def apply(
+    op: QTTOperator,
+    f: Any,
+    *,
+    cutoff: float | None = None,
+    tol: float | None = None,
+    max_bond: int | None = None,
+    method: str = "auto",
+    seed: int = 0,
+) -> Any:
+    """The operator applied to a train, or composed with an operator that acts first.
+
+    Axes match by name, and those that the operator lacks are left alone. Layouts that differ
+    are converted. The keywords are `einsum`'s.
+    """
+    settings = checked_settings(Truncation.of(cutoff, tol, max_bond), method, seed)
+    require_operator("op", op)
+    if isinstance(f, QTTOperator):
+        return _compose(op, f, settings)
+    layout, columns = require_train("f", f).layout, op.input_layout
+    for axis in columns.axes:
+        if axis.name not in layout:
+            raise QTTError(
+                f"op acts on {columns!r}, but f has no axis {axis.name!r}: it is on {layout!r}"
+            )
+        require_same_grid(axis, layout[axis.name])
+    if sorted(op.layout.names) == sorted(columns.names):
+        axes = [op.layout[axis.name] if axis.name in columns else axis for axis in layout.axes]
+    else:
+        axes = [*op.layout.axes, *(axis for axis in layout.axes if axis.name not in columns)]
+        Layout.serial(*axes)
+    result = apply_chain(op._chain(), list(columns.names), f, axes, settings)
+    if op.layout == columns and list(map(set, result.layout.sites)) == list(map(set, layout.sites)):
+        return QTT._of(rearrange(result._chain(), layout.sites, settings.truncation).cores, layout)
+    return result

@@ -1,0 +1,70 @@
+"""Matching the axes of several trains by name."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from qttnet.grids.axis import Axis, Digit
+from qttnet.grids.grid import require_same_grid
+from qttnet.grids.layout import Layout
+from qttnet.kernels import backend
+from qttnet.kernels.backend import Cores
+from qttnet.kernels.chain import Chain
+from qttnet.kernels.contraction import Places, Settings, contract
+from qttnet.kernels.rearrange import rearrange
+from qttnet.kernels.truncation import Truncation
+from qttnet.trains.qtt import QTT
+
+
+def joint_axes(layouts: Sequence[Any]) -> list[Axis]:
+    """All axes: in the order of a layout that has them all, or else of first appearance."""
+    axes: dict[str, Axis] = {}
+    for layout in layouts:
+        for axis in layout.axes:
+            require_same_grid(axes.setdefault(axis.name, axis), axis)
+    return next((list(x.axes) for x in layouts if len(x.axes) == len(axes)), list(axes.values()))
+
+
+def places_of(axes: Sequence[Axis]) -> Places:
+    return {
+        digit: (digit.level if axis.bits else 0, position)
+        for position, axis in enumerate(axes)
+        for digit in axis._digits
+    }
+
+
+def joint_layout(layouts: Sequence[Layout]) -> Layout:
+    """The first layout that has every axis, or else their bits merged scale by scale."""
+    axes = joint_axes(layouts)
+    for layout in layouts:
+        if len(layout.axes) == len(axes):
+            return layout
+    ones = [
+        Chain([np.ones((1, dim, 1)) for dim in layout.dims], layout.sites, layout._radices)  # type: ignore[arg-type]
+        for layout in layouts
+    ]
+    merged = ones[0]
+    for chain in ones[1:]:
+        merged = contract(merged, chain, places_of(axes), Settings(Truncation()))
+    return Layout(axes, merged.sites)
+
+
+def broadcast(f: QTT, layout: Layout, truncation: Truncation) -> Cores:
+    """The cores of ``f`` on a layout that may have further axes, along which it is constant."""
+    if f.layout.sites == layout.sites:
+        return f._cores()
+    own: list[tuple[Digit, ...]] = [
+        tuple(d for d in site if d.name in f.layout) for site in layout.sites
+    ]
+    source = iter(rearrange(f._chain(), list(filter(None, own)), truncation).cores)
+    like, cores, bond = f._arrays()[0], [], 1
+    for site, held in zip(layout.sites, own):
+        core = next(source) if held else backend.eye(bond, backend.floating(like))
+        left, bond = core.shape[0], core.shape[-1]
+        core = core.reshape(left, *(layout._radices[d] if d in held else 1 for d in site), bond)
+        ones = backend.convert(np.ones([*(layout._radices[d] for d in site), 1]), core)
+        cores.append((core * ones).reshape(left, -1, bond))
+    return backend.common_type(cores)

@@ -1,0 +1,180 @@
+"""Linear operators on trains."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import quimb.tensor as qtn
+
+from qttnet.errors import QTTError
+from qttnet.grids.layout import Layout
+from qttnet.kernels import backend
+from qttnet.kernels import cores as exact
+from qttnet.kernels.backend import Array, Cores
+from qttnet.kernels.chain import Chain
+from qttnet.kernels.rearrange import rearrange
+from qttnet.kernels.rounding import round_sum
+from qttnet.kernels.truncation import Truncation
+from qttnet.memory import require_memory
+from qttnet.trains import network
+from qttnet.trains.function import checked_scalar, is_scalar
+from qttnet.trains.inherited import QuimbNetwork, guard_inherited
+from qttnet.trains.qtt import in_grid_order
+
+
+def labelled_sites(rows: Layout, columns: Layout, row: str = "row", column: str = "column") -> list:
+    return [
+        (*((row, digit) for digit in upper), *((column, digit) for digit in lower))
+        for upper, lower in zip(rows.sites, columns.sites)
+    ]
+
+
+@guard_inherited
+class QTTOperator(QuimbNetwork, qtn.MatrixProductOperator):
+    """A linear map between functions on grids, stored as a matrix product operator.
+
+    It takes functions on ``input_layout`` (the lower indices, or columns) to functions on
+    ``layout`` (the upper indices, or rows). `qt.operators` builds them and `apply` applies them.
+    They add, subtract and scale with ``+ - * /``.
+    """
+
+    _EXTRA_PROPS = (*qtn.MatrixProductOperator._EXTRA_PROPS, "_layout", "_input_layout")
+    _plain_class = qtn.MatrixProductOperator
+    _layout: Layout
+    _input_layout: Layout
+    __array_ufunc__ = None
+
+    def __init__(self, source: QTTOperator, *, virtual: bool = False, **_: Any) -> None:
+        if not isinstance(source, QTTOperator):
+            raise QTTError("build a QTTOperator with qt.operators, or qt.operators.from_mpo")
+        qtn.TensorNetwork.__init__(self, source, virtual=virtual)
+
+    @classmethod
+    def _of(cls, cores: Cores, layout: Layout, input_layout: Layout) -> QTTOperator:
+        """From cores (left, row, column, right), or with row and column as one dimension."""
+        cores = [
+            core.reshape(core.shape[0], rows, columns, core.shape[-1])
+            for core, rows, columns in zip(cores, layout.dims, input_layout.dims)
+        ]
+        op = object.__new__(cls)
+        network.fill_chain(op, cores, ["k{}", "b{}"], network.site_tags(layout, input_layout))
+        op._upper_ind_id, op._lower_ind_id = "k{}", "b{}"
+        op._layout, op._input_layout = layout, input_layout
+        return op
+
+    def _cores(self) -> Cores:
+        cores = network.chain_cores(self, [self.upper_ind_id, self.lower_ind_id])
+        if [tuple(c.shape[1:3]) for c in cores] != list(
+            zip(self._layout.dims, self._input_layout.dims)
+        ):
+            raise QTTError(f"the sites of this operator no longer fit its {self._layout!r}")
+        return cores
+
+    def _chain(self, row: str = "row", column: str = "column") -> Chain:
+        """The digits are labelled (row, digit) and (column, digit)."""
+        radices: dict[Any, int] = {(row, d): r for d, r in self._layout._radices.items()}
+        radices |= {(column, d): r for d, r in self._input_layout._radices.items()}
+        cores = [core.reshape(core.shape[0], -1, core.shape[3]) for core in self._cores()]
+        return Chain(cores, labelled_sites(self._layout, self._input_layout, row, column), radices)
+
+    def _like(self, cores: Cores) -> QTTOperator:
+        return QTTOperator._of(cores, self._layout, self._input_layout)
+
+    def _cores_like(self, other: QTTOperator, truncation: Truncation) -> Cores:
+        """The flat cores, on the sites of another operator between the same axes."""
+        self._layout._require_axes(other._layout.axes)
+        self._input_layout._require_axes(other._input_layout.axes)
+        sites = labelled_sites(other._layout, other._input_layout)
+        return rearrange(self._chain(), sites, truncation).cores
+
+    def _fits_layout(self) -> bool:
+        return network.fits(self, [self.upper_ind_id, self.lower_ind_id], self._layouts())
+
+    def _layouts(self) -> list[Layout]:
+        return [self._layout, self._input_layout]
+
+    @property
+    def layout(self) -> Layout:
+        """The layout of the rows, and so of results."""
+        return self._layout
+
+    @property
+    def input_layout(self) -> Layout:
+        """The layout of the columns."""
+        return self._input_layout
+
+    def bond_sizes(self) -> list[int]:
+        """The bond dimensions from left to right."""
+        return exact.bonds(self._cores())
+
+    def adjoint(self) -> QTTOperator:
+        """The conjugate transpose. quimb's ``.H`` only conjugates."""
+        cores = [backend.permute(core, (0, 2, 1, 3)).conj() for core in self._cores()]
+        return QTTOperator._of(cores, self._input_layout, self._layout)
+
+    def to_matrix(self) -> Array:
+        """The dense matrix. Rows and columns are in grid order, the last axis running fastest."""
+        rows, columns, chain = self._layout, self._input_layout, self._chain()
+        entries = rows.size * columns.size
+        work = f"a dense matrix of 2^{math.log2(entries):.0f} entries"
+        require_memory(3 * entries * chain.cores[0].itemsize, work, "use qt.apply instead")
+        labels = chain.labels
+        order = sorted(range(len(labels)), key=lambda n: labels[n][0] == "column")  # type: ignore[index]
+        tensor = exact.to_vector(chain.cores).reshape([chain.radices[label] for label in labels])
+        matrix = backend.permute(tensor, order).reshape(rows.size, columns.size)
+        for layout in (rows, columns):
+            matrix = in_grid_order(matrix, [d for site in layout.sites for d in site], layout).T
+        return matrix * 1
+
+    def _plus(self, other: Any, truncation: Truncation) -> QTTOperator:
+        if not isinstance(other, QTTOperator):
+            raise QTTError(
+                f"cannot add a {type(other).__name__} to an operator; "
+                "use qt.operators.identity or qt.operators.diagonal to make one of it"
+            )
+        return self._like(
+            round_sum([self._chain().cores, other._cores_like(self, truncation)], truncation)
+        )
+
+    def __add__(self, other: Any) -> QTTOperator:
+        return self._plus(other, Truncation())
+
+    def __sub__(self, other: Any) -> QTTOperator:
+        return self + -other
+
+    def __rsub__(self, other: Any) -> QTTOperator:
+        return -self + other
+
+    def __neg__(self) -> QTTOperator:
+        return self * -1.0
+
+    def __mul__(self, factor: Any) -> QTTOperator:
+        if not is_scalar(factor):
+            raise QTTError("an operator is multiplied by numbers only; to compose, use qt.apply")
+        return self._like(exact.scaled(self._chain().cores, checked_scalar("factor", factor)))
+
+    def __truediv__(self, divisor: Any) -> QTTOperator:
+        if checked_scalar("divisor", divisor) == 0:
+            raise QTTError("divisor=0 would make the operator infinite")
+        return self * (1 / divisor)
+
+    __radd__ = __iadd__ = __add__
+    __isub__ = __sub__
+    __rmul__ = __mul__
+
+    def __repr__(self) -> str:
+        source = "" if self._input_layout == self._layout else f" from {self._input_layout!r}"
+        return (
+            f"QTTOperator({self._layout!r}{source}, max_bond={self.max_bond()}, dtype={self.dtype})"
+        )
+
+    __str__ = __repr__
+
+
+def require_operator(name: str, value: Any) -> QTTOperator:
+    if not isinstance(value, QTTOperator):
+        raise QTTError(
+            f"{name} is a {type(value).__name__}, but must be a qt.QTTOperator; see qt.operators"
+        )
+    return value

@@ -1,0 +1,190 @@
+"""The quantics tensor train."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from html import escape
+from typing import Any
+
+import numpy as np
+import quimb.tensor as qtn
+
+from qttnet.errors import QTTError
+from qttnet.grids.axis import Axis
+from qttnet.grids.grid import Grid
+from qttnet.grids.layout import Layout, as_layout
+from qttnet.kernels import backend
+from qttnet.kernels import cores as exact
+from qttnet.kernels.backend import Array, Cores
+from qttnet.kernels.chain import Chain
+from qttnet.kernels.rearrange import rearrange
+from qttnet.kernels.rounding import round_cores
+from qttnet.kernels.truncation import Truncation
+from qttnet.trains import network
+from qttnet.trains.function import GridFunction, checked_scalar, is_scalar
+from qttnet.trains.inherited import QuimbNetwork, guard_inherited
+
+
+def in_grid_order(values: Array, digits: Sequence[Any], layout: Grid) -> Array:
+    """An array with the given digits as its leading dimension, in the order of the axes."""
+    order = [digits.index(digit) for digit in layout._radices]
+    unfolded = values.reshape(*(layout._radices[digit] for digit in digits), -1)
+    return backend.permute(unfolded, [*order, len(digits)]).reshape(values.shape)
+
+
+def digit_values(layout: Grid, indices: Mapping[str, int | None]) -> dict[Any, int | None]:
+    return {
+        digit: index if index is None else index // layout._place_value(digit) % layout[name]._radix
+        for name, index in indices.items()
+        for digit in layout[name]._digits
+    }
+
+
+def html_table(title: str, rows: Mapping[str, Any]) -> str:
+    cell = "style='text-align:left'"
+    body = "".join(
+        f"<tr><th {cell}>{escape(key)}</th><td {cell}>{escape(str(value))}</td></tr>"
+        for key, value in rows.items()
+    )
+    return f"<table><caption><b>{escape(title)}</b></caption>{body}</table>"
+
+
+@guard_inherited
+class QTT(QuimbNetwork, GridFunction, qtn.MatrixProductState):
+    """A function on a grid, stored as a matrix product state over the bits of its indices.
+
+    Build one with `from_array`, `from_function` or `from_mps`. ``+ - * /`` act point by point,
+    and match axes by name. The tensor that carries bit 3 of ``nu`` is ``f["nu=3"]``.
+    quimb's methods work as on any MPS; one that breaks the layout returns a plain quimb object.
+    """
+
+    _EXTRA_PROPS = (*qtn.MatrixProductState._EXTRA_PROPS, "_layout")
+    _plain_class = qtn.MatrixProductState
+    _layout: Layout
+
+    def __init__(self, source: QTT, *, virtual: bool = False, **_: Any) -> None:
+        if not isinstance(source, QTT):
+            raise QTTError("build a QTT with qt.from_array, qt.from_function or qt.from_mps")
+        qtn.TensorNetwork.__init__(self, source, virtual=virtual)
+
+    @classmethod
+    def _of(cls, cores: Cores, layout: Layout) -> QTT:
+        train = object.__new__(cls)
+        network.fill_chain(train, cores, ["k{}"], network.site_tags(layout))
+        train._site_ind_id, train._layout = "k{}", layout
+        return train
+
+    @classmethod
+    def _of_chain(cls, chain: Chain, axes: Sequence[Axis]) -> Any:
+        """A train on the chain's sites, or the number that a chain without digits is."""
+        if not axes:
+            return chain.cores[0][0, 0, 0]
+        return cls._of(chain.cores, Layout(axes, chain.sites))
+
+    def _cores(self) -> Cores:
+        cores = network.chain_cores(self, [self.site_ind_id])
+        if tuple(core.shape[1] for core in cores) != self._layout.dims:
+            raise QTTError(f"the sites of this train no longer fit its {self._layout!r}")
+        return cores
+
+    def _chain(self) -> Chain:
+        return Chain(self._cores(), self._layout.sites, self._layout._radices)  # type: ignore[arg-type]
+
+    def _fits_layout(self) -> bool:
+        return network.fits(self, [self.site_ind_id], [self._layout])
+
+    def _layouts(self) -> list[Layout]:
+        return [self._layout]
+
+    @property
+    def layout(self) -> Layout:
+        """The axes, and which of their bits each site carries."""
+        return self._layout
+
+    def bond_sizes(self) -> list[int]:
+        """The bond dimensions from left to right."""
+        return exact.bonds(self._cores())
+
+    def to_array(self) -> Array:
+        """The dense array, with one dimension per axis."""
+        self._require_dense_memory()
+        chain = self._chain()
+        values = in_grid_order(exact.to_vector(chain.cores), chain.labels, self._layout)
+        return (
+            values.reshape(self._layout.shape) * 1
+            if self.L == 1
+            else values.reshape(self._layout.shape)
+        )
+
+    def rename(self, names: Mapping[str, str]) -> QTT:
+        """The same function with axes renamed, as in ``{"nu": "s"}``."""
+        return QTT._of(self._cores(), self._layout.rename(names))
+
+    def relayout(
+        self,
+        layout: Layout | Axis,
+        *,
+        cutoff: float | None = None,
+        tol: float | None = None,
+        max_bond: int | None = None,
+    ) -> QTT:
+        """The same function in another layout of the same axes."""
+        layout, truncation = as_layout(layout), Truncation.of(cutoff, tol, max_bond)
+        layout._require_axes(self._layout.axes)
+        cores = rearrange(self._chain(), layout.sites, truncation).cores
+        return QTT._of(
+            cores
+            if truncation.is_lossless
+            else round_cores(cores, truncation.tighter(1.3) if tol else truncation),
+            layout,
+        )
+
+    def flip(self, inplace: bool = False) -> QTT:
+        """The same function with its sites in reverse order."""
+        layout = Layout(self._layout.axes, self._layout.sites[::-1])
+        flipped = QTT._of(exact.mirror(self._cores()), layout)
+        if inplace:
+            self.__init__(flipped, virtual=True)  # type: ignore[misc]
+        return self if inplace else flipped
+
+    def _evaluate(self, points: np.ndarray) -> Array:
+        return exact.evaluate(self._cores(), self._layout._encode(points))
+
+    def _reduced(self, indices: dict[str, int | None]) -> Any:
+        chain = self._chain().reduced(digit_values(self._layout, indices))
+        return QTT._of_chain(chain, [a for a in self._layout.axes if a.name not in indices])
+
+    def _scaled(self, factor: Any) -> QTT:
+        cores = self._cores()
+        zero = not backend.tracks_gradient([factor, *cores]) and factor == 0
+        return QTT._of(
+            exact.zero_like(cores) if zero else exact.scaled(cores, factor), self._layout
+        )
+
+    # quimb's algorithms rely on these two changing the object itself.
+    def __imul__(self, other: Any) -> Any:
+        return self.multiply_(checked_scalar("b", other)) if is_scalar(other) else self * other
+
+    def __itruediv__(self, other: Any) -> Any:
+        return self.multiply_(1 / other) if is_scalar(other) and other != 0 else self / other
+
+    def __repr__(self) -> str:
+        return f"QTT({self._layout!r}, max_bond={self.max_bond()}, dtype={self.dtype})"
+
+    __str__ = __repr__
+
+    def _repr_html_(self) -> str:
+        rows = {
+            **{axis.name: axis for axis in self._layout.axes},
+            "layout": self._layout,
+            "bonds": " ".join(map(str, self.bond_sizes())),
+            "compression rate": f"{self.compression_rate:.3g}",
+        }
+        return html_table(f"QTT of {self.dtype}", rows)
+
+
+def require_train(name: str, value: Any) -> QTT:
+    if isinstance(value, QTT):
+        return value
+    advice = "qt.from_mps" if isinstance(value, qtn.TensorNetwork) else "qt.from_array"
+    raise QTTError(f"{name} is a {type(value).__name__}, but must be a qt.QTT; see {advice}")
