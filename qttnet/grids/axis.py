@@ -132,11 +132,13 @@ class Axis:
 
     def coordinate(self, i: ArrayLike) -> Any:
         """The coordinates of grid indices: integers on lattice and discrete axes, else floats."""
-        indices = self._checked(i)
+        return self._coordinates(self._checked(i))
+
+    def _coordinates(self, indices: np.ndarray, start: int = 0) -> Any:
         if self.kind in ("lattice", "discrete"):
-            return indices[()]
+            return indices + start
         origin, offset = self._anchor
-        return offset + (indices - origin) * self.step
+        return offset + (indices + (start - origin)) * self.step
 
     def index(self, x: ArrayLike) -> Any:
         """The indices of the grid points nearest to coordinates."""

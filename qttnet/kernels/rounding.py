@@ -146,3 +146,14 @@ def round_orthogonal(cores: Cores, exponent: int, gauge: OrthogonalGauge) -> Cor
 
 def round_cores(cores: Cores, truncation: Truncation) -> Cores:
     return round_sum([cores], truncation)
+
+
+def round_many(terms: Sequence[Cores], truncation: Truncation) -> Cores:
+    """`round_sum` for many terms, a few at a time: its cost is cubic in their total bond."""
+    total, inner = terms[-1], truncation.widened(1.5).tighter(len(terms))
+    pending: list[Cores] = []
+    for n in range(len(terms) - 2, -1, -1):
+        pending.append(terms[n])
+        if n and sum(max(exact.bonds(term), default=1) for term in (total, *pending)) > 100:
+            total, pending = round_sum([total, *pending], inner), []
+    return round_sum([total, *pending], truncation)

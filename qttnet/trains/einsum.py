@@ -60,7 +60,7 @@ def parse(equation: str, layouts: list[Any]) -> Equation:
     return Equation(inputs, output, {label: axis.renamed(label) for label, axis in axes.items()})
 
 
-def _labelled(f: QTT, labels: list[str], truncation: Truncation) -> Chain:
+def labelled(f: QTT, labels: list[str], truncation: Truncation) -> Chain:
     """The chain with its digits named by labels. A repeated label takes the diagonal."""
     names = {
         name: label if labels.index(label) == n else f"{label}#{n}"
@@ -151,7 +151,7 @@ def einsum(
     settings = checked_settings(Truncation.of(cutoff, tol, max_bond), method, seed)
     trains = [require_train(f"operand {n}", f) for n, f in enumerate(operands, 1)]
     parsed = parse(equation, [f.layout for f in trains])
-    chains = [_labelled(f, labels, settings.truncation) for f, labels in zip(trains, parsed.inputs)]
+    chains = [labelled(f, labels, settings.truncation) for f, labels in zip(trains, parsed.inputs)]
     chain = contract_equation(parsed, chains, settings)
     return QTT._of_chain(chain, [parsed.axes[label] for label in parsed.output])
 

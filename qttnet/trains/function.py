@@ -32,6 +32,9 @@ class GridFunction:
 
     layout: Any
 
+    error_estimate: float | None = None
+    """After cross interpolation: the largest relative error found on points not fitted."""
+
     # NumPy must leave `np.float64(2) * f` to us, not treat f as a sequence.
     __array_ufunc__ = None
 

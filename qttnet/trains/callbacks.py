@@ -1,0 +1,102 @@
+"""Calling users' functions, and checking what they return."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from qttnet.errors import QTTError
+from qttnet.grids.axis import Axis
+from qttnet.grids.grid import Grid
+
+_SCALAR_ONLY_SIGNS = ("truth value of an array", "converted to Python scalars", "scalar index")
+
+
+class Checked:
+    """``function`` on equally long arrays named ``names``, returning finite doubles."""
+
+    def __init__(self, function: Callable[..., Any], names: Sequence[str]) -> None:
+        if not callable(function):
+            raise QTTError(f"fn={function!r} must be a function")
+        self.function, self.names = function, names
+
+    def __call__(self, arguments: list[np.ndarray]) -> np.ndarray:
+        try:
+            with np.errstate(all="ignore"):
+                values = np.asarray(self.function(*arguments))
+        except (TypeError, ValueError) as error:
+            if not any(sign in str(error) for sign in _SCALAR_ONLY_SIGNS):
+                raise
+            raise QTTError(
+                "fn is called with arrays but takes only scalars; write it with NumPy functions, "
+                "or wrap it as np.vectorize(fn, otypes=[float]) (or [complex])"
+            ) from error
+        if values.dtype.kind not in "biufc":
+            raise QTTError(
+                f"fn returned {values.dtype} values {self._place(arguments, 0)}; it must return numbers"
+            )
+        if values.ndim == 0:
+            values = self._constant(values, arguments)
+        if values.shape != arguments[0].shape:
+            raise QTTError(
+                f"fn returned shape {values.shape} for arguments of shape {arguments[0].shape}, "
+                f"the first of them {self._place(arguments, 0)}; return one value per point"
+            )
+        if not np.isfinite(values).all():
+            bad = int(np.isfinite(values).argmin())
+            raise QTTError(
+                f"fn returned {values[bad]} {self._place(arguments, bad)}; it must be finite on the grid"
+            )
+        return values.astype(complex if values.dtype.kind == "c" else float, copy=False)
+
+    def _constant(self, value: np.ndarray, arguments: list[np.ndarray]) -> np.ndarray:
+        """One number is a constant function, unless it came from reducing the arguments."""
+        with np.errstate(all="ignore"):
+            again = [
+                self.function(*(x[part] for x in arguments)) for part in (slice(1), slice(-1, None))
+            ]
+        same = all(np.array_equal(x, value, equal_nan=True) for x in again)
+        return np.full(arguments[0].shape, value) if same else value
+
+    def _place(self, arguments: list[np.ndarray], n: int) -> str:
+        return "at " + ", ".join(
+            f"{name}={x[n].item()!r}" for name, x in zip(self.names, arguments)
+        )
+
+
+class OnIndices:
+    """A function of coordinates as one of grid indices, counted from ``corner``."""
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        axes: Sequence[Axis],
+        corner: Sequence[int] | None = None,
+    ) -> None:
+        self.checked, self.axes = Checked(function, [axis.name for axis in axes]), axes
+        self.corner = corner or [0] * len(axes)
+
+    def __call__(self, indices: list[np.ndarray]) -> np.ndarray:
+        return self.checked(
+            [a._coordinates(i, start) for a, i, start in zip(self.axes, indices, self.corner)]
+        )
+
+
+def checked_pivots(pivots: Any, layout: Grid) -> np.ndarray:
+    """Index tuples as an array (axis, point)."""
+    count = len(layout.axes)
+    try:
+        array = np.asarray([] if pivots is None else pivots)
+    except ValueError:
+        array = np.zeros((1, 0, 0))
+    if array.size == 0 and array.ndim < 3:
+        return np.zeros((count, 0), dtype=np.int64)
+    if array.ndim == 1 and count == 1:
+        array = array[:, None]
+    if array.ndim != 2 or array.shape[1] != count:
+        raise QTTError(
+            f"pivots={pivots!r} must be a list of index tuples, one index for each of {layout.names}"
+        )
+    return np.stack([axis._checked(column) for axis, column in zip(layout.axes, array.T)])

@@ -1,0 +1,199 @@
+"""Trains from functions that are only sampled: cross interpolation, `map` and division."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from qttnet.errors import QTTError, check_integer, warn_accuracy
+from qttnet.grids.axis import Axis
+from qttnet.grids.grid import Grid
+from qttnet.grids.layout import Layout, as_layout
+from qttnet.grids.probing import probe_points
+from qttnet.kernels import backend, rounding
+from qttnet.kernels import cores as exact
+from qttnet.kernels.backend import Cores
+from qttnet.kernels.cross import Cross, Interpolant, Search
+from qttnet.kernels.oracles import IndexOracle, Oracle, TrainOracle
+from qttnet.kernels.truncation import SMALLEST_TOL, Truncation
+from qttnet.trains.callbacks import Checked, OnIndices, checked_pivots
+from qttnet.trains.function import checked_scalar, is_scalar
+from qttnet.trains.matching import broadcast, joint_layout
+from qttnet.trains.qtt import QTT, require_train
+from qttnet.trains.verbs import verb
+
+DEFAULT_TOL = 1e-8
+DEFAULT_CAP = 500
+
+
+def sampling_truncation(
+    cutoff: float | None, tol: float | None, max_bond: int | None
+) -> Truncation:
+    truncation = Truncation.of(cutoff, tol, max_bond)
+    return replace(truncation, tol=DEFAULT_TOL) if cutoff is None and tol is None else truncation
+
+
+def search_on(
+    oracle: Oracle, layout: Grid, pivots: np.ndarray, seed: int, floor: float = 0.0
+) -> Search:
+    rng = np.random.default_rng(check_integer("seed", seed, 0))
+
+    def sampler(count: int, near: np.ndarray) -> np.ndarray:
+        return layout._encode(probe_points(layout, rng, count, layout._decode(near)))
+
+    return Search(oracle, sampler, layout._encode(pivots), floor)
+
+
+def report_shortfall(found: Interpolant, tol: float, truncation: Truncation) -> None:
+    if found.error <= max(tol, 30 * SMALLEST_TOL) or (
+        found.capped and truncation.max_bond and not truncation.promised
+    ):
+        return
+    cause = "its error stopped falling, as it does for a noisy function"
+    if found.capped:
+        cause = f"max_bond={truncation.max_bond} is too small"
+        if truncation.max_bond is None:
+            cause = f"it reached the default cap of bond {DEFAULT_CAP}, which max_bond overrides"
+    warn_accuracy(
+        f"cross interpolation stopped at an estimated relative error of {found.error:.2g}, "
+        f"short of {tol:.2g}: {cause}",
+        found.error,
+    )
+
+
+def interpolate(
+    search: Search, layout: Layout, truncation: Truncation, guides: Sequence[Cores] = ()
+) -> QTT:
+    cross = Cross(search, guides)
+    # Pivots are a worse basis than singular vectors, so overshoot a cap and round back to it.
+    cap = DEFAULT_CAP if truncation.max_bond is None else int(1.5 * truncation.max_bond) + 10
+    tol = max(truncation.amplitude, SMALLEST_TOL if truncation.tol else 10 * SMALLEST_TOL)
+    found = cross.run(tol, cap)
+    if truncation.tol is None and found.peak and not found.capped:
+        # A cutoff is relative to the root mean square, which may lie far below the peak.
+        normalized = [core / math.sqrt(core.shape[1]) for core in found.cores]
+        needed = max(tol * rounding.norm(normalized) / found.peak, 10 * SMALLEST_TOL)
+        found = cross.run(tol := needed, cap) if needed < found.error else found
+    cores = found.cores
+    if truncation.tol is None:
+        cores = rounding.round_cores(cores, truncation)
+    elif max(exact.bonds(cores), default=1) > (truncation.max_bond or cap):
+        cores = rounding.round_cores(cores, replace(truncation.tighter(2), promised=None))
+        error = search.worst(lambda points: exact.evaluate(cores, points), cross.near, tol, 1)[1]
+        found = replace(found, error=error, capped=True)
+    report_shortfall(found, tol, truncation)
+    f = QTT._of(cores, layout)
+    f.error_estimate = found.error
+    if truncation.tol is None:
+        f.error_estimate = search.worst(
+            lambda points: exact.evaluate(cores, points), cross.near, tol, 1
+        )[1]
+    return f
+
+
+@verb
+def from_function(
+    fn: Callable[..., Any],
+    layout: Layout | Axis,
+    *,
+    tol: float | None = None,
+    cutoff: float | None = None,
+    max_bond: int | None = None,
+    pivots: Any = None,
+    seed: int = 0,
+) -> QTT:
+    """Learn a function from a few of its values, by tensor cross interpolation.
+
+    The result's ``error_estimate`` is the largest relative error found on points that it was
+    not fitted to. It is an estimate: sampling can miss a feature that leaves no trace elsewhere.
+
+    Parameters
+    ----------
+    fn
+        Takes one array of coordinates per axis, and returns an array of the same length.
+    layout
+        A `Layout`, a lone `Axis`, or a `TreeLayout` for a `QTTree`.
+    tol, cutoff, max_bond
+        As in `compress`, except that the default is ``tol=1e-8``. Without ``max_bond``, the work
+        stops at bond 500 with an `AccuracyWarning`.
+    pivots
+        Index tuples at which the result must be right. List narrow peaks and ridges here.
+    seed
+        For the search for badly fitted points.
+
+    Examples
+    --------
+    >>> f = qt.from_function(lambda x: np.sin(2 * np.pi * x), qt.Axis.interval("x", bits=40))
+    >>> f.max_bond(), round(float(f(x=0.25)), 6)
+    (2, 1.0)
+    """
+    layout, truncation = as_layout(layout), sampling_truncation(cutoff, tol, max_bond)
+    oracle = IndexOracle(OnIndices(fn, layout.axes), layout._site_offsets)
+    return interpolate(
+        search_on(oracle, layout, checked_pivots(pivots, layout), seed), layout, truncation
+    )
+
+
+def operand_names(count: int) -> list[str]:
+    return [f"operand {n + 1}" for n in range(count)]
+
+
+def map_search(
+    fn: Callable[..., Any], trains: Sequence[QTT], pivots: Any, seed: int, floor: float = 0.0
+) -> tuple[Search, Layout, list[Cores]]:
+    """The search for fn(*trains), their joint layout, and their cores on it."""
+    names = operand_names(len(trains))
+    for name, f in zip(names, trains or [None]):
+        backend.require_numpy(require_train(name, f)._arrays()[0], "cross interpolation")
+    layout = joint_layout([f.layout for f in trains])
+    operands = [broadcast(f, layout, Truncation(tol=SMALLEST_TOL)) for f in trains]
+    peaks = layout._decode(np.array([rounding.find_peak(cores)[1] for cores in operands]).T)
+    seeds = np.hstack([checked_pivots(pivots, layout), peaks])
+    return (
+        search_on(TrainOracle(Checked(fn, names), operands), layout, seeds, seed, floor),
+        layout,
+        operands,
+    )
+
+
+@verb
+def map(
+    fn: Callable[..., Any],
+    *trains: QTT,
+    tol: float | None = None,
+    cutoff: float | None = None,
+    max_bond: int | None = None,
+    pivots: Any = None,
+    seed: int = 0,
+) -> QTT:
+    """``fn(a, b, …)`` point by point, for trains whose axes match and broadcast by name.
+
+    This is `from_function` started from the operands' own pivots, so their narrow peaks are kept.
+    """
+    if not trains:
+        raise QTTError("map needs at least one train after fn")
+    truncation = sampling_truncation(cutoff, tol, max_bond)
+    search, layout, operands = map_search(fn, trains, pivots, seed)
+    return interpolate(search, layout, truncation, operands)
+
+
+def _ratio(a: Any, b: np.ndarray) -> np.ndarray:
+    # Where the divisor is zero, its train holds rounding noise instead.
+    if abs(b).min() <= 1e-15 * abs(b).max():
+        raise QTTError(
+            f"the divisor is {b[abs(b).argmin()]:.2g} at some point, which is zero within its "
+            "accuracy; use qt.map with a function that says what to do there"
+        )
+    return a / b
+
+
+def quotient(a: Any, b: Any) -> Any:
+    """a / b, as accurately as the other operators' default cutoff."""
+    if is_scalar(a):
+        numerator = checked_scalar("numerator", a)
+        return map(lambda y: _ratio(numerator, y), b, tol=1e-11)
+    return map(_ratio, a, b, tol=1e-11)
