@@ -22,8 +22,10 @@ _HOMES = {
     "trains.linear": "apply",
     "trains.operator": "QTTOperator",
     "trains.qtt": "QTT",
+    "trains.sampling": "from_function map",
+    "trains.solution": "Solution",
 }
-_SUBMODULES = ("operators", "physics")
+_SUBMODULES = ("operators", "physics", "plot")
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
 
 __all__ = sorted([*_HOME_OF, *_SUBMODULES])

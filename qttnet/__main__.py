@@ -1,0 +1,5 @@
+import sys
+
+from qttnet.cli import main
+
+sys.exit(main())

@@ -1,0 +1,87 @@
+"""The ``qttnet`` command. Parsing imports nothing heavy, so ``--help`` answers at once."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any, NoReturn
+
+from qttnet import __version__
+from qttnet.errors import AccuracyWarning, ConvergenceError, QTTError
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise QTTError(f"{message}; see '{self.prog} --help'")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="qttnet", description="Quantics tensor trains for correlation functions.")
+    parser.add_argument("--version", action="version", version=f"qttnet {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str) -> Any:
+        subparser = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        subparser.add_argument("--json", action="store_true", help="print the report as JSON")
+        return subparser.add_argument
+
+    option = command("bse", "evaluate or solve the Bethe-Salpeter equation of the Hubbard atom")
+    option("--bits", type=int, default=9, help="bits per frequency axis (default: 9)")
+    option("--max-bond", type=int, default=100, help="cap on the bonds (default: 100)")
+    option("--U", type=float, default=3.0, help="interaction (default: 3)")
+    option("--beta", type=float, default=1.0, help="inverse temperature (default: 1)")
+    option("--channel", choices=["density", "magnetic"], default="density")
+    option(
+        "--solve", action="store_true", help="find F from Gamma instead of inserting the exact F"
+    )
+    option("--rtol", type=float, default=1e-4, help="residual for --solve (default: 1e-4)")
+    option("--plot", metavar="FILE", help="draw F, the result and their difference")
+    return parser
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, dict):
+        return ", ".join(f"{key} {_text(item)}" for key, item in value.items())
+    if isinstance(value, list):
+        return ("; " if value and isinstance(value[0], str | dict) else " ").join(
+            map(_text, value)
+        ) or "none"
+    return (
+        f"{value:.3g}"
+        if isinstance(value, float)
+        else "not measured"
+        if value is None
+        else str(value)
+    )
+
+
+def _say(kind: str, message: Any) -> None:
+    print(f"qttnet: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    try:
+        arguments = _parser().parse_args(argv)
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", AccuracyWarning)
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            report = import_module(f"qttnet.cli.{arguments.command}").run(arguments)
+    except (QTTError, OSError) as error:
+        _say("error", error)
+        return 2
+    except ConvergenceError as error:
+        _say("error", error)
+        return 1
+    except KeyboardInterrupt:
+        return 130
+    if arguments.json:
+        print(json.dumps(report))
+    else:
+        width = max(map(len, report))
+        for key, value in report.items():
+            print(f"{key.replace('_', ' '):{width}}  {_text(value)}")
+    return 0

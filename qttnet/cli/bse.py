@@ -1,0 +1,145 @@
+"""``qttnet bse``: the Hubbard atom's Bethe-Salpeter equation, checked against the exact F."""
+
+from __future__ import annotations
+
+import time
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qttnet import physics
+from qttnet.errors import QTTError, check_integer
+from qttnet.physics.atom_formulas import green_imaginary_part
+from qttnet.progress import progress
+from qttnet.trains.qtt import QTT
+from qttnet.trains.solution import check_rtol
+
+_LARGEST_FULL_CHECK = 2**27
+_SAMPLES = 50_000
+_BOX_TERMS = 2**26
+_PLOTTED_FREQUENCIES = 32
+
+
+def _bubble(atom: physics.HubbardAtom, n: np.ndarray, m: Any) -> np.ndarray:
+    """G G / β."""
+    first, second = (green_imaginary_part(atom.U, atom.beta, k) for k in (n, n + m))
+    return -first * second / atom.beta
+
+
+def _errors_everywhere(atom: physics.HubbardAtom, channel: str, result: QTT, solved: bool) -> list:
+    """The largest |F|, error, and error of the dense calculation on the same box."""
+    n = np.arange(size := result.layout.shape[0]) - size // 2
+    worst = np.zeros(3)
+    for index, m in enumerate(progress(n, "checking")):
+        full = atom.exact_full_vertex(channel, n[:, None], n, m)
+        gamma = atom.exact_irreducible_vertex(channel, n[:, None], n, m)
+        kernel = gamma * _bubble(atom, n, m)
+        dense = np.linalg.solve(np.eye(size) - kernel, gamma) if solved else gamma + kernel @ full
+        compared = (full, result.slice(w=index).to_array() - full, dense - full)
+        worst = np.maximum(worst, [abs(array).max() for array in compared])
+    return worst.tolist()
+
+
+def _errors_on_samples(atom: physics.HubbardAtom, channel: str, result: QTT, solved: bool) -> list:
+    size, points = result.layout.shape[0], atom.test_points(result.layout, _SAMPLES)
+    integers = np.array(list(points.values())) - size // 2
+    full = atom.exact_full_vertex(channel, *integers)
+    box_errors = []
+    if not solved and _BOX_TERMS // size >= 64:
+        s = np.arange(size) - size // 2
+        for value, (n, n2, m) in zip(
+            progress(full[: min(_BOX_TERMS // size, 4000)], "checking"), integers.T
+        ):
+            kernel = atom.exact_irreducible_vertex(channel, n, s, m) * _bubble(atom, s, m)
+            ladder = kernel @ atom.exact_full_vertex(channel, s, n2, m)
+            box_errors.append(
+                abs(atom.exact_irreducible_vertex(channel, n, n2, m) + ladder - value)
+            )
+    return [abs(full).max(), abs(result.at(**points) - full).max(), max(box_errors, default=None)]
+
+
+def _check_plot_path(path: Path) -> None:
+    from matplotlib.backend_bases import FigureCanvasBase
+
+    if not path.parent.is_dir() or path.is_dir():
+        raise QTTError(f"--plot {path} must name a file in a folder that exists")
+    if path.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
+        raise QTTError(f"--plot {path} must end in a picture format, such as .png or .pdf")
+
+
+def _draw(atom: physics.HubbardAtom, channel: str, result: QTT, path: str) -> None:
+    from matplotlib.figure import Figure
+
+    from qttnet import plot
+
+    nu, _, w = result.layout.axes
+    static = result.slice(w=w.size // 2)
+
+    def exact(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return atom.exact_full_vertex(
+            channel, *(nu.index(x) - nu.size // 2 for x in (first, second)), 0
+        )
+
+    reach = float(nu.coordinate(nu.size // 2 + min(nu.size, _PLOTTED_FREQUENCIES) // 2 - 1))
+    window = {"nu": (-reach, reach), "nup": (-reach, reach)}
+    figure = Figure(figsize=(12.5, 3.6), layout="constrained")
+    left, middle, right = figure.subplots(1, 3)
+    plot.image(static, ax=middle, window=window).set_title("compressed result")
+    plot.image(static, ax=right, window=window, reference=exact).set_title("their difference")
+    plot.image(plot.Sampled(exact, static.layout), ax=left, window=window).set_title(
+        f"exact {channel} F at ω = 0"
+    )
+    figure.savefig(path, dpi=110)
+
+
+def run(arguments: Namespace) -> dict[str, Any]:
+    atom = physics.HubbardAtom(arguments.U, arguments.beta)
+    layout, channel = atom.layout(arguments.bits), arguments.channel
+    cap, rtol = (
+        check_integer("--max-bond", arguments.max_bond, 1),
+        check_rtol(arguments.rtol, "--rtol"),
+    )
+    if arguments.plot:
+        _check_plot_path(Path(arguments.plot))
+    stages: dict[str, float] = {}
+
+    def timed(stage: str, work: Callable[[], Any]) -> Any:
+        start = time.perf_counter()
+        outcome = work()
+        stages[stage] = time.perf_counter() - start
+        return outcome
+
+    gamma = timed("gamma", lambda: atom.irreducible_vertex(channel, layout, max_bond=cap))
+    bubble = timed("bubble", lambda: atom.bubble(layout, tol=1e-9))
+    solver = {}
+    if arguments.solve:
+        solution = timed("solve", lambda: physics.solve_bse(gamma, bubble, max_bond=cap, rtol=rtol))
+        result, solver = (
+            solution.value,
+            {"residual": solution.residual, "iterations": solution.iterations},
+        )
+    else:
+        full = timed("full", lambda: atom.full_vertex(channel, layout, max_bond=cap))
+        result = timed("product", lambda: physics.bse_rhs(gamma, bubble, full, max_bond=cap))
+    seconds, everywhere = sum(stages.values()), layout.size <= _LARGEST_FULL_CHECK
+    measure = _errors_everywhere if everywhere else _errors_on_samples
+    peak, error, box_error = timed("check", lambda: measure(atom, channel, result, arguments.solve))
+    if arguments.plot:
+        _draw(atom, channel, result, arguments.plot)
+    return {
+        "grid": f"2^{3 * arguments.bits} points, {channel} channel, U = {atom.U:g}, beta = {atom.beta:g}",
+        "bonds": result.bond_sizes(),
+        "max_bond": result.max_bond(),
+        "compression_rate": result.compression_rate,
+        "error": float(error / (peak or 1)),
+        "box_error": None if box_error is None else float(box_error / (peak or 1)),
+        "error_measured_on": "every point"
+        if everywhere
+        else f"a sample of {_SAMPLES} ridge points and logarithmically spread points",
+        **solver,
+        "seconds": seconds,
+        "stage_seconds": stages,
+    }

@@ -1,0 +1,56 @@
+"""The box of frequencies (ν, ν′, ω) that a vertex lives on."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from qttnet.errors import QTTError
+from qttnet.grids.layout import Layout
+from qttnet.grids.probing import spread
+from qttnet.kernels.truncation import Truncation
+
+# Beyond this size the constant background outweighs a vertex's structure in the 2-norm.
+LARGEST_TWO_NORM_GRID = 2**18
+DEFAULT_VERTEX_TOL = 1e-12
+
+
+def check_box(name: str, layout: Any, statistics: tuple[str, ...]) -> float:
+    """Insist on Matsubara axes of these statistics and of one β, and return that."""
+    axes = layout.axes if isinstance(layout, Layout) else ()
+    kinds = [(axis.kind, axis.statistics, axis.beta) for axis in axes]
+    if not axes or kinds != [("matsubara", s, axes[0].beta) for s in statistics]:
+        raise QTTError(
+            f"{name} has the axes {axes or layout!r}, but needs Matsubara axes of one beta "
+            f"with the statistics {', '.join(statistics)}"
+        )
+    return axes[0].beta  # type: ignore[return-value]
+
+
+def check_vertex_box(name: str, layout: Any) -> float:
+    return check_box(name, layout, ("fermion", "fermion", "boson"))
+
+
+def vertex_truncation(
+    layout: Layout, cutoff: float | None, tol: float | None, max_bond: int | None
+) -> Truncation:
+    """Unless the caller chose a measure: the 2-norm on small boxes, else the largest error."""
+    truncation = Truncation.of(cutoff, tol, max_bond)
+    if cutoff is None and tol is None and layout.size > LARGEST_TWO_NORM_GRID:
+        return replace(truncation, tol=DEFAULT_VERTEX_TOL)
+    return truncation
+
+
+def telling_points(layout: Layout, count: int, seed: int) -> np.ndarray:
+    """Indices (axis, point), spread evenly over octaves of frequency, most of them on ridges."""
+    rng = np.random.default_rng(seed)
+    half = np.array(layout.shape)[:, None] // 2
+    n, n2, m = (spread(rng, size // 2, count) for size in layout.shape)
+    n, n2 = (k - rng.integers(0, 2, count) for k in (n, n2))
+    m[rng.random(count) < 0.2] = 0
+    # Measured from −ω instead of 0, these are the points where ν + ω or ν′ + ω is small.
+    n, n2 = (k - m * (rng.random(count) < 0.25) for k in (n, n2))
+    n2 = np.choose(rng.integers(0, 4, count), [n, -n - m - 1, n2, n2])
+    return (np.array([n, n2, m]) + half).clip(0, 2 * half - 1)

@@ -1,0 +1,97 @@
+"""Green's functions that are sums of poles."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qttnet.errors import QTTError
+from qttnet.grids.axis import Axis
+from qttnet.grids.layout import Layout
+from qttnet.kernels.backend import Cores
+from qttnet.kernels.rounding import round_cores, round_sum
+from qttnet.kernels.truncation import Truncation
+from qttnet.trains.constructors import lone_axis
+from qttnet.trains.qtt import QTT
+from qttnet.trains.sampling import from_function
+
+_POLES_PER_BATCH = 128
+
+
+def _imaginary_time_cores(axis: Axis, energies: np.ndarray, weights: np.ndarray) -> Cores:
+    """One bond state per pole. Each decays from its own end, so no factor exceeds 1."""
+    decay, rising = abs(energies), energies < 0
+    thermal = -decay * axis.stop
+    denominator = (
+        1 + np.exp(thermal)
+        if axis.statistics == "fermion"
+        else np.expm1(thermal) * np.where(rising, 1, -1)
+    )
+    amplitudes = -weights / denominator * np.exp(-decay * axis.step * rising)
+    cores = []
+    for level in range(1, axis.bits + 1):
+        far = np.exp(thermal / 2**level)
+        factors = np.where(rising, [far, np.ones_like(far)], [np.ones_like(far), far])
+        cores.append(np.eye(len(energies))[:, None, :] * factors)
+    cores[0] = np.tensordot(amplitudes, cores[0], 1)[None]
+    cores[-1] = cores[-1].sum(2, keepdims=True)
+    return [core.astype(weights.dtype) for core in cores]
+
+
+def _checked(energies: ArrayLike, weights: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    levels, residues = np.atleast_1d(energies), np.atleast_1d(weights)
+    if (
+        levels.ndim != 1
+        or not levels.size
+        or levels.dtype.kind not in "iuf"
+        or not np.isfinite(levels).all()
+    ):
+        raise QTTError(f"energies={energies!r} must be one or more finite real numbers")
+    if residues.dtype.kind not in "iufc" or not np.isfinite(residues).all():
+        raise QTTError(f"weights={weights!r} must be finite numbers")
+    if np.ndim(weights) and residues.shape != levels.shape:
+        raise QTTError(f"weights has shape {residues.shape}, but there are {len(levels)} energies")
+    return levels.astype(float), residues * np.ones(len(levels))
+
+
+def poles(
+    axis: Axis,
+    energies: ArrayLike,
+    weights: ArrayLike = 1.0,
+    *,
+    cutoff: float | None = None,
+    tol: float | None = None,
+    max_bond: int | None = None,
+) -> QTT:
+    """G(iν) = Σ w / (iν − ε) on a Matsubara axis, or on an imaginary-time axis its transform
+
+        G(τ) = −Σ w exp(−ετ) / (1 ± exp(−βε)),   + for fermions and − for bosons.
+
+    Examples
+    --------
+    >>> tau = qt.Axis.imaginary_time("tau", bits=30, beta=100.0, statistics="fermion")
+    >>> round(float(qt.physics.poles(tau, [-1.0, 2.0], [0.25, 0.75]).at(tau=0)), 6)
+    -0.75
+    """
+    axis, truncation = lone_axis("axis", axis), Truncation.of(cutoff, tol, max_bond)
+    levels, residues = _checked(energies, weights)
+    if axis.kind not in ("imaginary_time", "matsubara"):
+        raise QTTError(f"axis={axis!r} must be an imaginary-time or a Matsubara axis")
+    if axis.statistics == "boson" and not levels.all():
+        raise QTTError("energies holds 0, where a bosonic Green's function diverges")
+    tight = replace(truncation.widened(None).tighter(100), promised=None)
+    if axis.kind == "matsubara":
+
+        def green(nu: np.ndarray) -> np.ndarray:
+            return (1 / (1j * nu[:, None] - levels)) @ residues
+
+        cores = from_function(green, axis, tol=1e-14, pivots=[axis.size // 2])._cores()
+    else:
+        cores = []
+        for start in range(0, len(levels), _POLES_PER_BATCH):
+            part = slice(start, start + _POLES_PER_BATCH)
+            batch = _imaginary_time_cores(axis, levels[part], residues[part])
+            cores = round_sum([cores, batch], tight) if cores else batch
+    return QTT._of(round_cores(cores, truncation), Layout.serial(axis))
