@@ -15,7 +15,7 @@ _POINTS_PER_BATCH = 2**14
 
 def mirror(cores: Cores) -> Cores:
     """The same train read from the other end, so that sweeps need only one direction."""
-    return [backend.permute(core, (2, 1, 0)) for core in reversed(cores)]
+    return [backend.permute(c, (c.ndim - 1, *range(1, c.ndim - 1), 0)) for c in reversed(cores)]
 
 
 def bonds(cores: Cores) -> list[int]:
@@ -74,6 +74,18 @@ def side_by_side(terms: Sequence[Cores]) -> Cores:
 def summed(terms: Sequence[Cores]) -> Cores:
     *body, last = side_by_side(terms)
     return [*body, last.sum(2)[:, :, None]]
+
+
+def real_part(cores: Cores) -> Cores:
+    """Real cores of twice the bond: x + iy acts as the matrix [[x, y], [−y, x]]."""
+    join = backend.namespace(cores[0]).concatenate
+    doubled = [
+        join([join([c.real, c.imag], axis=2), join([-c.imag, c.real], axis=2)], axis=0)
+        for c in cores
+    ]
+    doubled[0] = doubled[0][:1]
+    doubled[-1] = doubled[-1][:, :, :1]
+    return doubled
 
 
 def difference(a: Cores, b: Cores) -> Cores:

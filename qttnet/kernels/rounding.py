@@ -16,6 +16,7 @@ from qttnet.kernels.truncation import SMALLEST_TOL, Truncation
 
 Split = Callable[[Array], tuple[Array, Array]]
 
+_TERMS_PER_BATCH = 100
 _BEAM_WIDTH = 512
 # The search for the largest error may fall a little short of it.
 _SEARCH_MARGIN = 0.7
@@ -157,3 +158,17 @@ def round_many(terms: Sequence[Cores], truncation: Truncation) -> Cores:
         if n and sum(max(exact.bonds(term), default=1) for term in (total, *pending)) > 100:
             total, pending = round_sum([total, *pending], inner), []
     return round_sum([total, *pending], truncation)
+
+
+def round_products(factors: Sequence[np.ndarray], truncation: Truncation) -> Cores:
+    """Σ_t Π_n factors[n][t, value], for any number of terms t."""
+    factors, batches = backend.common_type(factors), []
+    for start in range(0, len(factors[0]), _TERMS_PER_BATCH):
+        parts = [factor[start : start + _TERMS_PER_BATCH] for factor in factors]
+        cores = [part[:, :, None] * np.eye(len(part))[:, None] for part in parts]
+        cores[0] = cores[0].sum(0, keepdims=True)
+        cores[-1] = cores[-1].sum(2, keepdims=True)
+        if len(factors[0]) <= _TERMS_PER_BATCH:
+            return round_cores(cores, truncation)
+        batches.append(round_cores(cores, truncation.widened(None).tighter(1e14)))
+    return round_many(batches, truncation)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -11,17 +9,15 @@ from qttnet.errors import QTTError
 from qttnet.grids.axis import Axis
 from qttnet.grids.layout import Layout
 from qttnet.kernels.backend import Cores
-from qttnet.kernels.rounding import round_cores, round_sum
+from qttnet.kernels.rounding import round_cores, round_products
 from qttnet.kernels.truncation import Truncation
 from qttnet.trains.constructors import lone_axis
 from qttnet.trains.qtt import QTT
 from qttnet.trains.sampling import from_function
 
-_POLES_PER_BATCH = 128
 
-
-def _imaginary_time_cores(axis: Axis, energies: np.ndarray, weights: np.ndarray) -> Cores:
-    """One bond state per pole. Each decays from its own end, so no factor exceeds 1."""
+def _factors(axis: Axis, energies: np.ndarray, weights: np.ndarray) -> Cores:
+    """Each pole is a product over bits. It decays from its own end, so no factor exceeds 1."""
     decay, rising = abs(energies), energies < 0
     thermal = -decay * axis.stop
     denominator = (
@@ -30,14 +26,11 @@ def _imaginary_time_cores(axis: Axis, energies: np.ndarray, weights: np.ndarray)
         else np.expm1(thermal) * np.where(rising, 1, -1)
     )
     amplitudes = -weights / denominator * np.exp(-decay * axis.step * rising)
-    cores = []
+    factors = []
     for level in range(1, axis.bits + 1):
         far = np.exp(thermal / 2**level)
-        factors = np.where(rising, [far, np.ones_like(far)], [np.ones_like(far), far])
-        cores.append(np.eye(len(energies))[:, None, :] * factors)
-    cores[0] = np.tensordot(amplitudes, cores[0], 1)[None]
-    cores[-1] = cores[-1].sum(2, keepdims=True)
-    return [core.astype(weights.dtype) for core in cores]
+        factors.append(np.stack([np.where(rising, far, 1), np.where(rising, 1, far)], axis=1))
+    return [factors[0] * amplitudes[:, None], *factors[1:]]
 
 
 def _checked(energies: ArrayLike, weights: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
@@ -81,17 +74,13 @@ def poles(
         raise QTTError(f"axis={axis!r} must be an imaginary-time or a Matsubara axis")
     if axis.statistics == "boson" and not levels.all():
         raise QTTError("energies holds 0, where a bosonic Green's function diverges")
-    tight = replace(truncation.widened(None).tighter(100), promised=None)
-    if axis.kind == "matsubara":
+    if axis.kind == "imaginary_time":
+        return QTT._of(
+            round_products(_factors(axis, levels, residues), truncation), Layout.serial(axis)
+        )
 
-        def green(nu: np.ndarray) -> np.ndarray:
-            return (1 / (1j * nu[:, None] - levels)) @ residues
+    def green(nu: np.ndarray) -> np.ndarray:
+        return (1 / (1j * nu[:, None] - levels)) @ residues
 
-        cores = from_function(green, axis, tol=1e-14, pivots=[axis.size // 2])._cores()
-    else:
-        cores = []
-        for start in range(0, len(levels), _POLES_PER_BATCH):
-            part = slice(start, start + _POLES_PER_BATCH)
-            batch = _imaginary_time_cores(axis, levels[part], residues[part])
-            cores = round_sum([cores, batch], tight) if cores else batch
-    return QTT._of(round_cores(cores, truncation), Layout.serial(axis))
+    learned = from_function(green, axis, tol=1e-14, pivots=[axis.size // 2])
+    return QTT._of(round_cores(learned._cores(), truncation), learned.layout)

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
 
 from qttnet.errors import QTTError, check_choice, check_integer
+from qttnet.grids.layout import Layout
 from qttnet.kernels import backend, rounding
 from qttnet.kernels import cores as exact
 from qttnet.kernels.backend import Cores
@@ -77,6 +79,12 @@ def add(
     truncation = Truncation.of(cutoff, tol, max_bond)
     if isinstance(a, QTTOperator):
         return a._plus(b, truncation)
+    return added(a, b, truncation)
+
+
+def added(a: Any, b: Any, truncation: Truncation) -> Any:
+    if is_scalar(a) and is_scalar(b):
+        return a + b
     # The terms may cancel, so their own accuracy says nothing about that of the sum.
     terms, layout = _terms(a, b, truncation.tighter(1e14))
     return QTT._of(rounding.round_sum(terms, truncation), layout)
@@ -95,16 +103,32 @@ def multiply(
 ) -> Any:
     """a · b point by point. Axes match and broadcast by name; the keywords are `einsum`'s."""
     settings = checked_settings(Truncation.of(cutoff, tol, max_bond), method, seed)
+    return multiplied(a, b, settings.truncation, settings)
+
+
+def multiplied(a: Any, b: Any, truncation: Truncation, settings: Settings | None = None) -> Any:
+    if is_scalar(a) and is_scalar(b):
+        return a * b
     if is_scalar(a) or is_scalar(b):
         factor, f = (a, b) if is_scalar(a) else (b, a)
         product = require_train("the other factor", f)._scaled(checked_scalar("factor", factor))
-        if settings.truncation.is_lossless:
-            return product
-        return compress(product, cutoff=cutoff, tol=tol, max_bond=max_bond)
+        return relaid(product, product.layout, truncation, rounded=truncation.is_lossless)
     layout = joint_layout([require_train("a", a).layout, require_train("b", b).layout])
     leader, other = (b, a) if layout is b.layout and layout is not a.layout else (a, b)
-    chain = contract(leader._chain(), other._chain(), places_of(layout.axes), settings)
-    return QTT._of(rearrange(chain, layout.sites, settings.truncation).cores, layout)
+    chain = contract(
+        leader._chain(), other._chain(), places_of(layout.axes), settings or Settings(truncation)
+    )
+    return QTT._of(rearrange(chain, layout.sites, truncation).cores, layout)
+
+
+def relaid(f: QTT, layout: Layout, truncation: Truncation, rounded: bool = False) -> QTT:
+    """``f`` on other sites, and truncated unless it is ``rounded`` already."""
+    if rounded and f.layout == layout:
+        return f
+    cores = rearrange(f._chain(), layout.sites, truncation).cores
+    if not rounded or max(exact.bonds(cores), default=1) > (truncation.max_bond or math.inf):
+        cores = rounding.round_cores(cores, truncation)
+    return QTT._of(cores, layout)
 
 
 def divide(a: Any, b: Any) -> Any:

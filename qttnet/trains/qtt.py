@@ -147,6 +147,19 @@ class QTT(QuimbNetwork, GridFunction, qtn.MatrixProductState):
             self.__init__(flipped, virtual=True)  # type: ignore[misc]
         return self if inplace else flipped
 
+    @property
+    def real(self) -> QTT:
+        """The real part, with real cores."""
+        cores = self._cores()
+        if backend.is_complex(cores[0]):
+            cores = round_cores(exact.real_part(cores), Truncation(1e-28))
+        return QTT._of(cores, self._layout)
+
+    @property
+    def imag(self) -> QTT:
+        """The imaginary part, with real cores."""
+        return (-1j * self).real
+
     def _evaluate(self, points: np.ndarray) -> Array:
         return exact.evaluate(self._cores(), self._layout._encode(points))
 

@@ -1,0 +1,1 @@
+"""Fourier and Matsubara transforms, and changes of argument."""

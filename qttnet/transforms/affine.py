@@ -1,0 +1,266 @@
+"""Affine changes of a function's indices."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from qttnet.errors import QTTError, check_choice, check_integer
+from qttnet.grids.axis import Axis
+from qttnet.grids.layout import Layout, as_layout
+from qttnet.kernels.chain import Chain
+from qttnet.kernels.contraction import Settings
+from qttnet.kernels.truncation import Truncation
+from qttnet.trains.arithmetic import relaid
+from qttnet.trains.linear import apply_chain
+from qttnet.trains.operator import QTTOperator, labelled_sites
+from qttnet.trains.qtt import QTT, require_train
+from qttnet.trains.verbs import verb
+from qttnet.transforms.adder import Equation, adder
+from qttnet.transforms.fourier import exact_number
+
+Boundary = str | Sequence[str] | Mapping[str, str]
+
+_SIGNS = {"periodic": 1, "antiperiodic": -1, "open": 0}
+_STATES_IN_PLACE = 64
+_MAX_STATES = 3000
+
+
+@dataclass(frozen=True)
+class Row:
+    """The index along ``axis`` of f is Σ coefficients[name] · (g's index) + offset."""
+
+    axis: Axis
+    coefficients: Mapping[str, Fraction]
+    offset: Fraction
+    boundary: str
+
+    def equation(self, result: Layout) -> Equation:
+        scale = math.lcm(
+            self.offset.denominator, *(c.denominator for c in self.coefficients.values())
+        )
+        weights: dict[Any, int] = {
+            ("row", digit): int(scale * coefficient) * result._place_value(digit)
+            for name, coefficient in self.coefficients.items()
+            for digit in result[name]._digits
+        }
+        alone = Layout.serial(self.axis)
+        weights |= {("column", d): -scale * alone._place_value(d) for d in self.axis._digits}
+        sign = _SIGNS[self.boundary]
+        return Equation(weights, int(scale * self.offset), abs(sign) * scale * self.axis.size, sign)
+
+
+def boundaries(boundary: Boundary, layout: Any, names: Sequence[str], default: str) -> list[str]:
+    """One checked boundary for each of ``names``."""
+    if isinstance(boundary, Mapping):
+        given = {layout[name].name: kind for name, kind in boundary.items()}
+        kinds = [given.get(name, default) for name in names]
+    else:
+        kinds = list(boundary) if isinstance(boundary, list | tuple) else [boundary] * len(names)  # type: ignore[list-item]
+    if len(kinds) != len(names):
+        raise QTTError(f"boundary={boundary!r} must have one entry for each of {tuple(names)}")
+    for kind in kinds:
+        check_choice("boundary", kind, _SIGNS)
+    return kinds
+
+
+def _fraction(name: str, value: Any) -> Fraction:
+    fraction = exact_number(name, value)
+    if isinstance(value, float | np.floating) and fraction.denominator > 2**20:
+        raise QTTError(f"{name} holds {value!r}; write such ratios exactly, as Fraction(1, 3)")
+    return fraction
+
+
+def _rows(
+    source: Layout, result: Layout, matrix: Any, offset: Any, boundary: Boundary
+) -> list[Row]:
+    entries, sides = np.array(matrix, dtype=object), [list(source.axes), list(result.axes)]
+    with_bits = [[axis for axis in side if axis.bits] for side in sides]
+    passive = []
+    if entries.shape == tuple(map(len, with_bits)) != tuple(map(len, sides)):
+        passive = [
+            Row(a, {result[a.name].name: Fraction(1)}, Fraction(0), "open")
+            for a in source.axes
+            if not a.bits
+        ]
+        sides = with_bits
+    if entries.shape != (shape := tuple(map(len, sides))):
+        raise QTTError(
+            f"matrix has shape {entries.shape}, but the axes {source.names} need {shape}"
+        )
+    offsets = np.array([0] * shape[0] if offset is None else offset, dtype=object).reshape(-1)
+    if len(offsets) != shape[0]:
+        raise QTTError(f"offset={offset!r} must have {shape[0]} entries, one per row of the matrix")
+    kinds = boundaries(boundary, source, [axis.name for axis in sides[0]], "periodic")
+    return passive + [
+        Row(
+            axis,
+            {a.name: _fraction("matrix", x) for a, x in zip(sides[1], line) if x != 0},
+            _fraction("offset", constant),
+            kind,
+        )
+        for axis, line, constant, kind in zip(sides[0], entries, offsets, kinds)
+    ]
+
+
+def _adder(
+    rows: list[Row], source: Layout, result: Layout, sites: list, max_states: int
+) -> Chain | None:
+    radices: dict[Any, int] = {("row", d): r for d, r in result._radices.items()}
+    radices |= {("column", d): r for d, r in source._radices.items()}
+    return adder([row.equation(result) for row in rows], sites, radices, max_states)
+
+
+def _sites_by_size(source: Layout, result: Layout) -> list:
+    """Digits of equal place value side by side, the order in which carries stay few."""
+    sites: dict[tuple, list] = {}
+    for side, layout in (("row", result), ("column", source)):
+        for position, axis in enumerate(layout.axes):
+            for digit in axis._digits:
+                sites.setdefault((axis.bits > 0, -layout._place_value(digit), position), []).append(
+                    (side, digit)
+                )
+    return [tuple(sites[key]) for key in sorted(sites)]
+
+
+def _too_many_carries(layout: Layout) -> QTTError:
+    return QTTError(
+        f"this map needs a bond above {_MAX_STATES} on {layout!r}; use smaller coefficients, "
+        "and an interleaved or fused layout with align='fine'"
+    )
+
+
+def change_indices(f: QTT, rows: list[Row], layout: Layout, truncation: Truncation) -> QTT:
+    """g on ``layout``. An axis of f without a row keeps its index."""
+    named = {row.axis.name for row in rows}
+    rows = rows + [
+        Row(a, {a.name: Fraction(1)}, Fraction(0), "open")
+        for a in f.layout.axes
+        if a.name not in named
+    ]
+    idle = [
+        row.axis.name
+        for row in rows
+        if (row.coefficients, row.offset) == ({row.axis.name: 1}, 0)
+        and layout[row.axis.name].size == row.axis.size
+        and sum(row.axis.name in other.coefficients for other in rows) == 1
+    ]
+    idle = idle[: min(len(rows), len(layout.axes)) - 1]
+    rows = [row for row in rows if row.axis.name not in idle]
+    source, result = f.layout.without(*idle), layout.without(*idle)
+    op = None
+    if source.sites == result.sites:
+        op = _adder(rows, source, result, labelled_sites(result, source), _STATES_IN_PLACE)
+    inner = truncation if op else truncation.widened(2).tighter(3)
+    if not (op := op or _adder(rows, source, result, _sites_by_size(source, result), _MAX_STATES)):
+        raise _too_many_carries(source)
+    g = apply_chain(op, list(source.names), f, list(layout.axes), Settings(inner))
+    return relaid(g, layout, truncation, rounded=inner is truncation)
+
+
+def affine_operator(
+    layout: Layout | Axis, matrix: Any, offset: Any = None, boundary: Boundary = "periodic"
+) -> QTTOperator:
+    """The exact operator of `qt.affine`. Its bond counts the carries of a binary addition."""
+    layout = as_layout(layout)
+    rows = _rows(layout, layout, matrix, offset, boundary)
+    if not (op := _adder(rows, layout, layout, labelled_sites(layout, layout), _MAX_STATES)):
+        raise _too_many_carries(layout)
+    return QTTOperator._of(op.cores, layout, layout)
+
+
+@verb
+def affine(
+    f: QTT,
+    matrix: Any,
+    offset: Any = None,
+    boundary: Boundary = "periodic",
+    *,
+    layout: Layout | Axis | None = None,
+    cutoff: float | None = None,
+    tol: float | None = None,
+    max_bond: int | None = None,
+) -> QTT:
+    """g[i] = f[matrix · i + offset] on grid indices, and 0 where that is not whole.
+
+    Parameters
+    ----------
+    matrix, offset
+        Integers or Fractions, with one row per axis of f. Discrete axes may be left out.
+    boundary
+        "periodic", "antiperiodic" or "open" (zero outside): one for all axes of f, a list, or a
+        dict by name.
+    layout
+        The result's, if it is not f's. The matrix has one column per axis of it.
+    """
+    source, truncation = require_train("f", f).layout, Truncation.of(cutoff, tol, max_bond)
+    result = source if layout is None else as_layout(layout)
+    return change_indices(f, _rows(source, result, matrix, offset, boundary), result, truncation)
+
+
+def shift_rows(layout: Any, shifts: Mapping[str, int], boundary: Boundary) -> list[Row]:
+    if not isinstance(shifts, Mapping):
+        raise QTTError(f"shifts={shifts!r} must map axes to integers, as in {{'x': 3}}")
+    kinds = boundaries(boundary, layout, list(shifts), "periodic")
+    return [
+        Row(
+            layout[name],
+            {name: Fraction(1)},
+            Fraction(check_integer(f"shift of {name}", steps)),
+            kind,
+        )
+        for (name, steps), kind in zip(shifts.items(), kinds)
+    ]
+
+
+@verb
+def shift(
+    f: QTT,
+    shifts: Mapping[str, int],
+    boundary: Boundary = "periodic",
+    *,
+    cutoff: float | None = None,
+    tol: float | None = None,
+    max_bond: int | None = None,
+) -> QTT:
+    """g[i] = f[i + s] along each axis of ``shifts``, with `affine`'s boundaries.
+
+    Examples
+    --------
+    >>> f = qt.from_array([1, 2, 3, 4], qt.Axis.lattice("r", bits=2))
+    >>> qt.shift(f, {"r": 1}, boundary="antiperiodic").to_array().round(9)
+    array([ 2.,  3.,  4., -1.])
+    """
+    rows = shift_rows(require_train("f", f).layout, shifts, boundary)
+    return change_indices(f, rows, f.layout, Truncation.of(cutoff, tol, max_bond))
+
+
+@verb
+def reverse(
+    f: QTT,
+    name: str,
+    boundary: str = "periodic",
+    *,
+    cutoff: float | None = None,
+    tol: float | None = None,
+    max_bond: int | None = None,
+) -> QTT:
+    """f(start + stop − x), such as G(β − τ) or ε(−k); on a Matsubara axis, f(−ν).
+
+    Except for fermionic frequencies, the first point maps to one step past the grid, where
+    ``boundary`` decides.
+    """
+    axis = require_train("f", f).layout[name]
+    symmetric = axis.kind == "matsubara" and axis.statistics == "fermion"
+    row = Row(
+        axis,
+        {name: Fraction(-1)},
+        Fraction(axis.size - symmetric),
+        *boundaries(boundary, f.layout, [name], "periodic"),
+    )
+    return change_indices(f, [row], f.layout, Truncation.of(cutoff, tol, max_bond))

@@ -1,0 +1,241 @@
+"""Discrete Fourier transforms and convolutions."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from typing import Any
+
+from qttnet.errors import QTTError, check_choice, check_real
+from qttnet.grids.axis import Axis
+from qttnet.grids.grid import checked_axes, require_same_grid
+from qttnet.grids.layout import Layout
+from qttnet.kernels import backend
+from qttnet.kernels.chain import Chain
+from qttnet.kernels.contraction import Settings
+from qttnet.kernels.truncation import DEFAULT_CUTOFF, Truncation
+from qttnet.trains.arithmetic import compress, multiply
+from qttnet.trains.constructors import lone_axis
+from qttnet.trains.linear import apply_chain
+from qttnet.trains.matching import joint_layout
+from qttnet.trains.operator import QTTOperator
+from qttnet.trains.qtt import QTT, require_train
+from qttnet.trains.verbs import verb
+from qttnet.transforms.fourier_cores import CONSTRUCTIONS, fourier_cores
+
+_NORM_POWERS = {"sum": 0.0, "ortho": 0.5, "mean": 1.0}
+
+
+def exact_number(name: str, value: Any) -> Fraction:
+    check_real(name, value)
+    return Fraction(value.item() if hasattr(value, "item") else value)
+
+
+def _checked_sign(sign: int) -> int:
+    check_choice("sign", sign, (1, -1))
+    return int(sign)
+
+
+def fourier_operator(
+    axis: Axis, sign: int = 1, cutoff: float = 1e-25, *, method: str = "closed_form"
+) -> QTTOperator:
+    """The matrix exp(sign 2πi k r / N) on one axis, without normalization. Cached.
+
+    Its rows have their bits in reverse order, which is what keeps the bond near 12. ``method``
+    is "closed_form", or "circuit" for the slower product of phase gates.
+    """
+    axis = lone_axis("axis", axis)
+    if not axis.bits:
+        raise QTTError(f"axis={axis!r} has no bits to transform")
+    check_choice("method", method, CONSTRUCTIONS)
+    cutoff = Truncation.of(cutoff, None, None).cutoff
+    cores = fourier_cores(
+        axis.bits, _checked_sign(sign), cutoff, (Fraction(0), Fraction(0)), method
+    )
+    return QTTOperator._of(
+        [c.copy() for c in cores], Layout([axis], axis._digits[::-1]), Layout.serial(axis)
+    )
+
+
+@dataclass(frozen=True)
+class AxisTransform:
+    """``factor`` Σ_r exp(sign 2πi (k + k₀)(r + r₀) / N), with ``origins`` = (r₀, k₀)."""
+
+    source: Axis
+    target: Axis
+    sign: int
+    factor: float
+    origins: tuple[Fraction, Fraction]
+
+    def chain(self, truncation: Truncation) -> Chain:
+        """The operator, with digits labelled ("row", digit) and ("column", digit)."""
+        ordinary = truncation.amplitude >= (DEFAULT_CUTOFF**0.5 if truncation.tol is None else 1e-9)
+        cores = fourier_cores(
+            self.source.bits, self.sign, 1e-26 if ordinary else 1e-29, self.origins
+        )
+        cores = [core.reshape(len(core), 4, -1) for core in cores]
+        sites = [
+            (("row", k), ("column", r))
+            for k, r in zip(self.target._digits[::-1], self.source._digits)
+        ]
+        return Chain(
+            [cores[0] * self.factor, *cores[1:]], sites, {x: 2 for site in sites for x in site}
+        )
+
+    def __call__(self, f: QTT, truncation: Truncation) -> QTT:
+        axes = [self.target if axis.name == self.source.name else axis for axis in f.layout.axes]
+        return apply_chain(
+            self.chain(truncation), [self.source.name], f, axes, Settings(truncation)
+        )
+
+
+def renaming(layout: Any, names: Any) -> dict[Axis, Any]:
+    """The axes to transform with their new names, or new axes. Refuses a clash of names."""
+    if isinstance(names, str | list | tuple):
+        names = {name: name for name in ([names] if isinstance(names, str) else names)}
+    if not isinstance(names, Mapping) or not names:
+        raise QTTError(f"names={names!r} must map axes to their new names, as in {{'r': 'k'}}")
+    renamed = {layout[old]: new for old, new in names.items()}
+    checked_axes(a.renamed(getattr(new := renamed.get(a, a), "name", new)) for a in layout.axes)  # type: ignore[arg-type]
+    return renamed
+
+
+def run_transforms(f: Any, steps: Sequence[Any], truncation: Truncation) -> Any:
+    """Apply one transform after another. Each has a ``source`` and a ``target`` axis."""
+    # With names that are swapped, a new name would meet an old one on the way.
+    taken = {step.target.name for step in steps if step.target.name != step.source.name} & set(
+        f.layout.names
+    )
+    aside = {name: "_".join(["old", name, *f.layout.names]) for name in taken}
+    f = f.rename(aside) if aside else f
+    for n, step in enumerate(steps, 1):
+        step = replace(
+            step, source=step.source.renamed(aside.get(step.source.name, step.source.name))
+        )
+        f = step(
+            f, truncation if n == len(steps) else truncation.widened(2).tighter(3 * len(steps))
+        )
+    return f
+
+
+def _conjugate_axis(source: Axis, name: str, origin: Fraction) -> Axis:
+    if origin == 0 and source.kind in ("lattice", "momentum"):
+        return (Axis.momentum if source.kind == "lattice" else Axis.lattice)(name, source.bits)
+    step = 2 * math.pi / (source.stop - source.start)
+    return Axis.interval(
+        name, source.bits, float(origin) * step, float(origin + source.size) * step
+    )
+
+
+def _origin(axis: Axis) -> Fraction:
+    index, coordinate = axis._anchor
+    return Fraction(coordinate / axis.step) - index
+
+
+def fourier_steps(
+    layout: Any, names: Any, sign: int, norm: str, origins: Any
+) -> list[AxisTransform]:
+    check_choice("norm", norm, _NORM_POWERS)
+    renamed, origins, steps = renaming(layout, names), dict(origins or {}), []
+    for source, target in renamed.items():
+        if source.kind == "discrete" or source.statistics:
+            advice = (
+                "use qt.to_matsubara or qt.to_imaginary_time" if source.bits else "it has no bits"
+            )
+            raise QTTError(f"fourier cannot transform {source!r}; {advice}")
+        pair = origins.pop(source.name, None)
+        if isinstance(target, Axis):
+            turns = (source.stop - source.start) * target.step / (2 * math.pi)
+            if pair is not None or target.bits != source.bits or abs(turns - 1) > 1e-13:
+                raise QTTError(
+                    f"{target!r} must have {source.bits} bits and the step "
+                    f"{target.step / turns!r} to be conjugate to {source!r}, and sets the origins itself"
+                )
+            shifts = _origin(source), _origin(target)
+        else:
+            if pair is not None and (not isinstance(pair, tuple | list) or len(pair) != 2):
+                raise QTTError(f"origins[{source.name!r}]={pair!r} must be a pair (r0, k0)")
+            first, second = (exact_number("origin", x) for x in pair or (0, 0))
+            shifts, target = (first, second), _conjugate_axis(source, target, second)
+        steps.append(
+            AxisTransform(
+                source, target, _checked_sign(sign), source.size ** -_NORM_POWERS[norm], shifts
+            )
+        )
+    if origins:
+        raise QTTError(f"origins names {list(origins)}, which are not being transformed")
+    return steps
+
+
+@verb
+def fourier(
+    f: QTT,
+    names: Mapping[str, str | Axis] | str,
+    sign: int = 1,
+    norm: str = "sum",
+    *,
+    origins: Mapping[str, tuple[float, float]] | None = None,
+    cutoff: float | None = None,
+    tol: float | None = None,
+    max_bond: int | None = None,
+) -> QTT:
+    """g[k] = Σ_r exp(sign 2πi k r / N) f[r] on grid indices, along one or more axes.
+
+    The new axis has its bits in reverse order along the chain; its layout keeps track of that.
+
+    Parameters
+    ----------
+    names
+        Maps each axis to its new name. Lattice and momentum axes turn into each other, and any
+        other into angular frequencies from 0. Give an `Axis` instead of a name for the transform
+        exp(sign i x y) between the two axes' coordinates.
+    norm
+        "sum", "mean" for a factor 1/N, or "ortho" for 1/√N.
+    origins
+        Maps an axis to (r₀, k₀), for the phase exp(sign 2πi (k + k₀)(r + r₀) / N).
+    cutoff, tol, max_bond
+        As in `compress`.
+
+    Examples
+    --------
+    >>> wave = qt.exponential(-3j, qt.Axis.momentum("k", bits=40))
+    >>> qt.fourier(wave, {"k": "r"}, norm="mean").at(r=[2, 3, 4]).real.round(9) + 0
+    array([0., 1., 0.])
+    """
+    truncation = Truncation.of(cutoff, tol, max_bond)
+    return run_transforms(
+        f, fourier_steps(require_train("f", f).layout, names, sign, norm, origins), truncation
+    )
+
+
+@verb
+def convolve(
+    a: QTT,
+    b: QTT,
+    names: str | Sequence[str] | None = None,
+    *,
+    cutoff: float | None = None,
+    tol: float | None = None,
+    max_bond: int | None = None,
+) -> QTT:
+    """c[i] = Σ_j a[j] b[i − j], periodic in the indices of the named axes, and a plain sum.
+
+    By default all shared axes with bits are convolved. Other axes multiply point by point.
+    """
+    truncation = Truncation.of(cutoff, tol, max_bond)
+    layout = joint_layout([require_train("a", a).layout, require_train("b", b).layout])
+    if names is None:
+        names = [axis.name for axis in a.layout.axes if axis.bits and axis.name in b.layout]
+    forward = fourier_steps(a.layout, names, 1, "sum", None)
+    for step in forward:
+        require_same_grid(step.source, b.layout[step.source.name])
+    back = [AxisTransform(s.target, s.source, -1, 1 / s.source.size, s.origins) for s in forward]
+    # An error in one spectrum may fall where the other is large, so only the result is capped.
+    inner = Truncation(max(min(truncation.amplitude / 1e3, 1e-10) ** 2, 1e-28))
+    product = multiply(*(run_transforms(f, forward, inner) for f in (a, b)), cutoff=inner.cutoff)
+    result = run_transforms(product, back, inner)
+    if not any(backend.is_complex(array) for f in (a, b) for array in f._arrays()):
+        result = result.real
+    return compress(result.relayout(layout), cutoff=cutoff, tol=tol, max_bond=max_bond)

@@ -1,0 +1,167 @@
+"""Between imaginary time and Matsubara frequency."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from qttnet.errors import QTTError, check_choice
+from qttnet.grids.axis import Axis
+from qttnet.kernels import backend
+from qttnet.kernels.truncation import SMALLEST_TOL, Truncation
+from qttnet.trains.arithmetic import added, multiplied
+from qttnet.trains.function import checked_scalar, is_scalar
+from qttnet.trains.qtt import QTT, require_train
+from qttnet.trains.sampling import from_function
+from qttnet.trains.verbs import verb
+from qttnet.transforms.fourier import AxisTransform, renaming, run_transforms
+
+_HALF_HAT_SERIES = [1 / math.factorial(k + 2) for k in range(30)]
+
+
+def _lowest_frequency(axis: Axis) -> Fraction:
+    return Fraction((axis.statistics == "fermion") - axis.size, 2)
+
+
+@lru_cache(maxsize=32)
+def _half_hat(nu: Axis) -> tuple[QTT, QTT]:
+    """h = ∫₀¹ (1 − u) exp(−iθu) du at θ = ν Δτ, and the whole hat's transform 2 Re h."""
+
+    def half(frequency: np.ndarray) -> np.ndarray:
+        return np.polynomial.polynomial.polyval(
+            -2j * np.pi * frequency / (nu.step * nu.size), _HALF_HAT_SERIES
+        )
+
+    return from_function(half, nu, tol=1e-13), from_function(
+        lambda x: 2 * half(x).real, nu, tol=1e-13
+    )
+
+
+@lru_cache(maxsize=32)
+def inverse_frequency(nu: Axis) -> QTT:
+    """1/(iν), and 0 at ν = 0."""
+    centre = [nu.size // 2 - 1, nu.size // 2]
+    return -1j * from_function(
+        lambda x: x / np.where(x, x * x, 1), nu, tol=SMALLEST_TOL, pivots=centre
+    )
+
+
+@lru_cache(maxsize=32)
+def _sawtooth(tau: Axis) -> QTT:
+    return from_function(lambda x: x / tau.stop - 0.5, tau, tol=1e-13)
+
+
+def _like(constant: QTT, f: QTT) -> QTT:
+    like = backend.floating(f._arrays()[0])
+    return QTT._of([backend.convert(core, like) for core in constant._cores()], constant.layout)
+
+
+@dataclass(frozen=True)
+class _ToFrequency:
+    source: Axis
+    target: Axis
+    rule: str
+
+    def __call__(self, g: QTT, truncation: Truncation) -> QTT:
+        tau, nu = self.source, self.target
+        plain_sum = AxisTransform(tau, nu, 1, tau.step, (Fraction(0), _lowest_frequency(nu)))
+        if self.rule == "sum":
+            return plain_sum(g, truncation)
+        # The interpolant is a sum of hat functions, less half a hat at 0, plus half a hat at β.
+        # G(β) is not on the grid, so the last segment continues the one before it.
+        inner, finest = truncation.widened(2).tighter(5), Truncation(1e-29)
+        first, before_last, last = (
+            g.slice(**{tau.name: i}) for i in (0, tau.size - 2, tau.size - 1)
+        )
+        sign = -1 if tau.statistics == "fermion" else 1
+        jump = added(
+            added(2 * sign * last, -sign * before_last, finest), -first, truncation.tighter(10)
+        )
+        half, whole = (_like(weight, g) for weight in _half_hat(nu))
+        hats = multiplied(plain_sum(g, inner), whole, inner)
+        return added(hats, multiplied(jump * tau.step, half, inner), truncation)
+
+
+@dataclass(frozen=True)
+class _ToTime:
+    source: Axis
+    target: Axis
+    tail: Any
+
+    def __call__(self, g: QTT, truncation: Truncation) -> QTT:
+        nu, tau = self.source, self.target
+        plain_sum = AxisTransform(nu, tau, -1, 1 / tau.stop, (_lowest_frequency(nu), Fraction(0)))
+        if is_scalar(self.tail) and self.tail == 0:
+            return plain_sum(g, truncation)
+        # The sum over frequencies adds up their errors, so the subtraction must lose nothing.
+        finest = Truncation(1e-28)
+        regular = added(g, multiplied(-self.tail, _like(inverse_frequency(nu), g), finest), finest)
+        image = -0.5 if tau.statistics == "fermion" else _like(_sawtooth(tau), g)
+        in_time = plain_sum(regular, truncation.widened(2).tighter(3))
+        return added(in_time, multiplied(self.tail, image, finest), truncation)
+
+
+def _paired_axes(g: QTT, names: Any, kind: str, conjugate: Any) -> list[tuple[Axis, Axis]]:
+    pairs = []
+    for axis, name in renaming(require_train("g", g).layout, names).items():
+        if axis.kind != kind:
+            raise QTTError(f"{axis!r} is of the wrong kind; this transform needs an Axis.{kind}")
+        pairs.append((axis, conjugate(name, axis.bits, axis.beta, axis.statistics)))
+    return pairs
+
+
+@verb
+def to_matsubara(
+    g: QTT,
+    names: Mapping[str, str],
+    rule: str = "sum",
+    *,
+    cutoff: float | None = None,
+    tol: float | None = None,
+    max_bond: int | None = None,
+) -> QTT:
+    """G(iν) = ∫₀^β exp(iντ) G(τ) dτ, as in ``to_matsubara(g, {"tau": "nu"})``.
+
+    ``rule="sum"`` is the plain sum over the grid, with an error of first order in the step.
+    ``rule="linear"`` integrates the piecewise linear interpolant exactly: its error is of second
+    order, and it has the right 1/(iν) tail.
+    """
+    check_choice("rule", rule, ("sum", "linear"))
+    steps = [
+        _ToFrequency(*pair, rule)
+        for pair in _paired_axes(g, names, "imaginary_time", Axis.matsubara)
+    ]
+    return run_transforms(g, steps, Truncation.of(cutoff, tol, max_bond))
+
+
+@verb
+def to_imaginary_time(
+    g: QTT,
+    names: Mapping[str, str],
+    tail: complex | QTT = 0.0,
+    *,
+    cutoff: float | None = None,
+    tol: float | None = None,
+    max_bond: int | None = None,
+) -> QTT:
+    """G(τ) = (1/β) Σ_ν exp(−iντ) G(iν): the inverse of `to_matsubara`'s plain sum.
+
+    ``tail`` is the c in G(iν) → c/(iν): a number, or a train on the other axes. That part is
+    transformed analytically. Without it, G(τ = 0) comes out as the middle of the jump.
+    """
+    pairs = _paired_axes(g, names, "matsubara", Axis.imaginary_time)
+    if not isinstance(tail, QTT):
+        tail = checked_scalar("tail", tail)
+    elif not set(tail.layout.names) <= set(g.layout.names) - {pairs[0][0].name}:
+        raise QTTError(f"tail has the axes {tail.layout.names}, but may have only g's other axes")
+    if len(pairs) > 1 and (isinstance(tail, QTT) or tail != 0):
+        raise QTTError("tail belongs to one frequency; transform the axes one at a time")
+    return run_transforms(
+        g, [_ToTime(*pair, tail) for pair in pairs], Truncation.of(cutoff, tol, max_bond)
+    )

@@ -1,0 +1,86 @@
+"""The step function θ(t − t′), and the running sums that are made of it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from qttnet.errors import QTTError, check_real
+from qttnet.grids.axis import Axis
+from qttnet.grids.grid import require_same_grid
+from qttnet.grids.layout import Layout, as_layout
+from qttnet.kernels.backend import Cores
+from qttnet.kernels.chain import Chain
+from qttnet.kernels.contraction import Settings
+from qttnet.kernels.truncation import SMALLEST_TOL, Truncation
+from qttnet.trains.arithmetic import added
+from qttnet.trains.linear import apply_chain
+from qttnet.trains.matching import broadcast
+from qttnet.trains.qtt import QTT, require_train
+from qttnet.trains.verbs import verb
+
+
+def _comparison(axis: Axis, at_zero: float) -> Cores:
+    """Cores (left, (i, j), right) of θ(i − j). The bond says "equal so far" or "i is greater"."""
+    radix = axis._radix
+    core = np.zeros((2, radix, radix, 2))
+    core[0, :, :, 0], core[0, :, :, 1], core[1, :, :, 1] = np.eye(radix), np.tri(radix, k=-1), 1
+    cores = [core.reshape(2, -1, 2).copy() for _ in axis._digits]
+    cores[0] = cores[0][:1]
+    cores[-1] = cores[-1] @ np.array([[at_zero], [1]])
+    return cores
+
+
+def heaviside(
+    layout: Layout, first: str | None = None, second: str | None = None, at_zero: float = 1.0
+) -> QTT:
+    """θ(first − second) on a layout, ``at_zero`` where the two are equal.
+
+    The names may be left out if the layout has just two axes.
+    """
+    layout = as_layout(layout)
+    names: Any = layout.names if first is None and second is None else (first, second)
+    if len(set(names)) != 2:
+        raise QTTError(f"first and second must name two of the axes {layout.names}")
+    later, earlier = (layout[name] for name in names)
+    require_same_grid(later, earlier)
+    pair = Layout([later, earlier], zip(later._digits, earlier._digits))
+    theta = QTT._of(_comparison(later, check_real("at_zero", at_zero)), pair)
+    return QTT._of(broadcast(theta, layout, Truncation(tol=SMALLEST_TOL)), layout)
+
+
+def _running_sum(f: QTT, axis: Axis, at_zero: float, truncation: Truncation) -> QTT:
+    sites = [(("row", digit), ("column", digit)) for digit in axis._digits]
+    op = Chain(_comparison(axis, at_zero), sites, {x: axis._radix for site in sites for x in site})
+    return apply_chain(op, [axis.name], f, list(f.layout.axes), Settings(truncation))
+
+
+@verb
+def cumsum(
+    f: QTT,
+    name: str,
+    *,
+    inclusive: bool = True,
+    cutoff: float | None = None,
+    tol: float | None = None,
+    max_bond: int | None = None,
+) -> QTT:
+    """g[i] = Σ f[j] over j ≤ i along one axis, or over j < i if not ``inclusive``."""
+    truncation = Truncation.of(cutoff, tol, max_bond)
+    return _running_sum(f, require_train("f", f).layout[name], float(inclusive), truncation)
+
+
+@verb
+def cumulative_integral(
+    f: QTT,
+    name: str,
+    *,
+    cutoff: float | None = None,
+    tol: float | None = None,
+    max_bond: int | None = None,
+) -> QTT:
+    """The integral from the start of an axis up to each point, by the trapezoid rule."""
+    axis, truncation = require_train("f", f).layout[name], Truncation.of(cutoff, tol, max_bond)
+    running = _running_sum(f, axis, 0.5, truncation.widened(2).tighter(5))
+    return added(running, f.slice(**{name: 0}) * -0.5, truncation) * axis.step
