@@ -24,6 +24,12 @@ _HOMES = {
     "trains.qtt": "QTT",
     "trains.sampling": "from_function map",
     "trains.solution": "Solution",
+    "trains.solve": "solve",
+    "transforms.affine": "affine reverse shift",
+    "transforms.fourier": "convolve fourier",
+    "transforms.matsubara": "to_imaginary_time to_matsubara",
+    "transforms.ordering": "cumsum cumulative_integral heaviside",
+    "transforms.substitute": "substitute",
 }
 _SUBMODULES = ("operators", "physics", "plot")
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}

@@ -17,6 +17,10 @@ class QTTError(ValueError):
     """Bad input. The message names the argument, its value and what would do."""
 
 
+class NotFiniteError(QTTError):
+    """A sampled function gave NaN or infinity."""
+
+
 class ConvergenceError(RuntimeError):
     """An iterative solver missed its tolerance. ``solution`` is the best it found."""
 

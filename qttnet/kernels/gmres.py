@@ -54,7 +54,7 @@ def _cycle(space: Space, residual: Any, reduction: float, steps: int) -> tuple[l
         metric = np.sqrt(values.clip(0))[:, None] * vectors.conj().T
         weights = np.linalg.lstsq(metric @ hessenberg, metric[:, 0], rcond=1e-14)[0]
         left = float(np.linalg.norm(metric @ hessenberg @ weights - metric[:, 0]))
-        if left <= reduction or exhausted:
+        if left <= reduction or exhausted or (step >= 3 and left > 0.9999):
             break
     return directions, size * weights
 
@@ -76,7 +76,7 @@ def gmres(
         trial_residual, figure = space.residual(trial)
         stalls = stalls + 1 if figure > 0.9 * best_figure else 0
         if figure > 0.3 * best_figure:
-            accuracy /= 30
+            accuracy /= 1000 if stalls else 30
         if figure < best_figure:
             best, residual, best_figure = trial, trial_residual, figure
     return best, best_figure, iterations

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from qttnet.errors import QTTError
+from qttnet.errors import NotFiniteError, QTTError
 from qttnet.grids.axis import Axis
 from qttnet.grids.grid import Grid
 
@@ -46,7 +46,7 @@ class Checked:
             )
         if not np.isfinite(values).all():
             bad = int(np.isfinite(values).argmin())
-            raise QTTError(
+            raise NotFiniteError(
                 f"fn returned {values[bad]} {self._place(arguments, bad)}; it must be finite on the grid"
             )
         return values.astype(complex if values.dtype.kind == "c" else float, copy=False)
