@@ -1,0 +1,1 @@
+"""Speed, memory and long accuracy checks. Run each module with ``python -m benchmarks.NAME``."""
