@@ -12,6 +12,16 @@ from numpy.typing import ArrayLike
 from qttnet.errors import QTTError, check_choice, check_integer, check_positive, check_real
 
 MAX_BITS = 62
+KINDS = (
+    "interval",
+    "momentum",
+    "lattice",
+    "imaginary_time",
+    "matsubara",
+    "real_time",
+    "real_frequency",
+    "discrete",
+)
 
 
 class Digit(NamedTuple):

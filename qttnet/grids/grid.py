@@ -107,6 +107,10 @@ class Grid:
         """Every digit with its number of values, in the order of a dense array."""
         return {digit: axis._radix for axis in self.axes for digit in axis._digits}
 
+    @property
+    def _axes_text(self) -> str:
+        return ", ".join(f"{a.name}:{f'2^{a.bits}' if a.bits else a.size}" for a in self.axes)
+
     def __getitem__(self, name: str) -> Axis:
         if name not in self.names:
             raise QTTError(f"unknown axis {name!r}; the axes are {', '.join(self.names)}")

@@ -82,7 +82,7 @@ class Layout(Grid):
         return Layout([axis for axis in self.axes if axis.name not in gone], filter(None, sites))
 
     def __repr__(self) -> str:
-        axes = ", ".join(f"{a.name}:{f'2^{a.bits}' if a.bits else a.size}" for a in self.axes)
+        axes = self._axes_text
         for style in (Layout.serial, Layout.interleaved, Layout.fused):
             if style(*self.axes) == self:
                 return f"Layout.{style.__name__}({axes})"

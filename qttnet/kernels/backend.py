@@ -101,6 +101,10 @@ def zeros(shape: Sequence[int], like: Array) -> Array:
     return np.zeros(shape, like.dtype) if is_numpy(like) else convert(np.zeros(shape), like)
 
 
+def to_numpy(x: Array) -> np.ndarray:
+    return x if is_numpy(x) else x.detach().cpu().resolve_conj().numpy()
+
+
 def to_float(x: Array) -> float:
     return float(x.detach() if hasattr(x, "detach") else x)
 

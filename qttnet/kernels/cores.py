@@ -30,6 +30,13 @@ def times_right(core: Array, matrix: Array) -> Array:
     return (core.reshape(-1, core.shape[-1]) @ matrix).reshape(*core.shape[:-1], -1)
 
 
+def trivial_split(matrix: Array) -> tuple[Array, Array]:
+    """A product with an identity, which unlike a factorization has a stable derivative."""
+    if matrix.shape[0] <= matrix.shape[1]:
+        return backend.eye(matrix.shape[0], matrix), matrix
+    return matrix, backend.eye(matrix.shape[1], matrix)
+
+
 def balanced(cores: Cores) -> tuple[Cores, int]:
     """Cores of moderate size, and the power of two that was taken out of them."""
     parts = [backend.balance(core) for core in cores]

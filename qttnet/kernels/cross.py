@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -133,6 +134,12 @@ class Cross:
         self.near = search.seeds
         self.extra = search.worst(lambda points: np.zeros(points.shape[1]), self.near, 0.0, 8)[0]
 
+    def approximation(self, cores: Cores, points: np.ndarray) -> np.ndarray:
+        return exact.evaluate(cores, points)
+
+    def error_of(self, cores: Cores) -> float:
+        return self.search.worst(partial(self.approximation, cores), self.near, 1.0, 1)[1]
+
     def _dim(self, side: int, depth: int) -> int:
         return self.oracle.dims[~depth if side else depth]
 
@@ -215,7 +222,7 @@ class Cross:
                 return Interpolant([], np.inf, self.search.peak, True)
             bonds = exact.bonds(cores)
             self.extra, error = self.search.worst(
-                lambda points, cores=cores: exact.evaluate(cores, points),  # type: ignore[misc]
+                partial(self.approximation, cores),
                 self.near,
                 tol,
                 8 + max(bonds, default=0) // 3,

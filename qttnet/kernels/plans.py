@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from functools import lru_cache
 
 import cotengra
@@ -31,3 +31,15 @@ def _expression(equation: str, shapes: tuple[tuple[int, ...], ...]) -> Callable[
 def planned(equation: str, *arrays: Array) -> Array:
     """``einsum`` as a sequence of matrix products."""
     return _expression(equation, tuple(tuple(array.shape) for array in arrays))(*arrays)
+
+
+def contracted(
+    terms: Sequence[tuple[Array, Sequence[Hashable]]], output: Sequence[Hashable]
+) -> Array:
+    """`planned` for arrays that come with labels of any kind."""
+    labels = dict.fromkeys(label for _, held in terms for label in held)
+    letters = {label: cotengra.get_symbol(n) for n, label in enumerate(labels)}
+    *inputs, result = (
+        "".join(letters[x] for x in held) for held in (*(t[1] for t in terms), output)
+    )
+    return planned(f"{','.join(inputs)}->{result}", *(array for array, _ in terms))

@@ -61,11 +61,7 @@ class _Sorter:
         self.centre = len(self.cores) - 1
 
     def _factor(self, matrix: Array) -> tuple[Array, Array]:
-        if not self.exact:
-            return self.gauge.truncate(matrix)
-        if matrix.shape[0] <= matrix.shape[1]:
-            return backend.eye(matrix.shape[0], matrix), matrix
-        return matrix, backend.eye(matrix.shape[1], matrix)
+        return exact.trivial_split(matrix) if self.exact else self.gauge.truncate(matrix)
 
     def _move_centre(self, target: int) -> None:
         while self.centre != target and not self.exact:

@@ -85,27 +85,43 @@ def truncate_canonical(cores: Cores, gauge: Gauge) -> Cores:
     return exact.mirror(sweep(exact.mirror(cores), gauge.truncate))
 
 
-def _truncate_to_tol(cores: Cores, truncation: Truncation, floor: float) -> Cores:
+def tightened_to_tol(
+    cores: Cores,
+    truncation: Truncation,
+    peak: float,
+    floor: float,
+    truncate: Callable[[Gauge], Cores],
+    largest_error: Callable[[Cores], float],
+) -> Cores:
     """Errors of many bonds add up unpredictably, so measure the total and tighten until it fits."""
-    peak = _search_peak(cores)[0]
-    if peak <= floor:
-        return exact.zero_like(cores)
     tol = truncation.amplitude
     target = max(_SEARCH_MARGIN * tol, 4 * floor / peak, 20 * backend.epsilon(cores[0]))
     per_bond = tol / (2 + math.sqrt(len(cores)))
     while True:
         gauge = InterpolatingGauge(replace(truncation, tol=per_bond), floor, peak=peak)
-        rounded = truncate_canonical(cores, gauge)
+        rounded = truncate(gauge)
         if gauge.lost > tol and truncation.promised is None:
             return rounded
-        error = find_peak(exact.difference(cores, rounded))[0] / peak
-        if error <= target:
+        if (error := largest_error(rounded) / peak) <= target:
             return rounded
         if gauge.lost > 4 * per_bond or per_bond < SMALLEST_TOL / 10:
             if gauge.lost or error > 100 * SMALLEST_TOL:
                 truncation.report(error)
             return rounded
         per_bond *= min(0.5, 0.7 * target / error)
+
+
+def _truncate_to_tol(cores: Cores, truncation: Truncation, floor: float) -> Cores:
+    if (peak := _search_peak(cores)[0]) <= floor:
+        return exact.zero_like(cores)
+    return tightened_to_tol(
+        cores,
+        truncation,
+        peak,
+        floor,
+        lambda gauge: truncate_canonical(cores, gauge),
+        lambda trial: find_peak(exact.difference(cores, trial))[0],
+    )
 
 
 def keeps_everything(cores: Cores, truncation: Truncation) -> bool:

@@ -66,16 +66,21 @@ def _square_factor(blocks: Blocks, precise: bool) -> Array:
     return (vectors * sizes) @ (inner * (weights * (weights > 0)) ** 0.5)
 
 
+def split_wide(matrix: Array, gauge: OrthogonalGauge) -> tuple[Array, Array]:
+    """``gauge.truncate``, without the long singular vectors of a wide matrix."""
+    if matrix.shape[1] <= 4 * matrix.shape[0] or (
+        gauge.truncation.cutoff >= GRAM_RESOLUTION and len(matrix) > 32
+    ):
+        return gauge.truncate(matrix)
+    basis = gauge.truncate(backend.qr(matrix.T)[1].T)[0]
+    return basis, backend.dagger(basis) @ matrix
+
+
 def _peel(matrix: Array, bond: int, dims: Sequence[int], gauge: OrthogonalGauge) -> tuple:
     """Split cores of the given dimensions off the rows of a matrix."""
     cores = []
     for dim in dims:
-        matrix = matrix.reshape(bond * dim, -1)
-        if matrix.shape[1] > 4 * matrix.shape[0] and gauge.truncation.cutoff < GRAM_RESOLUTION:
-            basis = gauge.truncate(backend.qr(matrix.T)[1].T)[0]
-            matrix = backend.dagger(basis) @ matrix
-        else:
-            basis, matrix = gauge.truncate(matrix)
+        basis, matrix = split_wide(matrix.reshape(bond * dim, -1), gauge)
         cores.append(basis.reshape(bond, dim, -1))
         bond = basis.shape[1]
     return cores, matrix

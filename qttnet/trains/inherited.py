@@ -70,9 +70,7 @@ class QuimbNetwork:
         check_choice("library", library, ("numpy", "torch"))
 
         def converted(array: Array) -> Array:
-            if not backend.is_numpy(array):
-                array = array.detach().cpu().resolve_conj().numpy()
-            array = np.array(array, dtype=dtype, order="C")
+            array = np.array(backend.to_numpy(array), dtype=dtype, order="C")
             if library == "numpy":
                 return array
             try:

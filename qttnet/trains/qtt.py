@@ -128,7 +128,9 @@ class QTT(QuimbNetwork, GridFunction, qtn.MatrixProductState):
         tol: float | None = None,
         max_bond: int | None = None,
     ) -> QTT:
-        """The same function in another layout of the same axes."""
+        """The same function in another layout of the same axes. A tree gives a `QTTree`."""
+        if lookup := getattr(layout, "_implementation", None):
+            return lookup("from_chain")(self, layout, cutoff=cutoff, tol=tol, max_bond=max_bond)
         layout, truncation = as_layout(layout), Truncation.of(cutoff, tol, max_bond)
         layout._require_axes(self._layout.axes)
         cores = rearrange(self._chain(), layout.sites, truncation).cores
@@ -200,4 +202,6 @@ def require_train(name: str, value: Any) -> QTT:
     if isinstance(value, QTT):
         return value
     advice = "qt.from_mps" if isinstance(value, qtn.TensorNetwork) else "qt.from_array"
+    if isinstance(value, GridFunction):
+        advice = "its merge()" if hasattr(value, "merge") else "its to_chain()"
     raise QTTError(f"{name} is a {type(value).__name__}, but must be a qt.QTT; see {advice}")

@@ -65,33 +65,67 @@ def report_shortfall(found: Interpolant, tol: float, truncation: Truncation) -> 
     )
 
 
+def _converge(
+    cross: Cross, truncation: Truncation, cap: int, norm: Callable[[Cores], float], give_up: bool
+) -> tuple[Interpolant, float]:
+    """The interpolant, and the largest error that it had to meet."""
+    tol = max(truncation.amplitude, SMALLEST_TOL if truncation.tol else 10 * SMALLEST_TOL)
+    found = cross.run(tol, cap, give_up)
+    if truncation.tol is None and found.peak and not found.capped:
+        # A cutoff is relative to the root mean square, which may lie far below the peak.
+        normalized = [core / math.sqrt(core.shape[-2]) for core in found.cores]
+        needed = max(tol * norm(normalized) / found.peak, 10 * SMALLEST_TOL)
+        found = cross.run(tol := needed, cap, give_up) if needed < found.error else found
+    return found, tol
+
+
+def _overshoot(cap: int) -> int:
+    """Pivots are a worse basis than singular vectors, so go past a cap and round back to it."""
+    return int(1.5 * cap) + 10
+
+
+def learn(
+    cross: Cross,
+    truncation: Truncation,
+    round_cores: Callable[[Cores, Truncation], Cores] = rounding.round_cores,
+    norm: Callable[[Cores], float] = rounding.norm,
+) -> Interpolant:
+    """Interpolate, truncate, and warn of a shortfall. Trees bring their own rounding and norm."""
+    cap = DEFAULT_CAP if truncation.max_bond is None else _overshoot(truncation.max_bond)
+    found, tol = _converge(cross, truncation, cap, norm, False)
+    if truncation.tol is None:
+        report_shortfall(found, tol, truncation)
+        cores = round_cores(found.cores, truncation)
+        return replace(found, cores=cores, error=cross.error_of(cores))
+    if max(exact.bonds(found.cores), default=1) > (truncation.max_bond or cap):
+        cores = round_cores(found.cores, replace(truncation.tighter(2), promised=None))
+        found = replace(found, cores=cores, error=cross.error_of(cores), capped=True)
+    report_shortfall(found, tol, truncation)
+    return found
+
+
+def within_cap(cross: Cross, truncation: Truncation) -> Interpolant:
+    """`learn` without warnings, which stops with no cores as soon as the cap proves too low."""
+    cap = truncation.max_bond or DEFAULT_CAP
+    found = _converge(
+        cross, truncation, cap if truncation.tol else _overshoot(cap), rounding.norm, True
+    )[0]
+    if truncation.tol or not found.cores:
+        return found
+    cores = rounding.round_cores(found.cores, truncation.widened(None))
+    return replace(
+        found,
+        cores=cores if max(exact.bonds(cores), default=1) <= cap else [],
+        error=cross.error_of(cores),
+    )
+
+
 def interpolate(
     search: Search, layout: Layout, truncation: Truncation, guides: Sequence[Cores] = ()
 ) -> QTT:
-    cross = Cross(search, guides)
-    # Pivots are a worse basis than singular vectors, so overshoot a cap and round back to it.
-    cap = DEFAULT_CAP if truncation.max_bond is None else int(1.5 * truncation.max_bond) + 10
-    tol = max(truncation.amplitude, SMALLEST_TOL if truncation.tol else 10 * SMALLEST_TOL)
-    found = cross.run(tol, cap)
-    if truncation.tol is None and found.peak and not found.capped:
-        # A cutoff is relative to the root mean square, which may lie far below the peak.
-        normalized = [core / math.sqrt(core.shape[1]) for core in found.cores]
-        needed = max(tol * rounding.norm(normalized) / found.peak, 10 * SMALLEST_TOL)
-        found = cross.run(tol := needed, cap) if needed < found.error else found
-    cores = found.cores
-    if truncation.tol is None:
-        cores = rounding.round_cores(cores, truncation)
-    elif max(exact.bonds(cores), default=1) > (truncation.max_bond or cap):
-        cores = rounding.round_cores(cores, replace(truncation.tighter(2), promised=None))
-        error = search.worst(lambda points: exact.evaluate(cores, points), cross.near, tol, 1)[1]
-        found = replace(found, error=error, capped=True)
-    report_shortfall(found, tol, truncation)
-    f = QTT._of(cores, layout)
+    found = learn(Cross(search, guides), truncation)
+    f = QTT._of(found.cores, layout)
     f.error_estimate = found.error
-    if truncation.tol is None:
-        f.error_estimate = search.worst(
-            lambda points: exact.evaluate(cores, points), cross.near, tol, 1
-        )[1]
     return f
 
 

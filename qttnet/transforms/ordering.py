@@ -50,9 +50,15 @@ def heaviside(
     return QTT._of(broadcast(theta, layout, Truncation(tol=SMALLEST_TOL)), layout)
 
 
-def _running_sum(f: QTT, axis: Axis, at_zero: float, truncation: Truncation) -> QTT:
+def running_sum_operator(axis: Axis, at_zero: float) -> Chain:
     sites = [(("row", digit), ("column", digit)) for digit in axis._digits]
-    op = Chain(_comparison(axis, at_zero), sites, {x: axis._radix for site in sites for x in site})
+    return Chain(
+        _comparison(axis, at_zero), sites, {x: axis._radix for site in sites for x in site}
+    )
+
+
+def _running_sum(f: QTT, axis: Axis, at_zero: float, truncation: Truncation) -> QTT:
+    op = running_sum_operator(axis, at_zero)
     return apply_chain(op, [axis.name], f, list(f.layout.axes), Settings(truncation))
 
 

@@ -1,0 +1,1 @@
+"""Functions that are stored as one small train per patch of the grid."""
