@@ -1,0 +1,1 @@
+"""Functions that are stored as tree tensor networks."""

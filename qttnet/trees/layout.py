@@ -1,0 +1,171 @@
+"""Which bits each node of a tree carries."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import networkx as nx
+
+from qttnet.errors import QTTError
+from qttnet.grids.axis import Axis
+from qttnet.grids.grid import Grid, Site, checked_axes, parse_site
+from qttnet.grids.layout import Layout, as_layout
+
+
+def _bits_of(node: Any, attributes: Mapping[str, Any], names: Sequence[str]) -> Site:
+    if "bits" in attributes:
+        return parse_site(attributes["bits"])
+    named = isinstance(node, str) and ("=" in node or node in names)
+    first = node[0] if isinstance(node, tuple) and node else None
+    return (
+        parse_site(node)
+        if named or first in names or (isinstance(first, str) and "=" in first)
+        else ()
+    )
+
+
+class TreeLayout(Grid):
+    """A tree whose nodes carry the bits of some axes.
+
+    A node's bits are its ``bits`` attribute, or else its name, such as ``"x=3"`` or ``("x", 3)``.
+    Other nodes only join branches.
+
+    >>> import networkx as nx
+    >>> x, y = qt.Axis.interval("x", 2), qt.Axis.interval("y", 1)
+    >>> qt.TreeLayout(nx.star_graph(["hub", "x=1", "x=2", "y=1"]), [x, y])
+    TreeLayout(x:2^2, y:2^1; 4 nodes, 3 leaves)
+    """
+
+    # Nodes are numbered so that each branch is a run that ends with its top, and the root is last.
+    _parents: list[int]
+
+    def __init__(self, graph: nx.Graph, axes: Iterable[Axis]) -> None:
+        if not isinstance(graph, nx.Graph) or not len(graph):
+            raise QTTError(f"graph={graph!r} must be a networkx graph with nodes")
+        axes, graph = checked_axes(axes), graph.to_undirected()
+        if not nx.is_connected(graph):
+            raise QTTError(
+                f"graph is in {nx.number_connected_components(graph)} pieces; join them with edges"
+            )
+        if not nx.is_tree(graph):
+            raise QTTError(
+                f"graph has the cycle {[edge[0] for edge in nx.find_cycle(graph)]}; remove one of its edges"
+            )
+        names = [axis.name for axis in axes]
+        bits = {
+            node: _bits_of(node, attributes, names) for node, attributes in graph.nodes(data=True)
+        }
+        Grid(axes, bits.values())
+        # The numbering follows from the bits alone, so that equal trees are equal layouts.
+        rank = {
+            node: max(((d.level, names.index(d.name)) for d in site), default=(0, 0))
+            for node, site in bits.items()
+        }
+        root = max(graph, key=rank.__getitem__)
+        parent = nx.dfs_predecessors(graph, root)
+        branches: dict[Any, list[list[Any]]] = {node: [] for node in graph}
+        for node in nx.dfs_postorder_nodes(graph, root):
+            order = [
+                x
+                for run in sorted(branches[node], key=lambda run: max(map(rank.__getitem__, run)))
+                for x in run
+            ] + [node]
+            if node in parent:
+                branches[parent[node]].append(order)
+        super().__init__(axes, [bits[node] for node in order])
+        self.__dict__["_parents"] = [order.index(parent[node]) for node in order[:-1]]
+
+    @classmethod
+    def _of(cls, axes: Iterable[Axis], sites: Iterable[Any], parents: Sequence[int]) -> TreeLayout:
+        layout = object.__new__(cls)
+        Grid.__init__(layout, axes, sites)
+        layout.__dict__["_parents"] = list(parents)
+        open_branches: list[int] = []
+        for n in range(len(layout.sites)):
+            while open_branches and open_branches[-1] == n:
+                open_branches.pop()
+            open_branches += parents[n : n + 1]
+        if open_branches or len(parents) != len(layout.sites) - 1:
+            raise QTTError(f"parents={parents} do not describe a tree")
+        return layout
+
+    @classmethod
+    def comb(cls, *axes: Axis) -> TreeLayout:
+        """One tooth per axis. The most significant bits form the spine."""
+        axes, graph = checked_axes(axes), nx.Graph()
+        nx.add_path(graph, [axis._digits[0] for axis in axes])
+        for axis in axes:
+            nx.add_path(graph, axis._digits)
+        return cls(graph, axes)
+
+    @classmethod
+    def binary(cls, *axes: Axis | Layout) -> TreeLayout:
+        """A balanced binary tree with the bits on its leaves: axis by axis, or in a chain's order."""
+        chain, graph = _chain_of(axes, Layout.serial), nx.Graph()
+
+        def grow(low: int, high: int) -> tuple[int, int]:
+            graph.add_node((low, high), bits=chain.sites[low] if high - low == 1 else ())
+            for half in pairwise((low, (low + high) // 2, high)) if high - low > 1 else ():
+                graph.add_edge((low, high), grow(*half))
+            return low, high
+
+        grow(0, len(chain.sites))
+        return cls(graph, chain.axes)
+
+    @classmethod
+    def path(cls, *axes: Axis | Layout) -> TreeLayout:
+        """The tree that equals a chain: the given `Layout`, or the axes interleaved."""
+        chain = _chain_of(axes, Layout.interleaved)
+        return cls._of(chain.axes, chain.sites, range(1, len(chain.sites)))
+
+    @classmethod
+    def from_mutual_information(cls, f: Any, max_degree: int = 3) -> TreeLayout:
+        """Propose a tree for a `QTT`, by joining the bits that share the most information.
+
+        A rough ``f`` will do. It is a heuristic: compare the stored numbers before relying on it.
+        """
+        from qttnet.trees.proposal import proposed_graph
+
+        return cls(proposed_graph(f, max_degree), f.layout.axes)
+
+    @staticmethod
+    def _implementation(name: str) -> Callable[..., Any]:
+        from qttnet.trees.verbs import implementation
+
+        return implementation(name)
+
+    @property
+    def _key(self) -> tuple[Any, ...]:
+        return self.axes, self.sites, tuple(self._parents)
+
+    @cached_property
+    def _children(self) -> list[list[int]]:
+        children: list[list[int]] = [[] for _ in self.sites]
+        for n, parent in enumerate(self._parents):
+            children[parent].append(n)
+        return children
+
+    @property
+    def graph(self) -> nx.Graph:
+        """A networkx copy. Node n has ``bits``, and is the site that quimb tags ``I{n}``."""
+        graph = nx.Graph()
+        graph.add_nodes_from(
+            (n, {"bits": list(map(str, site))}) for n, site in enumerate(self.sites)
+        )
+        graph.add_edges_from(enumerate(self._parents))
+        return graph
+
+    def rename(self, names: Mapping[str, str]) -> TreeLayout:
+        """The same tree with axes renamed."""
+        return TreeLayout._of(*self._renamed_parts(names), self._parents)
+
+    def __repr__(self) -> str:
+        leaves = sum(degree <= 1 for _, degree in self.graph.degree)
+        return f"TreeLayout({self._axes_text}; {len(self.sites)} nodes, {leaves} leaves)"
+
+
+def _chain_of(arguments: Sequence[Any], style: Callable[..., Layout]) -> Layout:
+    return as_layout(arguments[0]) if len(arguments) == 1 else style(*arguments)

@@ -1,0 +1,241 @@
+"""The quantics tree tensor network."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import quimb.tensor as qtn
+
+from qttnet.errors import QTTError
+from qttnet.grids.axis import Axis
+from qttnet.grids.layout import Layout, as_layout
+from qttnet.kernels import backend, tree, tree_forms
+from qttnet.kernels import cores as exact
+from qttnet.kernels.backend import Array, Cores
+from qttnet.kernels.chain import Chain
+from qttnet.kernels.rearrange import rearrange
+from qttnet.kernels.rounding import round_cores
+from qttnet.kernels.truncation import Truncation
+from qttnet.trains import network
+from qttnet.trains.function import GridFunction
+from qttnet.trains.inherited import QuimbNetwork, guard_inherited
+from qttnet.trains.qtt import QTT, digit_values, html_table, in_grid_order, require_train
+from qttnet.trees.layout import TreeLayout
+
+
+@guard_inherited
+class QTTree(QuimbNetwork, GridFunction, qtn.TensorNetworkGenVector):
+    """A function on a `TreeLayout`, as a quimb tensor network with the tags of a `QTT`.
+
+    `from_array`, `from_function` and `constant` build one when they are given a tree.
+    """
+
+    _EXTRA_PROPS = (*qtn.TensorNetworkGenVector._EXTRA_PROPS, "_layout")
+    _plain_class = qtn.TensorNetworkGenVector
+    _layout: TreeLayout
+    _implementation = staticmethod(TreeLayout._implementation)
+
+    def __init__(self, source: QTTree, *, virtual: bool = False, **_: Any) -> None:
+        if not isinstance(source, QTTree):
+            raise QTTError(
+                "build a QTTree with qt.from_array or qt.from_function on a qt.TreeLayout"
+            )
+        qtn.TensorNetwork.__init__(self, source, virtual=virtual)
+
+    @classmethod
+    def _of(cls, cores: Cores, layout: TreeLayout) -> QTTree:
+        stem, tags, tensors = qtn.rand_uuid(), network.site_tags(layout), []
+        for n, (core, below) in enumerate(zip(cores, layout._children)):
+            indices = [*(f"{stem}_{child}" for child in below), f"k{n}", f"{stem}_{n}"]
+            tensors.append(
+                qtn.Tensor(core, indices, tags[n])
+                if n < len(cores) - 1
+                else qtn.Tensor(core[..., 0], indices[:-1], tags[n])
+            )
+        f = object.__new__(cls)
+        qtn.TensorNetwork.__init__(f, tensors, virtual=True, check_collisions=False)
+        f._sites, f._site_tag_id, f._site_ind_id, f._layout = (
+            tuple(range(len(cores))),
+            "I{}",
+            "k{}",
+            layout,
+        )
+        return f
+
+    @classmethod
+    def _checked(cls, cores: Cores, layout: TreeLayout) -> QTTree:
+        """From what a file holds."""
+        tops = [core.shape[-1] if core.ndim else 0 for core in cores[:-1]] + [1]
+        if len(cores) != len(layout.sites) or any(
+            core.shape != (*(tops[child] for child in below), dim, top)
+            for core, below, dim, top in zip(cores, layout._children, layout.dims, tops)
+        ):
+            raise QTTError(f"its tensors do not fit each other, or {layout!r}")
+        return cls._of(cores, layout)
+
+    @classmethod
+    def from_chain(
+        cls,
+        f: QTT,
+        layout: TreeLayout,
+        *,
+        cutoff: float | None = None,
+        tol: float | None = None,
+        max_bond: int | None = None,
+    ) -> QTTree:
+        """The function of a train, on a tree over the same axes."""
+        if not isinstance(layout, TreeLayout):
+            raise QTTError(f"layout={layout!r} must be a qt.TreeLayout")
+        layout._require_axes(require_train("f", f).layout.axes)
+        truncation = Truncation.of(cutoff, tol, max_bond)
+        chain = rearrange(f._chain(), list(filter(None, layout.sites)), truncation.tighter(3))
+        dims = [dim if site else 0 for site, dim in zip(layout.sites, layout.dims)]
+        return cls._of(
+            tree_forms.from_chain(chain.cores, dims, layout._children, truncation), layout
+        )
+
+    def to_chain(
+        self,
+        layout: Layout | Axis | None = None,
+        *,
+        cutoff: float | None = None,
+        tol: float | None = None,
+        max_bond: int | None = None,
+    ) -> QTT:
+        """The same function as a train: on ``layout``, or else branch after branch."""
+        own, truncation = self._layout, Truncation.of(cutoff, tol, max_bond)
+        layout = Layout(own.axes, filter(None, own.sites)) if layout is None else as_layout(layout)
+        layout._require_axes(own.axes)
+        chain = Chain(
+            tree_forms.to_chain(self._cores(), own._children, truncation), own.sites, own._radices
+        )  # type: ignore[arg-type]
+        chain = rearrange(chain.without_empty_sites(), layout.sites, truncation)
+        return QTT._of(round_cores(chain.cores, truncation.tighter(1.5)), layout)
+
+    def relayout(
+        self,
+        layout: TreeLayout | Layout | Axis,
+        *,
+        cutoff: float | None = None,
+        tol: float | None = None,
+        max_bond: int | None = None,
+    ) -> Any:
+        """The same function on another tree, or on a chain."""
+        inner = Truncation.of(cutoff, tol, max_bond).tighter(10)
+        if not isinstance(layout, TreeLayout):
+            return self.to_chain(layout, cutoff=cutoff, tol=tol, max_bond=max_bond)
+        chain = self.to_chain(tol=inner.tol, cutoff=None if inner.tol else inner.cutoff)
+        return QTTree.from_chain(chain, layout, cutoff=cutoff, tol=tol, max_bond=max_bond)
+
+    def _cores(self) -> Cores:
+        layout = self._layout
+        tensors = [network.site_tensor(self, self.site_tag(n)) for n in range(len(layout.sites))]
+        if (
+            sum(len(self.tag_map[self.site_tag(n)]) for n in range(len(tensors)))
+            != self.num_tensors
+        ):
+            raise QTTError("the network holds tensors that do not belong to exactly one site")
+        links = [
+            [i for i in tensors[n].inds if i in tensors[parent].inds]
+            for n, parent in enumerate(layout._parents)
+        ] + [[]]
+        cores = [
+            network.grouped(
+                tensor, [*(links[child] for child in below), [self.site_ind(n)], links[n]]
+            )
+            for n, (tensor, below) in enumerate(zip(tensors, layout._children))
+        ]
+        return network.with_quimb_exponent(self, cores)
+
+    def _fits_layout(self) -> bool:
+        return network.fits(self, [self.site_ind_id], [self._layout])
+
+    def _layouts(self) -> list[TreeLayout]:
+        return [self._layout]
+
+    @property
+    def layout(self) -> TreeLayout:
+        """The axes, the tree, and which bits each node carries."""
+        return self._layout
+
+    def bond_sizes(self) -> list[int]:
+        """For each node of ``layout.graph`` but the last, its bond towards the last."""
+        return exact.bonds(self._cores())
+
+    def to_array(self) -> Array:
+        """The dense array, with one dimension per axis."""
+        self._require_dense_memory()
+        layout = self._layout
+        values = tree_forms.to_dense(self._cores(), layout._children)
+        return (
+            in_grid_order(
+                values, [digit for site in layout.sites for digit in site], layout
+            ).reshape(layout.shape)
+            * 1
+        )
+
+    def rename(self, names: Mapping[str, str]) -> QTTree:
+        """The same function with axes renamed."""
+        return QTTree._of(self._cores(), self._layout.rename(names))
+
+    def _evaluate(self, points: np.ndarray) -> Array:
+        return tree.evaluate(self._cores(), self._layout._children, self._layout._encode(points))
+
+    def _scaled(self, factor: Any) -> QTTree:
+        return QTTree._of(exact.scaled(self._cores(), factor), self._layout)
+
+    def _reduced(self, indices: dict[str, int | None]) -> Any:
+        layout, fixed = self._layout, digit_values(self._layout, indices)
+        cores, total = exact.balanced(self._cores())
+        sites = [tuple(digit for digit in site if digit not in fixed) for site in layout.sites]
+        children, kept = [list(below) for below in layout._children], []
+        for n, site in enumerate(layout.sites):
+            core = cores[n].reshape(
+                *cores[n].shape[:-2], *(layout._radices[digit] for digit in site), -1
+            )
+            for position, digit in reversed(list(enumerate(site, len(layout._children[n])))):
+                if digit in fixed:
+                    core = (
+                        core.sum(position)
+                        if fixed[digit] is None
+                        else core[(slice(None),) * position + (fixed[digit],)]
+                    )
+            core = core.reshape(*cores[n].shape[:-2], -1, cores[n].shape[-1])
+            # A branch without bits is a vector, which its parent absorbs.
+            for leg, child in reversed(list(enumerate(layout._children[n]))):
+                if child not in kept:
+                    core = tree.times_leg(core, leg, cores[child])[(slice(None),) * leg + (0,)]
+                    children[n].remove(child)
+            cores[n], exponent = backend.balance(core)
+            total += exponent
+            kept += [n] * bool(sites[n] or children[n])
+        if not kept:
+            return backend.times_power_of_two(cores[-1][0, 0], total)
+        # So does the only child of a root without bits.
+        while not sites[kept[-1]] and len(children[kept[-1]]) == 1:
+            root = kept.pop()
+            cores[kept[-1]] = exact.times_right(cores[kept[-1]], cores[root][:, 0])
+        axes = [axis for axis in layout.axes if axis.name not in indices]
+        pruned = TreeLayout._of(
+            axes, [sites[n] for n in kept], [kept.index(layout._parents[n]) for n in kept[:-1]]
+        )
+        return QTTree._of(exact.with_exponent([cores[n] for n in kept], total, -1), pruned)
+
+    __imul__, __itruediv__ = QTT.__imul__, QTT.__itruediv__
+
+    def __repr__(self) -> str:
+        return f"QTTree({self._layout!r}, max_bond={self.max_bond()}, dtype={self.dtype})"
+
+    __str__ = __repr__
+
+    def _repr_html_(self) -> str:
+        rows = {
+            **{axis.name: axis for axis in self._layout.axes},
+            "layout": self._layout,
+            "largest bond": self.max_bond(),
+        }
+        return html_table(
+            f"QTTree of {self.dtype}", rows | {"compression rate": f"{self.compression_rate:.3g}"}
+        )
