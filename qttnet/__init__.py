@@ -15,6 +15,13 @@ _HOMES = {
     "errors": "AccuracyWarning ConvergenceError QTTError",
     "grids.axis": "Axis",
     "grids.layout": "Layout",
+    "io.samples": "from_samples",
+    "io.storage": "load save",
+    "io.table": "read_table",
+    "io.triqs": "read_triqs",
+    "patches.patched": "PatchedQTT",
+    "trees.layout": "TreeLayout",
+    "trees.qttree": "QTTree",
     "trains.arithmetic": "add compress distance max_abs multiply norm",
     "trains.constructors": "constant exponential from_mps",
     "trains.dense": "from_array",
@@ -31,7 +38,7 @@ _HOMES = {
     "transforms.ordering": "cumsum cumulative_integral heaviside",
     "transforms.substitute": "substitute",
 }
-_SUBMODULES = ("operators", "physics", "plot")
+_SUBMODULES = ("itensor", "operators", "physics", "plot")
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
 
 __all__ = sorted([*_HOME_OF, *_SUBMODULES])

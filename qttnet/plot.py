@@ -86,8 +86,7 @@ def _sample(axis: Axis, window: Window | None, count: int) -> tuple[np.ndarray, 
 def _values(f: Any, indices: Sequence[np.ndarray], reference: Any) -> np.ndarray:
     def read(g: Any) -> np.ndarray:
         g = g if isinstance(g, GridFunction) else Sampled(g, f.layout)
-        values = g.at(**dict(zip(f.layout.names, indices)))
-        return values if backend.is_numpy(values) else np.array(values.tolist())
+        return backend.to_numpy(g.at(**dict(zip(f.layout.names, indices))))
 
     return read(f) if reference is None else abs(read(f) - read(reference))
 

@@ -40,6 +40,33 @@ def _parser() -> argparse.ArgumentParser:
     )
     option("--rtol", type=float, default=1e-4, help="residual for --solve (default: 1e-4)")
     option("--plot", metavar="FILE", help="draw F, the result and their difference")
+
+    option = command("compress", "compress an array, a TRIQS Green's function or text columns")
+    option("file", metavar="FILE", help=".npy, .npz, HDF5 or text")
+    option("--dataset", metavar="NAME", help="the array or group within an .npz or HDF5 file")
+    option("--bits", type=int, help="bits per axis (default: just enough; 18 for a text mesh)")
+    option("--cutoff", type=float, help="discarded weight per bond (default: 1e-8)")
+    option("--tol", type=float, help="instead of --cutoff: the largest relative error")
+    option("--max-bond", type=int, help="cap on the bonds")
+    option("-o", "--output", metavar="OUT.h5", help="save the train")
+    option("--force", action="store_true", help="overwrite the output")
+    option("--columns", metavar="X,Y", help="text: Y, or X,Y, or X,RE,IM, from 1 (default: 1,2)")
+    option("--block", type=int, help="text: which block between blank lines, from 1")
+    option("--axis", choices=["interval", "imaginary_time", "matsubara"], help="text: what X is")
+    option("--beta", type=float, help="text: inverse temperature of a thermal axis")
+    option("--statistics", choices=["fermion", "boson"], help="text: default fermion")
+    option("--delimiter", help="text: the column separator, if it is ambiguous")
+    option("--decimal", help="text: the decimal mark, if it is ambiguous")
+
+    option = command("info", "describe the trains and operators in a file")
+    option("file", metavar="FILE")
+    option("--name", help="one object of the file")
+
+    option = command("expand", "write a saved train as a dense NumPy array")
+    option("file", metavar="FILE")
+    option("--name", help="one object of the file")
+    option("-o", "--output", metavar="OUT.npy", required=True)
+    option("--force", action="store_true", help="overwrite the output")
     return parser
 
 
@@ -47,16 +74,11 @@ def _text(value: Any) -> str:
     if isinstance(value, dict):
         return ", ".join(f"{key} {_text(item)}" for key, item in value.items())
     if isinstance(value, list):
-        return ("; " if value and isinstance(value[0], str | dict) else " ").join(
-            map(_text, value)
-        ) or "none"
-    return (
-        f"{value:.3g}"
-        if isinstance(value, float)
-        else "not measured"
-        if value is None
-        else str(value)
-    )
+        separator = "; " if value and isinstance(value[0], str) else " "
+        return separator.join(map(_text, value)) or "none"
+    if value is None:
+        return "not measured"
+    return f"{value:.3g}" if isinstance(value, float) else str(value)
 
 
 def _say(kind: str, message: Any) -> None:
@@ -83,5 +105,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     else:
         width = max(map(len, report))
         for key, value in report.items():
-            print(f"{key.replace('_', ' '):{width}}  {_text(value)}")
+            print(
+                f"{key if isinstance(value, dict) else key.replace('_', ' '):{width}}  {_text(value)}"
+            )
     return 0

@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from qttnet.atomic import FilePath
 from qttnet.errors import QTTError, check_choice
 from qttnet.grids.axis import Axis
 from qttnet.grids.layout import Layout, as_layout
+from qttnet.io.wannier import read_hoppings
 from qttnet.kernels.rounding import round_products
 from qttnet.kernels.truncation import Truncation
 from qttnet.trains.arithmetic import relaid
@@ -57,6 +59,11 @@ class TightBinding:
         """Nearest neighbours on a square or cubic lattice: ε = −2t Σ cos k."""
         steps = np.eye(dimension, dtype=int)
         return cls({tuple(r): -t for r in np.vstack([steps, -steps]).tolist()})
+
+    @classmethod
+    def from_wannier90(cls, path: FilePath) -> TightBinding:
+        """From a ``seedname_hr.dat`` file. k is in the reciprocal basis, with a period of 2π."""
+        return cls(read_hoppings(path))
 
     @property
     def dimension(self) -> int:

@@ -1,0 +1,144 @@
+"""Chains of tensors in the HDF5 layout that ITensors.jl and ITensor C++ share."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import h5py
+import numpy as np
+
+from qttnet.io import hdf5
+from qttnet.io.hdf5 import fault, member, scalar
+from qttnet.io.indices import Index
+from qttnet.kernels.backend import Cores, common_type, floating
+from qttnet.memory import require_memory
+
+MAX_SITES = 10_000
+_MAX_INDICES = 16
+_REAL = ("Dense{Float64}", "Dense{Float32}")
+_COMPLEX = ("Dense{ComplexF64}", "Dense{Complex{Float64}}", "Dense{ComplexF32}")
+
+
+class _Leg(NamedTuple):
+    index: Index
+    plev: int
+
+
+def _write_tensor(group: h5py.Group, legs: Sequence[_Leg], values: np.ndarray) -> None:
+    inds = hdf5.typed_group(group, "inds", "IndexSet")
+    inds["length"] = np.int64(len(legs))
+    for n, (index, plev) in enumerate(legs, 1):
+        entry = hdf5.typed_group(inds, f"index_{n}", "Index")
+        entry.attrs["space_type"] = hdf5.fixed_string("Int")
+        entry["id"], entry["dim"], entry["dir"] = (
+            np.uint64(index.id),
+            np.int64(index.dim),
+            np.int64(1),
+        )
+        tags = hdf5.typed_group(entry, "tags", "TagSet")
+        tags["tags"] = hdf5.fixed_string(index.tags)
+        # Julia reads the prime level from the index, and C++ from its tags.
+        entry["plev"] = tags["plev"] = np.int64(plev)
+    storage = hdf5.typed_group(
+        group, "storage", (_COMPLEX if np.iscomplexobj(values) else _REAL)[0]
+    )
+    hdf5.write_numbers(storage, "data", values.ravel(order="F"))
+
+
+def write_chain(
+    parent: h5py.Group, name: str, cores: Cores, sides: Sequence[Sequence[Index]]
+) -> h5py.Group:
+    """``sides`` holds the site indices: one list for a state, rows and columns for an operator."""
+    kind = "MPS" if len(sides) == 1 else "MPO"
+    group = hdf5.typed_group(parent, name, kind)
+    group["length"], group["llim"], group["rlim"] = np.array(
+        [len(cores), 0, len(cores) + 1], np.int64
+    )
+    links = [
+        [_Leg(Index(core.shape[-1], f"Link,l={n}"), 0)] for n, core in enumerate(cores[:-1], 1)
+    ]
+    for n, (core, left, right) in enumerate(zip(cores, [[], *links], [*links, []])):
+        legs = [_Leg(side[n], len(sides) - 1 - k) for k, side in enumerate(sides)]
+        _write_tensor(
+            hdf5.typed_group(group, f"{kind}[{n + 1}]", "ITensor"), [*left, *legs, *right], core
+        )
+    return group
+
+
+def _count(group: h5py.Group, limit: int) -> int:
+    if not 1 <= (length := scalar(group, "length", int)) <= limit:
+        raise fault(group, f"declares length {length}, but the limit is 1 to {limit}")
+    return length
+
+
+def _read_leg(group: h5py.Group) -> _Leg:
+    tags = member(group, "tags", h5py.Group)
+    if (dim := scalar(group, "dim", int)) < 1:
+        raise fault(group, f"has dimension {dim}")
+    index = Index(dim, scalar(tags, "tags", str), scalar(group, "id", int) % 2**64)
+    return _Leg(index, scalar(group if hdf5.has(group, "plev") else tags, "plev", int))
+
+
+def _read_header(group: h5py.Group) -> tuple[list[_Leg], h5py.Dataset]:
+    storage = member(group, "store" if hdf5.has(group, "store") else "storage", h5py.Group)
+    if (kind := hdf5.attribute(storage, "type")) not in _REAL + _COMPLEX:
+        raise fault(
+            storage, f"has {kind} storage, but only Dense can be read; in ITensor, save dense(psi)"
+        )
+    inds, data = member(group, "inds", h5py.Group), member(storage, "data", h5py.Dataset)
+    legs = [
+        _read_leg(member(inds, f"index_{n + 1}", h5py.Group))
+        for n in range(_count(inds, _MAX_INDICES))
+    ]
+    dims, shape = [leg.index.dim for leg in legs], hdf5.shape_of(data)
+    if shape != (math.prod(dims),):
+        raise fault(
+            data,
+            f"has shape {shape}, but the dimensions {dims} of its indices need {math.prod(dims)} numbers",
+        )
+    if len(set(legs)) < len(legs):
+        raise fault(inds, "holds one index twice")
+    return legs, data
+
+
+def read_chain(group: h5py.Group) -> tuple[Cores, list[list[Index]]]:
+    """The inverse of `write_chain`. Indices are matched by id and prime level alone."""
+    kind = hdf5.attribute(group, "type")
+    if hdf5.has(group, f"{kind}[0]"):
+        raise fault(
+            group, "is in SeeMPS's layout, not ITensor's; build a quimb MPS from it for qt.from_mps"
+        )
+    tensors = [
+        member(group, f"{kind}[{n + 1}]", h5py.Group) for n in range(_count(group, MAX_SITES))
+    ]
+    legs, datasets = zip(*map(_read_header, tensors))
+    if (entries := sum(data.size for data in datasets)) > hdf5.MAX_ENTRIES:
+        raise fault(group, f"declares {entries} numbers, above the limit of 2^34")
+    require_memory(32 * entries, f"reading {group.name}", "use a larger machine")
+    links: list[list[_Leg]] = [[], *([x for x in a if x in b] for a, b in zip(legs, legs[1:])), []]
+    cores, sides = [], []
+    for tensor, held, data, left, right in zip(tensors, legs, datasets, links, links[1:]):
+        if any(held[held.index(leg)].index.dim != leg.index.dim for leg in left):
+            raise fault(tensor, "its link has another dimension than on the site before")
+        sites = sorted((leg for leg in held if leg not in left + right), key=lambda leg: -leg.plev)
+        if len(sites) != (1 if kind == "MPS" else 2) or set(left) & set(right):
+            tags = [leg.index.tags for leg in sites]
+            raise fault(
+                tensor, f"its links do not match its neighbours': the indices {tags} are left open"
+            )
+        if kind == "MPO" and sites[0].plev == sites[1].plev:
+            raise fault(
+                tensor, "neither site index is primed, so it is unclear which one is the row"
+            )
+        values = floating(hdf5.numbers(data)).reshape([leg.index.dim for leg in held], order="F")
+        shape = [
+            math.prod(leg.index.dim for leg in part)
+            for part in (left, *([s] for s in sites), right)
+        ]
+        cores.append(
+            values.transpose([held.index(leg) for leg in left + sites + right]).reshape(shape)
+        )
+        sides.append([leg.index for leg in sites])
+    return common_type(cores), [list(side) for side in zip(*sides)]

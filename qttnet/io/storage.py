@@ -1,0 +1,210 @@
+"""Saving and loading. docs/files.md describes the format."""
+
+from __future__ import annotations
+
+import json
+from typing import Any
+
+import h5py
+import numpy as np
+
+from qttnet.atomic import FilePath
+from qttnet.errors import QTTError, check_choice
+from qttnet.grids.axis import KINDS, Axis
+from qttnet.grids.grid import Grid
+from qttnet.grids.layout import Layout, as_layout
+from qttnet.io import hdf5, packed
+from qttnet.io.indices import Index, indices_of, layout_of, with_indices
+from qttnet.io.itensor_layout import MAX_SITES, read_chain, write_chain
+from qttnet.kernels.backend import to_numpy
+from qttnet.patches.patched import PatchedQTT
+from qttnet.trains.constructors import require_finite
+from qttnet.trains.operator import QTTOperator
+from qttnet.trains.qtt import QTT
+from qttnet.trees.layout import TreeLayout
+from qttnet.trees.qttree import QTTree
+
+FORMAT = 1
+_TYPES = {"MPS": QTT, "MPO": QTTOperator, "PatchedQTT": PatchedQTT, "QTTree": QTTree}
+
+
+def is_stored_object(item: Any) -> bool:
+    return isinstance(item, h5py.Group) and hdf5.attribute(item, "type") in _TYPES
+
+
+def describe(layout: Grid) -> dict[str, Any]:
+    axes = [{"name": axis.name, "kind": axis.kind, **axis._arguments} for axis in layout.axes]
+    edges = {"parents": layout._parents} if isinstance(layout, TreeLayout) else {}
+    return {"axes": axes, "sites": [list(map(str, site)) for site in layout.sites], **edges}
+
+
+def _rebuilt(description: dict[str, Any]) -> Any:
+    axes = []
+    for arguments in map(dict, description["axes"]):
+        check_choice("kind", kind := arguments.pop("kind"), KINDS)
+        axes.append(getattr(Axis, kind)(**arguments))
+    if "parents" in description:
+        return TreeLayout._of(axes, description["sites"], description["parents"])
+    return Layout(axes, description["sites"])
+
+
+def _stored_layouts(group: h5py.Group) -> list[Any]:
+    version = hdf5.attribute(group, "qttnet_format")
+    if version is None and hdf5.attribute(group, "type") in ("MPS", "MPO"):
+        return []
+    if version != FORMAT:
+        raise hdf5.fault(
+            group,
+            f"has qttnet format version {version}, but this release reads version {FORMAT}; upgrade qttnet",
+        )
+    try:
+        return [_rebuilt(entry) for entry in json.loads(hdf5.attribute(group, "qttnet_layouts"))]
+    except (TypeError, ValueError, KeyError, AttributeError, RecursionError) as error:
+        raise hdf5.fault(group, f"its attribute qttnet_layouts is damaged ({error})") from None
+
+
+def write_object(file: h5py.Group, name: str, f: Any) -> h5py.Group:
+    kind = next(kind for kind, cls in _TYPES.items() if isinstance(f, cls))
+    layouts = [f.layout, f.input_layout] if kind == "MPO" else [f.layout]
+    arrays = [to_numpy(array) for array in f._cores()]
+    require_finite(name, arrays)
+    if kind in ("MPS", "MPO"):
+        group = write_chain(
+            file, name, arrays, [indices_of(layout, for_file=True) for layout in layouts]
+        )
+    else:
+        packed.write_arrays(group := hdf5.typed_group(file, name, kind), arrays)
+    if kind == "PatchedQTT":
+        group["boxes"] = np.array([patch._box for patch in f.patches], np.int64)
+    group.attrs["qttnet_format"] = np.int64(FORMAT)
+    group.attrs["qttnet_layouts"] = json.dumps([describe(layout) for layout in layouts])
+    return group
+
+
+def _make_room(file: h5py.File, name: str) -> None:
+    """Remove an earlier object of this name. Anything else in its way is the user's."""
+    group = file
+    for part in name.split("/"):
+        if not isinstance(group, h5py.Group) or is_stored_object(group):
+            raise hdf5.fault(group, f"cannot hold {name!r}; choose another name")
+        if not hdf5.has(group, part):
+            return
+        group = hdf5.member(group, part)
+    if not is_stored_object(group):
+        raise hdf5.fault(
+            group, "is taken by other data, which save does not replace; choose another name"
+        )
+    del file[name]
+
+
+def save(path: FilePath, f: Any, name: str = "f") -> None:
+    """Write a train, operator, patched function or tree to an HDF5 file, under ``name``.
+
+    Trains and operators are in ITensor's layout. Other objects in the file are kept, and an
+    earlier one of this name is replaced. A save that fails leaves the file as it was.
+    """
+    if not isinstance(f, tuple(_TYPES.values())):
+        raise QTTError(
+            f"f is a {type(f).__name__}, but must be a QTT, QTTOperator, PatchedQTT or QTTree"
+        )
+    if not isinstance(name, str) or not all(part.strip(".") for part in name.strip("/").split("/")):
+        raise QTTError(f"name={name!r} must be a name for an HDF5 group, such as 'f' or 'run/g'")
+    if len(f.layout.sites) > MAX_SITES:
+        raise QTTError(f"f has {len(f.layout.sites)} sites, but files are limited to {MAX_SITES}")
+    with hdf5.updating(path) as file:
+        try:
+            _make_room(file, name.strip("/"))
+        except QTTError as error:
+            raise QTTError(f"{path}: {error}") from None
+        write_object(file, name.strip("/"), f)
+
+
+def _site_layout(indices: list[Index], stored: Layout | None, wanted: Layout | None) -> Layout:
+    """The bits of each site as the file has them, with the coordinates of ``wanted``."""
+    try:
+        found: Any = stored or layout_of(indices)
+    except QTTError as error:
+        if wanted is None:
+            raise QTTError(f"{error}; give load a layout") from None
+        found = None
+    if wanted is not None:
+        only_numbered = found is None or (
+            not stored and all(name.rstrip("0123456789") == "n" for name in found.names)
+        )
+        if not only_numbered and found._radices != wanted._radices:
+            raise QTTError(
+                f"its sites carry the bits of {found!r}, not those of {wanted!r}; load it as it is, then rename"
+            )
+        if stored:
+            stored._require_axes(wanted.axes)
+        found = wanted if only_numbered else Layout(wanted.axes, found.sites)
+    if found.dims != (dims := tuple(index.dim for index in indices)):
+        raise QTTError(f"its sites have the dimensions {dims}, but {found!r} needs {found.dims}")
+    return with_indices(found, indices)
+
+
+def _read_chain_object(group: h5py.Group, stored: list[Any], wanted: Layout | None) -> Any:
+    cores, sides = read_chain(group)
+    try:
+        if stored and (len(stored) != len(sides) or not all(isinstance(x, Layout) for x in stored)):
+            raise QTTError("its attribute qttnet_layouts belongs to another kind of object")
+        layouts = [
+            _site_layout(side, known, wanted) for side, known in zip(sides, stored or [None, None])
+        ]
+    except QTTError as error:
+        raise hdf5.fault(group, str(error)) from None
+    if len(sides) == 2:
+        return QTTOperator._of(cores, *layouts)
+    f = QTT._of(cores, layouts[0])
+    return f if wanted in (None, f.layout) else f.relayout(wanted, cutoff=1e-28)
+
+
+def read_object(group: h5py.Group, wanted: Layout | None = None) -> Any:
+    if not is_stored_object(group):
+        raise hdf5.fault(
+            group, "is not a saved train or operator; for plain arrays see qt.from_array"
+        )
+    kind, stored = hdf5.attribute(group, "type"), _stored_layouts(group)
+    if hdf5.attribute(group, "version") not in (1, None):
+        raise hdf5.fault(
+            group,
+            f"has ITensor format version {hdf5.attribute(group, 'version')}, but only 1 is known",
+        )
+    if kind in ("MPS", "MPO"):
+        return _read_chain_object(group, stored, wanted)
+    arrays = packed.read_arrays(group)
+    try:
+        if wanted is not None or [type(x) for x in stored] != [
+            TreeLayout if kind == "QTTree" else Layout
+        ]:
+            raise QTTError(f"a {kind} needs its own stored layout, and takes no other")
+        if kind == "QTTree":
+            return QTTree._checked(arrays, stored[0])
+        return PatchedQTT._checked(stored[0], packed.integers(group, "boxes", 3), arrays)
+    except QTTError as error:
+        raise hdf5.fault(group, str(error)) from None
+
+
+def only_name(names: list[str], what: str, option: str) -> str:
+    if len(names) != 1:
+        listed = ", ".join(names[:12]) + (", …" if len(names) > 12 else "")
+        raise QTTError(
+            f"holds {len(names)} {what}" + (f"; choose with {option}: {listed}" if names else "")
+        )
+    return names[0]
+
+
+def load(path: FilePath, name: str | None = None, layout: Layout | Axis | None = None) -> Any:
+    """Read what `save`, ITensors.jl or ITensor C++ wrote. ``name`` may be left out if there is one.
+
+    A file from ITensor gets lattice axes from its tags, such as ``x=1``. ``layout`` gives those
+    axes their coordinates; where the tags only number the sites, it says what each site carries.
+    """
+    wanted = None if layout is None else as_layout(layout)
+    if name is not None and not isinstance(name, str):
+        raise QTTError(f"name={name!r} must be a string")
+    with hdf5.reading(path) as file:
+        name = name or only_name(
+            hdf5.objects(file, is_stored_object), "saved trains or operators", "name="
+        )
+        return read_object(hdf5.member(file, name), wanted)
