@@ -1,0 +1,44 @@
+PYTHON ?= python3
+VENV ?= .venv
+BENCH_VENV ?= .venv-bench
+BIN = $(VENV)/bin
+# Any release of torch will do. On Linux, choose a CPU build to spare a large download.
+TORCH ?= torch==2.13.0
+
+.PHONY: demo test lint docs examples bench
+
+demo: $(VENV)/.core
+	$(BIN)/qttnet bse --bits 9 --max-bond 100 --plot bse.png
+
+test: $(VENV)/.all
+	$(BIN)/python -m pytest -n auto
+
+lint: $(VENV)/.all
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+docs: $(VENV)/.all
+	$(BIN)/mkdocs build --strict --quiet
+
+examples: $(VENV)/.all
+	for script in examples/[0-9]*.py; do echo $$script; MPLBACKEND=Agg $(BIN)/python $$script || exit 1; done
+
+bench: $(BENCH_VENV)/.peers
+	$(BENCH_VENV)/bin/python -m benchmarks.compare $(CASES)
+
+$(VENV)/.core: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.all: $(VENV)/.core
+	$(BIN)/pip install --quiet '$(TORCH)' --editable '.[cluster,docs,examples,lint,test]'
+	touch $@
+
+$(BENCH_VENV)/.peers: pyproject.toml
+	$(PYTHON) -m venv $(BENCH_VENV)
+	$(BENCH_VENV)/bin/pip install --quiet '$(TORCH)' --editable .
+	for peer in seemps teneva torchtt; do $(BENCH_VENV)/bin/pip install --quiet $$peer || echo "$$peer did not install"; done
+	touch $@
