@@ -21,7 +21,7 @@ SQUARE = qt.physics.TightBinding.square()
 
 @dataclass
 class Case:
-    """``task`` names the function that a library's module must have, and ``inputs`` its keywords."""
+    """``task`` names a function of each library's module, and ``inputs`` are its keywords."""
 
     task: str
     inputs: dict

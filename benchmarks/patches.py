@@ -32,7 +32,8 @@ def error_near_the_fermi_surface(f, count=100_000):
 def describe(f, seconds):
     stored = 16 * f.layout.size / f.compression_rate / 1e6
     print(
-        f"{seconds:.1f} s, {f}, {stored:.1f} MB stored, error {error_near_the_fermi_surface(f):.2g}",
+        f"{seconds:.1f} s, {f}, {stored:.1f} MB stored, "
+        f"error {error_near_the_fermi_surface(f):.2g}",
         flush=True,
     )
 

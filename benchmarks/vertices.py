@@ -42,7 +42,8 @@ def dense_sum():
         result = one_shot(7, 140, channel).to_array()
         two_norm = np.linalg.norm(result - dense) / np.linalg.norm(dense)
         print(
-            f"{channel}: largest error {largest_error(result, dense):.2g}, in the 2-norm {two_norm:.2g}"
+            f"{channel}: largest error {largest_error(result, dense):.2g}, "
+            f"in the 2-norm {two_norm:.2g}"
         )
 
 
@@ -59,7 +60,8 @@ def largest_cube():
             / cube.max()
         )
         print(
-            f"{options}: {seconds:.0f} s, bond {f.max_bond()}, rate {f.compression_rate:.0f}, largest error {error:.2g}"
+            f"{options}: {seconds:.0f} s, bond {f.max_bond()}, rate {f.compression_rate:.0f}, "
+            f"largest error {error:.2g}"
         )
 
 
@@ -67,7 +69,8 @@ def huge_vertex():
     """Γ on 2^60 points with tol 1e-5"""
     gamma, seconds = timed(lambda: ATOM.irreducible_vertex("density", ATOM.layout(20), tol=1e-5))
     print(
-        f"{seconds:.1f} s, bond {gamma.max_bond()}, sampled error {sampled_error(gamma, ATOM.exact_irreducible_vertex):.2g}"
+        f"{seconds:.1f} s, bond {gamma.max_bond()}, "
+        f"sampled error {sampled_error(gamma, ATOM.exact_irreducible_vertex):.2g}"
     )
 
 
@@ -76,7 +79,8 @@ def growth_with_bits():
     for bits in (10, 20):
         result, seconds = timed(lambda b=bits: one_shot(b, 200))
         print(
-            f"R = {bits}: {seconds:.0f} s, sampled error {sampled_error(result, ATOM.exact_full_vertex):.2g}",
+            f"R = {bits}: {seconds:.0f} s, "
+            f"sampled error {sampled_error(result, ATOM.exact_full_vertex):.2g}",
             flush=True,
         )
 
@@ -95,7 +99,8 @@ def against_dense():
         result, seconds = timed(lambda b=bits: one_shot(b, 100))
         error = sampled_error(result, ATOM.exact_full_vertex)
         print(
-            f"R = {bits}: dense {dense_seconds:.1f} s, compressed {seconds:.1f} s, sampled error {error:.2g}",
+            f"R = {bits}: dense {dense_seconds:.1f} s, compressed {seconds:.1f} s, "
+            f"sampled error {error:.2g}",
             flush=True,
         )
 
@@ -113,7 +118,8 @@ def solution():
         else:
             error = sampled_error(found.value, ATOM.exact_full_vertex)
         print(
-            f"{channel}, R = {bits}: {seconds:.0f} s, {found.iterations} iterations, residual {found.residual:.2g}, largest error {error:.2g}",
+            f"{channel}, R = {bits}: {seconds:.0f} s, {found.iterations} iterations, "
+            f"residual {found.residual:.2g}, largest error {error:.2g}",
             flush=True,
         )
 

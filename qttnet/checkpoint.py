@@ -37,7 +37,8 @@ class Checkpoint:
             self.write("problem", {"format": FORMAT, "problem": problem, "samples": samples})
         elif stored.get("format") != FORMAT:
             raise QTTError(
-                f"checkpoint={path} has format version {stored.get('format')}, but this release reads {FORMAT}"
+                f"checkpoint={path} has format version {stored.get('format')}, "
+                f"but this release reads {FORMAT}"
             )
         elif (
             stored["problem"] != problem

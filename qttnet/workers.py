@@ -65,7 +65,8 @@ class Workers:
             return cloudpickle.dumps(work)
         except Exception as error:
             raise QTTError(
-                f"the work cannot be sent to other processes ({error}); use a ThreadPoolExecutor or none"
+                f"the work cannot be sent to other processes ({error}); "
+                "use a ThreadPoolExecutor or none"
             ) from error
 
     def __iter__(self) -> Iterator[tuple[Any, Any]]:

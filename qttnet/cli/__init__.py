@@ -106,6 +106,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         width = max(map(len, report))
         for key, value in report.items():
             print(
-                f"{key if isinstance(value, dict) else key.replace('_', ' '):{width}}  {_text(value)}"
+                f"{key if isinstance(value, dict) else key.replace('_', ' '):{width}}  "
+                f"{_text(value)}"
             )
     return 0

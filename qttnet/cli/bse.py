@@ -79,9 +79,8 @@ def _draw(atom: physics.HubbardAtom, channel: str, result: QTT, path: str) -> No
     static = result.slice(w=w.size // 2)
 
     def exact(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        return atom.exact_full_vertex(
-            channel, *(nu.index(x) - nu.size // 2 for x in (first, second)), 0
-        )
+        n, n_prime = (nu.index(x) - nu.size // 2 for x in (first, second))
+        return atom.exact_full_vertex(channel, n, n_prime, 0)
 
     reach = float(nu.coordinate(nu.size // 2 + min(nu.size, _PLOTTED_FREQUENCIES) // 2 - 1))
     window = {"nu": (-reach, reach), "nup": (-reach, reach)}

@@ -104,7 +104,8 @@ def _text_source(path: Path, arguments: Namespace, notes: list[str]) -> Any:
     chosen = (arguments.columns or "1,2"[: 2 * width - 1]).split(",")
     if len(chosen) > 3 or not all(n.strip().isdecimal() and 1 <= int(n) <= width for n in chosen):
         raise QTTError(
-            f"{path}: --columns {arguments.columns} must be Y, or X,Y, or X,RE,IM, counted from 1 to {width}"
+            f"{path}: --columns {arguments.columns} must be Y, or X,Y, or X,RE,IM, "
+            f"counted from 1 to {width}"
         )
     if arguments.columns is None and width > 2:
         notes.append(f"used columns 1 and 2 of {width}")

@@ -90,7 +90,8 @@ def has(group: Any, name: str) -> bool:
 
 def objects(file: h5py.File, wanted: Any) -> list[str]:
     """The names of the outermost objects for which ``wanted`` holds."""
-    names, waiting, seen = [], [file["/"]], set()
+    names, waiting = [], [file["/"]]
+    seen: set[Any] = set()
     while waiting and len(seen) < _LISTED_OBJECTS:
         group = waiting.pop(0)
         for key in group:

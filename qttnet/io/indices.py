@@ -78,7 +78,8 @@ def indices_of(layout: Layout, for_file: bool = False) -> list[Index]:
         indices.append(Index(dim, ",".join(tags), int.from_bytes(digest[:8], "big")))
     if changes:
         warnings.warn(
-            f"ITensor allows {_MAX_TAGS} tags of {_MAX_TAG_BYTES} characters, so the file's tags give "
+            f"ITensor allows {_MAX_TAGS} tags of {_MAX_TAG_BYTES} characters, "
+            "so the file's tags give "
             f"{', '.join(dict.fromkeys(changes))}; qt.load restores the full layout",
             stacklevel=2,
         )
@@ -117,5 +118,5 @@ def layout_of(indices: Sequence[Index]) -> Layout:
             continue
         for n in held:
             axes.append(Axis.discrete(f"{name}{digits[n].level}", indices[n].dim))
-            sites[n] = axes[-1]._digits
+            sites[n] = (axes[-1]._digits[0],)
     return with_indices(Layout(axes, sites), indices)

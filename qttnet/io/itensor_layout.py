@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import h5py
 import numpy as np
@@ -21,7 +21,8 @@ _REAL = ("Dense{Float64}", "Dense{Float32}")
 _COMPLEX = ("Dense{ComplexF64}", "Dense{Complex{Float64}}", "Dense{ComplexF32}")
 
 
-class _Leg(NamedTuple):
+@dataclass(frozen=True)
+class _Leg:
     index: Index
     plev: int
 
@@ -96,7 +97,8 @@ def _read_header(group: h5py.Group) -> tuple[list[_Leg], h5py.Dataset]:
     if shape != (math.prod(dims),):
         raise fault(
             data,
-            f"has shape {shape}, but the dimensions {dims} of its indices need {math.prod(dims)} numbers",
+            f"has shape {shape}, but the dimensions {dims} of its indices need "
+            f"{math.prod(dims)} numbers",
         )
     if len(set(legs)) < len(legs):
         raise fault(inds, "holds one index twice")

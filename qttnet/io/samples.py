@@ -35,7 +35,8 @@ def _on_matsubara_axis(x: np.ndarray, y: np.ndarray, axis: Axis) -> tuple[np.nda
     steps = (x - offset) / axis.step
     if (off := abs(steps - np.rint(steps)) > 2e-3 + 1e-5 * abs(steps)).any():
         raise QTTError(
-            f"x={x[off][0]:g} is not a {axis.statistics}ic Matsubara frequency at beta={axis.beta:g}"
+            f"x={x[off][0]:g} is not a {axis.statistics}ic Matsubara frequency "
+            f"at beta={axis.beta:g}"
         )
     x = offset + np.rint(steps) * axis.step
     if x[0] < 0:
@@ -68,7 +69,8 @@ class Interpolant:
             or values.dtype.kind not in "iufc"
         ):
             raise QTTError(
-                f"x and y have the shapes {mesh.shape} and {values.shape}, but must be two or more numbers each, and x real"
+                f"x and y have the shapes {mesh.shape} and {values.shape}, "
+                "but must be two or more numbers each, and x real"
             )
         mesh, values = mesh.astype(float), values.astype(np.result_type(values, float))
         if fault := first_fault(mesh, values):
@@ -112,14 +114,16 @@ class Interpolant:
         breaks, peak = self.breaks, abs(self.y).max()
         if breaks[0] == breaks[-1]:
             raise QTTError(
-                f"x runs from {self.x[0]:g} to {self.x[-1]:g}, which holds no point of {self.axis!r}"
+                f"x runs from {self.x[0]:g} to {self.x[-1]:g}, "
+                f"which holds no point of {self.axis!r}"
             )
         jump = max(
             abs(self.y[0]) * (breaks[0] > 0), abs(self.y[-1]) * (breaks[-1] < self.axis.size)
         )
         if self.pad is None and jump > max(truncation.amplitude, 1e-5) * peak:
             warn_accuracy(
-                f"the samples cover only {self.x[0]:g} to {self.x[-1]:g} of {self.axis!r}, and the rest is set to 0; "
+                f"the samples cover only {self.x[0]:g} to {self.x[-1]:g} of {self.axis!r}, "
+                "and the rest is set to 0; "
                 "choose with pad='zero' or pad='edge'",
                 jump / peak,
             )

@@ -55,7 +55,8 @@ def _stored_layouts(group: h5py.Group) -> list[Any]:
     if version != FORMAT:
         raise hdf5.fault(
             group,
-            f"has qttnet format version {version}, but this release reads version {FORMAT}; upgrade qttnet",
+            f"has qttnet format version {version}, but this release reads version {FORMAT}; "
+            "upgrade qttnet",
         )
     try:
         return [_rebuilt(entry) for entry in json.loads(hdf5.attribute(group, "qttnet_layouts"))]
@@ -103,7 +104,7 @@ def save(path: FilePath, f: Any, name: str = "f") -> None:
     Trains and operators are in ITensor's layout. Other objects in the file are kept, and an
     earlier one of this name is replaced. A save that fails leaves the file as it was.
     """
-    if not isinstance(f, tuple(_TYPES.values())):
+    if not any(isinstance(f, kind) for kind in _TYPES.values()):
         raise QTTError(
             f"f is a {type(f).__name__}, but must be a QTT, QTTOperator, PatchedQTT or QTTree"
         )
@@ -133,7 +134,8 @@ def _site_layout(indices: list[Index], stored: Layout | None, wanted: Layout | N
         )
         if not only_numbered and found._radices != wanted._radices:
             raise QTTError(
-                f"its sites carry the bits of {found!r}, not those of {wanted!r}; load it as it is, then rename"
+                f"its sites carry the bits of {found!r}, not those of {wanted!r}; "
+                "load it as it is, then rename"
             )
         if stored:
             stored._require_axes(wanted.axes)

@@ -74,12 +74,14 @@ def _find_decimal(rows: list[tuple[_Line, list[str]]]) -> str:
     line, example = marked[","][0]
     if marked["."]:
         raise QTTError(
-            f"line {line.position}: {example!r} has a comma, but line {marked['.'][0][0].position} a decimal "
+            f"line {line.position}: {example!r} has a comma, "
+            f"but line {marked['.'][0][0].position} a decimal "
             "point; use one decimal mark, and none for thousands"
         )
     if all(re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", x) for _, x in marked[","]):
         raise QTTError(
-            f"line {line.position}: the comma in {example!r} may mark decimals or thousands; if decimals, pass decimal=','"
+            f"line {line.position}: the comma in {example!r} may mark decimals or thousands; "
+            "if decimals, pass decimal=','"
         )
     return ","
 
@@ -126,7 +128,8 @@ def _numeric_rows(lines: list[_Line], delimiter: str) -> list[tuple[_Line, list[
         starts_like_data = re.match(r"[+-]?\.?\d", fields[0]) or 2 * len(words) < len(fields)
         if starts_like_data and len(fields) == len(rows[0][1]):
             raise QTTError(
-                f"line {line.position}: {words[0]!r} is not a number; if this line is a title, start it with #"
+                f"line {line.position}: {words[0]!r} is not a number; if this line is a title, "
+                "start it with #"
             )
     return rows
 
@@ -150,7 +153,8 @@ def _parse(texts: list[str], delimiter: str | None, decimal: str | None) -> Tabl
             raise QTTError(f"line {line.position}: has an empty cell")
         if len(fields) != width:
             raise QTTError(
-                f"line {line.position}: is ragged, with {len(fields) - margin} columns where line {first.position} has {width - margin}"
+                f"line {line.position}: is ragged, with {len(fields) - margin} columns where line "
+                f"{first.position} has {width - margin}"
             )
     names = _names(lines[: first.position - 1], delimiter, width)
     if (
@@ -161,7 +165,8 @@ def _parse(texts: list[str], delimiter: str | None, decimal: str | None) -> Tabl
         )
     ):
         raise QTTError(
-            f"line {first.position}: {first.text.strip()!r} may be two columns or one with a decimal comma; pass delimiter=',' or decimal=','"
+            f"line {first.position}: {first.text.strip()!r} may be two columns or one with a "
+            "decimal comma; pass delimiter=',' or decimal=','"
         )
     if (decimal or _find_decimal(rows)) == ".":
         for line, fields in rows:

@@ -74,7 +74,8 @@ class _Mesh:
         if self.length < 2 or (has(self.group, "kind") and scalar(self.group, "kind", int) != 1):
             raise fault(
                 self.group,
-                "does not include both ends of its range; read the data with h5py for qt.from_samples",
+                "does not include both ends of its range; "
+                "read the data with h5py for qt.from_samples",
             )
         bits = bits or max((self.length - 2).bit_length(), 1)
         if self.kind == "ImTime":
@@ -115,7 +116,8 @@ def _completed(data: np.ndarray, mesh: _Mesh) -> np.ndarray:
     if data.ndim not in (1, 3) or data.shape[1:] != data.shape[:0:-1]:
         raise fault(
             mesh.group,
-            "has positive frequencies only, which fix the others only for a scalar or a square matrix",
+            "has positive frequencies only, "
+            "which fix the others only for a scalar or a square matrix",
         )
     negative = data[int(mesh.thermal[1] == "boson") :][::-1].conj()
     return np.concatenate([negative.swapaxes(1, 2) if data.ndim == 3 else negative, data])
@@ -140,7 +142,8 @@ def gridded(group: Any, bits: int | None, pad: str) -> Gridded:
             f"is not a TRIQS Green's function{'; it holds ' * bool(inside)}{', '.join(inside)}",
         )
     dataset = member(group, "data", h5py.Dataset)
-    meshes, axes, notes = _meshes(group, shape := hdf5.shape_of(dataset)), [], []
+    meshes, notes = _meshes(group, shape := hdf5.shape_of(dataset)), []
+    axes: list[Axis] = []
     for mesh in meshes:
         name = "w" if mesh.kind == "ImFreq" and mesh.thermal[1] == "boson" else _NAMES[mesh.kind]
         while any(axis.name == name for axis in axes):
@@ -169,13 +172,15 @@ def gridded(group: Any, bits: int | None, pad: str) -> Gridded:
             if len(meshes) > 1:
                 raise fault(
                     mesh.group,
-                    "has positive frequencies only, which do not fix the others for several frequencies",
+                    "has positive frequencies only, "
+                    "which do not fix the others for several frequencies",
                 )
             data = _completed(data, mesh)
             notes.append("added the negative frequencies as the conjugate transpose")
         if (length := data.shape[n]) != axis.size:
             notes.append(
-                f"{'cut' if length > axis.size else 'padded'} {axis.name} from {length} to {axis.size} points"
+                f"{'cut' if length > axis.size else 'padded'} {axis.name} from {length} "
+                f"to {axis.size} points"
             )
         if length > axis.size:
             data = data.take(np.arange(axis.size) + (length // 2 - axis.size // 2), n)

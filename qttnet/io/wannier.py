@@ -27,14 +27,17 @@ def read_hoppings(path: FilePath) -> dict[tuple[int, ...], np.ndarray]:
         if not all(x.isascii() and x.isdigit() and len(x) < 10 and int(x) for x in fields):
             raise fault(
                 position,
-                "must hold positive integers: a Wannier90 _hr.dat file starts with a remark, the numbers of orbitals and of vectors, and their degeneracies",
+                "must hold positive integers: a Wannier90 _hr.dat file starts with a remark, "
+                "the numbers of orbitals and of vectors, and their degeneracies",
             )
         counts += map(int, fields)
     orbitals, vectors, *degeneracies = counts
     if len(degeneracies) != vectors or len(lines) != vectors * orbitals**2:
         raise QTTError(
-            f"{path}: has {len(degeneracies)} degeneracies and {len(lines)} lines of hoppings, but {vectors} "
-            f"vectors and {orbitals} orbitals need {vectors * orbitals**2} lines; it may be truncated"
+            f"{path}: has {len(degeneracies)} degeneracies and {len(lines)} lines of hoppings, "
+            f"but {vectors} "
+            f"vectors and {orbitals} orbitals need {vectors * orbitals**2} lines; "
+            "it may be truncated"
         )
     hoppings: dict[tuple[int, ...], np.ndarray] = {}
     for position, fields in lines:

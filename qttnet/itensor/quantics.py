@@ -113,7 +113,7 @@ def poletomps(*arguments: Any) -> QTT:
     """G(τ) of one pole, from ``([statistics,] sites, beta, omega)``. Fermionic by default."""
     if len(arguments) not in (3, 4):
         raise QTTError("poletomps takes (sites, beta, omega), or (statistics, sites, beta, omega)")
-    statistics, sites, beta, omega = ("fermion", *arguments)[-4:]
+    statistics, sites, beta, omega = arguments if len(arguments) == 4 else ("fermion", *arguments)
     green = qt.physics.poles(Axis.imaginary_time("x", _bits(sites), beta, statistics), [omega])
     return QTT._of(green._cores(), layout_for(sites))
 
@@ -204,7 +204,8 @@ def affinetransform(
     """
     if len(shift_and_bc) not in (1, 2) or not all(set(row) <= set(tags) for row in coefficients):
         raise QTTError(
-            "affinetransform takes (g, tags, coefficients, [shift,] bc), with coefficients named by tags"
+            "affinetransform takes (g, tags, coefficients, [shift,] bc), "
+            "with coefficients named by tags"
         )
     shift, bc = (None, *shift_and_bc)[-2:]
     space = Workspace.of_lattices(

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from qttnet.kernels import backend
 from qttnet.kernels import cores as exact
 from qttnet.kernels.backend import Array, Cores
 
-Label = Hashable
+# Anything hashable: a digit, or a digit marked as a row or a column.
+Label = Any
 Site = tuple[Label, ...]
 
 

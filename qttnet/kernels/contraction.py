@@ -88,7 +88,8 @@ def _line_up(
         in_a, in_b = (() if k is None else chain.sites[k] for chain, k in ((a, m), (b, n)))
         kept = [label for label in in_a if label in in_b and label in places]
         summed = [label for label in in_a if label in in_b and label not in places]
-        site, arrays = list(kept), []
+        site = list(kept)
+        arrays: list[Array] = []
         for side, (chain, k, labels) in enumerate(((a, m, in_a), (b, n, in_b))):
             if k is None:
                 arrays.append(None)

@@ -18,7 +18,7 @@ Values = Callable[[list[np.ndarray]], np.ndarray]
 
 
 class Oracle(Protocol):
-    dims: Sequence[int]
+    dims: list[int]
     start: np.ndarray
 
     def extend(self, states: np.ndarray, side: int, depth: int) -> np.ndarray:

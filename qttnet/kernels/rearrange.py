@@ -27,7 +27,7 @@ def _fused(chain: Chain, sites: Sequence[Site]) -> Chain | None:
     for site in sites:
         start, held = end, ()
         while len(held) < len(site):
-            held, end = (*held, *chain.sites[end]), end + 1  # type: ignore[assignment]
+            held, end = (*held, *chain.sites[end]), end + 1
         if set(held) != set(site):
             return None
         block = Chain([exact.fuse(chain.cores[start:end])], [held], chain.radices)

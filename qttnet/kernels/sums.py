@@ -24,7 +24,7 @@ def probe(
     """The matrix that appends the sums to a site's values."""
     if not any(label in summed for label in site):
         return None
-    factors = [np.eye(radices[label]) for label in site]
+    factors: list[Array] = [np.eye(radices[label]) for label in site]
     factors = [
         np.vstack([factor, factor.sum(0)]) if label in summed else factor
         for label, factor in zip(site, factors)

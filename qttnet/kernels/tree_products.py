@@ -168,7 +168,7 @@ def apply_chain(
     incoming: Any = None
     for m, (core, (node, position)) in enumerate(zip(op, homes)):
         edges = route(parents, node, homes[m + 1][0]) if m + 1 < len(op) else []
-        labels = [("op", m, edge) for edge in edges] or [("op", m)]
+        labels: Any = [("op", m, edge) for edge in edges] or [("op", m)]
         extras[node].append(
             (core, [incoming or "start", ("new", position), ("old", position), labels[0]])
         )
@@ -189,7 +189,7 @@ def apply_chain(
             (core.reshape(*core.shape[:-2], *radices[n], -1), [*children[n], *digits[0], n]),
             *extras[n],
         ]
-        groups = [*([c, *threads[c]] for c in children[n]), digits[1], [n, *threads[n]]]
+        groups: Any = [*([c, *threads[c]] for c in children[n]), digits[1], [n, *threads[n]]]
         sizes = {label: size for array, labels in terms for label, size in zip(labels, array.shape)}
         shape = [math.prod(sizes[label] for label in group) for group in groups]
         require_memory(

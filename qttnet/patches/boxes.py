@@ -35,7 +35,8 @@ def box_of(layout: Layout, spans: Any) -> Box:
         or not all(isinstance(x, range) and x for x in spans)
     ):
         raise QTTError(
-            f"a patch has the ranges {spans!r}, but needs one range of indices for each of {layout.names}"
+            f"a patch has the ranges {spans!r}, "
+            f"but needs one range of indices for each of {layout.names}"
         )
     box = tuple(
         (max((size // len(span)).bit_length() - 1, 0), span.start // len(span))
@@ -50,7 +51,8 @@ def checked(layout: Layout, box: Box) -> Box:
     for axis, (depth, prefix) in zip(layout.axes, box):
         if not (0 <= depth < max(axis.bits, 1) and 0 <= prefix < 2**depth):
             raise QTTError(
-                f"a patch is part {prefix} of 2^{depth} of {axis!r}, but must lie on it and keep a bit of it"
+                f"a patch is part {prefix} of 2^{depth} of {axis!r}, "
+                "but must lie on it and keep a bit of it"
             )
     return box
 
@@ -82,7 +84,7 @@ def _halves(span: tuple[int, int]) -> list[tuple[int, int]]:
 
 
 def children(layout: Layout, box: Box) -> list[Box]:
-    """The box halved along the axes whose next bit is of the coarsest scale. Empty if none can be."""
+    """The box halved along the axes whose next bit is coarsest. Empty if none can be."""
     depths = {
         n: depth
         for n, (axis, (depth, _)) in enumerate(zip(layout.axes, box))
@@ -153,5 +155,6 @@ def require_tiling(layout: Layout, boxes: Sequence[Box]) -> None:
     for tile, covering in overlay(boxes, whole(layout)):
         if len(covering) != 1:
             raise QTTError(
-                f"the patches {'overlap' if covering else 'leave a gap'} at {describe(layout, tile)}"
+                f"the patches {'overlap' if covering else 'leave a gap'} at "
+                f"{describe(layout, tile)}"
             )

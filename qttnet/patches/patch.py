@@ -53,7 +53,7 @@ class Patch:
     def _restricted(self, box: Box) -> Patch:
         if box == self._box:
             return self
-        chain = Chain(self._cores, self._local.sites, self._local._radices)  # type: ignore[arg-type]
+        chain = Chain(self._cores, self._local.sites, self._local._radices)
         return Patch(
             self._layout,
             box,

@@ -55,7 +55,8 @@ class PatchedQTT(GridFunction):
             local = boxes.local_layout(layout, box := boxes.box_of(layout, spans))
             if require_train("a patch", train).layout._radices != local._radices:
                 raise QTTError(
-                    f"the patch {boxes.describe(layout, box)} has {train.layout!r}, but needs the bits of {local!r}"
+                    f"the patch {boxes.describe(layout, box)} has {train.layout!r}, "
+                    f"but needs the bits of {local!r}"
                 )
             checked.append(
                 Patch(
@@ -98,8 +99,10 @@ class PatchedQTT(GridFunction):
         f.error_estimate = max(x.error * x.peak for x in outcomes.values()) / (peak or 1)
         if truncation.tol and f.error_estimate > max(truncation.tol, 30 * SMALLEST_TOL):
             warn_accuracy(
-                f"cross interpolation stopped at an estimated relative error of {f.error_estimate:.2g}, "
-                f"short of {truncation.tol:.2g}: it stopped falling, as it does for a noisy function",
+                "cross interpolation stopped at an estimated relative error of "
+                f"{f.error_estimate:.2g}, "
+                f"short of {truncation.tol:.2g}: it stopped falling, "
+                "as it does for a noisy function",
                 f.error_estimate,
             )
         return f
@@ -201,7 +204,8 @@ class PatchedQTT(GridFunction):
         values, hints = sources.survey(
             lambda points: on_indices(list(points)), layout, checked_pivots(pivots, layout), seed
         )
-        problem = f"from_function on {layout.axes}, {layout!r}, tol={truncation.tol}, {cutoff=}, {max_bond=}, {levels=}, {seed=}"
+        settings = f"tol={truncation.tol}, {cutoff=}, {max_bond=}, {levels=}, {seed=}"
+        problem = f"from_function on {layout.axes}, {layout!r}, {settings}"
 
         def attempt(task: Task) -> Callable[[], Outcome]:
             return partial(sources.of_function, fn, layout, task, truncation, seed)

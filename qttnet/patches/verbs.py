@@ -44,7 +44,7 @@ _ALONG_AXES = (
 def _tiles(
     operands: Sequence[PatchedQTT], labels: Sequence[Sequence[str]], names: Sequence[str]
 ) -> Iterable[tuple[Box, list[Patch]]]:
-    """Boxes over ``names`` within which each operand has one patch, and those patches cut to fit."""
+    """Boxes over ``names`` in which each operand has one patch, and those patches cut to fit."""
     held, placed = [], []
     for f, own in zip(operands, labels):
         for patch in f.patches:

@@ -106,7 +106,8 @@ class HubbardAtom:
             values = formula(float(self.U), self.beta, formulas.SIGNS[channel], *wide)
         if not np.isfinite(values).all():
             raise QTTError(
-                f"the {channel} vertex diverges at U={self.U}, beta={self.beta}; shift either a little"
+                f"the {channel} vertex diverges at U={self.U}, beta={self.beta}; "
+                "shift either a little"
             )
         return values.reshape(np.broadcast(*arrays).shape)[()]
 

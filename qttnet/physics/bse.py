@@ -81,7 +81,7 @@ def bse_rhs(
 
 
 class _Equation:
-    """(1 − K) F = Γ with K = Γ · bubble / β, in a norm that weighs every scale of frequency alike."""
+    """(1 − K) F = Γ with K = Γ · bubble / β, in a norm that weighs all scales alike."""
 
     def __init__(
         self, gamma: QTT, bubble: QTT, rtol: float, max_bond: int | None, seed: int

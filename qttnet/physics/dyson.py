@@ -74,7 +74,8 @@ def dyson(
     )
     if len(energies) != len(frequencies) or not len(frequencies):
         raise QTTError(
-            f"z has {len(frequencies)} frequencies and self_energy {len(energies)} entries, but they need the same number, one or more"
+            f"z has {len(frequencies)} frequencies and self_energy {len(energies)} entries, "
+            "but they need the same number, one or more"
         )
     systems = {
         f"frequency {n}, z={x}": dyson_system(eps, x, sigma, mu)

@@ -54,7 +54,7 @@ def _one_patch(
                 "gmres" if method == "gmres" else "sweep",
                 rtol,
                 cap,
-                solution and solution.value,
+                solution.value if solution else None,
                 seed,
             )
         except ConvergenceError as error:

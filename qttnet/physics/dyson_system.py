@@ -147,7 +147,8 @@ def dyson_system(eps: QTT, z: Any, self_energy: Any, mu: float) -> System:
         held = [axis.name in sigma.layout for axis in orbitals]
         if any(held) != all(held) and orbitals:
             raise QTTError(
-                f"self_energy has the axes {sigma.layout.names}, but needs both orbital axes or neither"
+                f"self_energy has the axes {sigma.layout.names}, "
+                "but needs both orbital axes or neither"
             )
         terms.append((-on_layout(sigma, not any(held)))._cores())
     if frequency is None:

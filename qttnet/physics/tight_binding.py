@@ -100,7 +100,7 @@ class TightBinding:
         return (energies.real if self._is_real else energies)[()]
 
     def layout(self, bits: int) -> Layout:
-        """Interleaved momenta ``kx``, ``ky``, …, after the orbitals ``a`` and ``b`` if there are several."""
+        """Interleaved momenta ``kx``, ``ky``, …, after any orbital axes ``a`` and ``b``."""
         names = (
             ["k"]
             if self.dimension == 1
@@ -116,7 +116,8 @@ class TightBinding:
         if found != ([("discrete", self.orbitals)] * count, [kind] * self.dimension):
             first = f"two discrete axes of size {self.orbitals}, then " if count else ""
             raise QTTError(
-                f"layout has the axes {layout.axes}, but the model needs {first}{self.dimension} {kind} axes"
+                f"layout has the axes {layout.axes}, "
+                f"but the model needs {first}{self.dimension} {kind} axes"
             )
         return orbitals, spatial
 
@@ -200,4 +201,5 @@ class TightBinding:
         )
 
     def __repr__(self) -> str:
-        return f"TightBinding({self.dimension}D, {self.orbitals} orbitals, {len(self._vectors)} vectors)"
+        count = len(self._vectors)
+        return f"TightBinding({self.dimension}D, {self.orbitals} orbitals, {count} vectors)"

@@ -35,7 +35,8 @@ class Checked:
             ) from error
         if values.dtype.kind not in "biufc":
             raise QTTError(
-                f"fn returned {values.dtype} values {self._place(arguments, 0)}; it must return numbers"
+                f"fn returned {values.dtype} values {self._place(arguments, 0)}; "
+                "it must return numbers"
             )
         if values.ndim == 0:
             values = self._constant(values, arguments)
@@ -47,7 +48,8 @@ class Checked:
         if not np.isfinite(values).all():
             bad = int(np.isfinite(values).argmin())
             raise NotFiniteError(
-                f"fn returned {values[bad]} {self._place(arguments, bad)}; it must be finite on the grid"
+                f"fn returned {values[bad]} {self._place(arguments, bad)}; "
+                "it must be finite on the grid"
             )
         return values.astype(complex if values.dtype.kind == "c" else float, copy=False)
 
@@ -97,6 +99,7 @@ def checked_pivots(pivots: Any, layout: Grid) -> np.ndarray:
         array = array[:, None]
     if array.ndim != 2 or array.shape[1] != count:
         raise QTTError(
-            f"pivots={pivots!r} must be a list of index tuples, one index for each of {layout.names}"
+            f"pivots={pivots!r} must be a list of index tuples, "
+            f"one index for each of {layout.names}"
         )
     return np.stack([axis._checked(column) for axis, column in zip(layout.axes, array.T)])

@@ -66,7 +66,7 @@ def labelled(f: QTT, labels: list[str], truncation: Truncation) -> Chain:
         name: label if labels.index(label) == n else f"{label}#{n}"
         for n, (name, label) in enumerate(zip(f.layout.names, labels))
     }
-    chain = f._chain().relabelled(lambda digit: Digit(names[digit.name], digit.level))  # type: ignore[attr-defined]
+    chain = f._chain().relabelled(lambda digit: Digit(names[digit.name], digit.level))
     digits: list[Any] = chain.labels
     twins: dict[Any, Any] = {
         d: Digit(d.name.split("#")[0], d.level) for d in digits if "#" in d.name
@@ -85,7 +85,7 @@ def _order(chains: list[Chain], equation: Equation) -> tuple[tuple[int, ...], ..
 
 
 def _names(chain: Chain) -> set[str]:
-    return {digit.name for digit in chain.labels}  # type: ignore[attr-defined]
+    return {digit.name for digit in chain.labels}
 
 
 def contract_equation(equation: Equation, chains: list[Chain], settings: Settings) -> Chain:

@@ -94,12 +94,12 @@ def _same_order(op: Chain, f: Chain) -> bool:
 
 def apply_chain(op: Chain, inputs: list[str], f: QTT, axes: list[Axis], settings: Settings) -> QTT:
     """Apply an operator with digits ("row", d) and ("column", d) to the axes ``inputs`` of f."""
-    source = f._chain().relabelled(lambda d: ("column" if d.name in inputs else "row", d))  # type: ignore[attr-defined]
+    source = f._chain().relabelled(lambda d: ("column" if d.name in inputs else "row", d))
     op = on_backend_of(op, source)
     places: dict[Any, Any] = {("row", digit): place for digit, place in places_of(axes).items()}
     operands = (source, op) if _same_order(op, source) else (op, source)
     chain = contract(*operands, places, settings)
-    return QTT._of_chain(chain.relabelled(lambda label: label[1]), axes)  # type: ignore[index]
+    return QTT._of_chain(chain.relabelled(lambda label: label[1]), axes)
 
 
 def _compose(op: QTTOperator, first: QTTOperator, settings: Settings) -> QTTOperator:
@@ -116,12 +116,13 @@ def _compose(op: QTTOperator, first: QTTOperator, settings: Settings) -> QTTOper
     }
     chain = contract(inner, outer, places, settings)
     sides: list[list[tuple[Digit, ...]]] = [
-        [tuple(label[1] for label in site if label[0] == side) for site in chain.sites]  # type: ignore[index]
+        [tuple(label[1] for label in site if label[0] == side) for site in chain.sites]
         for side in ("row", "column")
     ]
     if not all(map(all, sides)):
         raise QTTError(
-            f"cannot compose operators on {op.input_layout!r} and {first.layout!r}; build both on one layout"
+            f"cannot compose operators on {op.input_layout!r} and {first.layout!r}; "
+            "build both on one layout"
         )
     layouts = Layout(op.layout.axes, sides[0]), Layout(first.input_layout.axes, sides[1])
     return QTTOperator._of(chain.cores, *layouts)

@@ -43,7 +43,7 @@ def joint_layout(layouts: Sequence[Layout]) -> Layout:
         if len(layout.axes) == len(axes):
             return layout
     ones = [
-        Chain([np.ones((1, dim, 1)) for dim in layout.dims], layout.sites, layout._radices)  # type: ignore[arg-type]
+        Chain([np.ones((1, dim, 1)) for dim in layout.dims], layout.sites, layout._radices)
         for layout in layouts
     ]
     merged = ones[0]

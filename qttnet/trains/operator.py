@@ -120,7 +120,7 @@ class QTTOperator(QuimbNetwork, qtn.MatrixProductOperator):
         work = f"a dense matrix of 2^{math.log2(entries):.0f} entries"
         require_memory(3 * entries * chain.cores[0].itemsize, work, "use qt.apply instead")
         labels = chain.labels
-        order = sorted(range(len(labels)), key=lambda n: labels[n][0] == "column")  # type: ignore[index]
+        order = sorted(range(len(labels)), key=lambda n: labels[n][0] == "column")
         tensor = exact.to_vector(chain.cores).reshape([chain.radices[label] for label in labels])
         matrix = backend.permute(tensor, order).reshape(rows.size, columns.size)
         for layout in (rows, columns):

@@ -88,7 +88,7 @@ class QTT(QuimbNetwork, GridFunction, qtn.MatrixProductState):
         return cores
 
     def _chain(self) -> Chain:
-        return Chain(self._cores(), self._layout.sites, self._layout._radices)  # type: ignore[arg-type]
+        return Chain(self._cores(), self._layout.sites, self._layout._radices)
 
     def _fits_layout(self) -> bool:
         return network.fits(self, [self.site_ind_id], [self._layout])
@@ -160,7 +160,7 @@ class QTT(QuimbNetwork, GridFunction, qtn.MatrixProductState):
     @property
     def imag(self) -> QTT:
         """The imaginary part, with real cores."""
-        return (-1j * self).real
+        return self._scaled(-1j).real
 
     def _evaluate(self, points: np.ndarray) -> Array:
         return exact.evaluate(self._cores(), self._layout._encode(points))

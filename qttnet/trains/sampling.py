@@ -181,7 +181,7 @@ def map_search(
 ) -> tuple[Search, Layout, list[Cores]]:
     """The search for fn(*trains), their joint layout, and their cores on it."""
     names = operand_names(len(trains))
-    for name, f in zip(names, trains or [None]):
+    for name, f in zip(names, trains):
         backend.require_numpy(require_train(name, f)._arrays()[0], "cross interpolation")
     layout = joint_layout([f.layout for f in trains])
     operands = [broadcast(f, layout, Truncation(tol=SMALLEST_TOL)) for f in trains]

@@ -109,15 +109,15 @@ def adder(
         tables.append(np.array(table))
         states = following
     cores, alive, held = [], np.array([0]), 0
-    for table, dim in zip(tables[::-1], dims[::-1]):
+    for moves, dim in zip(tables[::-1], dims[::-1]):
         # Each equation alone could be completed; keep the states from which all of them can.
-        left, value, right, sign = table[np.isin(table[:, 2], alive)].T
-        before, left = np.unique(left, return_inverse=True)
+        lefts, values, rights, signs = moves[np.isin(moves[:, 2], alive)].T
+        before, lefts = np.unique(lefts, return_inverse=True)
         held += 8 * len(before) * dim * len(alive)
         require_memory(
             3 * held, "this affine map", "use smaller coefficients or an interleaved layout"
         )
         cores.append(np.zeros((len(before), dim, len(alive))))
-        cores[-1][left, value, np.searchsorted(alive, right)] = sign
+        cores[-1][lefts, values, np.searchsorted(alive, rights)] = signs
         alive = before
     return Chain(cores[::-1], sites, radices)

@@ -98,7 +98,7 @@ def renaming(layout: Any, names: Any) -> dict[Axis, Any]:
     if not isinstance(names, Mapping) or not names:
         raise QTTError(f"names={names!r} must map axes to their new names, as in {{'r': 'k'}}")
     renamed = {layout[old]: new for old, new in names.items()}
-    checked_axes(a.renamed(getattr(new := renamed.get(a, a), "name", new)) for a in layout.axes)  # type: ignore[arg-type]
+    checked_axes(a.renamed(getattr(new := renamed.get(a, a), "name", new)) for a in layout.axes)
     return renamed
 
 
@@ -151,7 +151,8 @@ def fourier_steps(
             if pair is not None or target.bits != source.bits or abs(turns - 1) > 1e-13:
                 raise QTTError(
                     f"{target!r} must have {source.bits} bits and the step "
-                    f"{target.step / turns!r} to be conjugate to {source!r}, and sets the origins itself"
+                    f"{target.step / turns!r} to be conjugate to {source!r}, "
+                    "and sets the origins itself"
                 )
             shifts = _origin(source), _origin(target)
         else:

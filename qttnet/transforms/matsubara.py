@@ -47,9 +47,8 @@ def _half_hat(nu: Axis) -> tuple[QTT, QTT]:
 def inverse_frequency(nu: Axis) -> QTT:
     """1/(iν), and 0 at ν = 0."""
     centre = [nu.size // 2 - 1, nu.size // 2]
-    return -1j * from_function(
-        lambda x: x / np.where(x, x * x, 1), nu, tol=SMALLEST_TOL, pivots=centre
-    )
+    real = from_function(lambda x: x / np.where(x, x * x, 1), nu, tol=SMALLEST_TOL, pivots=centre)
+    return real * -1j
 
 
 @lru_cache(maxsize=32)

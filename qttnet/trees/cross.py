@@ -44,7 +44,7 @@ class TreeCross(Cross):
         return sum(factor[rows] for factor, rows in zip(factors, np.unravel_index(chosen, shape)))  # type: ignore[return-value]
 
     def _values(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        return self._block(*(Pivots(states[:, :0], states) for states in (rows, columns)), 0)
+        return self._block(Pivots(rows[:, :0], rows), Pivots(columns[:, :0], columns), 0)
 
     def _skeleton(
         self, rows: np.ndarray, columns: np.ndarray, threshold: float, cap: int
@@ -52,7 +52,7 @@ class TreeCross(Cross):
         return skeleton(self._values(rows, columns), self.search.peak, threshold, cap)
 
     def _sweep(self, threshold: float, cap: int, give_up: bool) -> tuple[Cores, bool]:
-        """From the root down to renew the outer pivots, then up for the inner ones and the cores."""
+        """Down from the root for the outer pivots, then up for the inner ones and the cores."""
         layout, parents = self.layout, self.layout._parents
         extra: list[np.ndarray] = []
         for table, values, below in zip(layout._site_offsets, self.extra, layout._children):

@@ -52,7 +52,8 @@ class TreeLayout(Grid):
             )
         if not nx.is_tree(graph):
             raise QTTError(
-                f"graph has the cycle {[edge[0] for edge in nx.find_cycle(graph)]}; remove one of its edges"
+                f"graph has the cycle {[edge[0] for edge in nx.find_cycle(graph)]}; "
+                "remove one of its edges"
             )
         names = [axis.name for axis in axes]
         bits = {
@@ -103,7 +104,7 @@ class TreeLayout(Grid):
 
     @classmethod
     def binary(cls, *axes: Axis | Layout) -> TreeLayout:
-        """A balanced binary tree with the bits on its leaves: axis by axis, or in a chain's order."""
+        """A balanced binary tree with the bits as leaves: axis by axis, or in a chain's order."""
         chain, graph = _chain_of(axes, Layout.serial), nx.Graph()
 
         def grow(low: int, high: int) -> tuple[int, int]:

@@ -110,7 +110,7 @@ class QTTree(QuimbNetwork, GridFunction, qtn.TensorNetworkGenVector):
         layout._require_axes(own.axes)
         chain = Chain(
             tree_forms.to_chain(self._cores(), own._children, truncation), own.sites, own._radices
-        )  # type: ignore[arg-type]
+        )
         chain = rearrange(chain.without_empty_sites(), layout.sites, truncation)
         return QTT._of(round_cores(chain.cores, truncation.tighter(1.5)), layout)
 

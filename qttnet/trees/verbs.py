@@ -103,11 +103,13 @@ def _terms(*operands: Any) -> tuple[list[Cores], TreeLayout]:
     for f in functions:
         if not isinstance(f, QTTree):
             raise QTTError(
-                f"cannot combine a tree with a {type(f).__name__}; use to_chain() or qt.QTTree.from_chain"
+                f"cannot combine a tree with a {type(f).__name__}; "
+                "use to_chain() or qt.QTTree.from_chain"
             )
         if (f.layout.sites, f.layout._parents) != (first.layout.sites, first.layout._parents):
             raise QTTError(
-                f"the operands are on different trees, {first.layout!r} and {f.layout!r}; use b.relayout(a.layout)"
+                f"the operands are on different trees, {first.layout!r} and {f.layout!r}; "
+                "use b.relayout(a.layout)"
             )
         first.layout._require_axes(f.layout.axes)
     like = backend.floating(first._arrays()[0])
@@ -168,7 +170,7 @@ def norm(f: QTTree) -> float:
 def _applied(op: Chain, f: QTTree, axes: list[Axis], truncation: Truncation) -> QTTree:
     """Each site of ``op`` is (("row", new digit), ("column", old digit))."""
     layout = f.layout
-    new: dict[Any, Any] = {old: digit for (_, digit), (_, old) in op.sites}  # type: ignore[misc, has-type]
+    new: dict[Any, Any] = {old: digit for (_, digit), (_, old) in op.sites}
     home = {digit: (n, k) for n, site in enumerate(layout.sites) for k, digit in enumerate(site)}
     homes = [home[digit] for digit in new]
     load = Counter(
@@ -178,7 +180,8 @@ def _applied(op: Chain, f: QTTree, axes: list[Axis], truncation: Truncation) -> 
     )
     if max(load.values(), default=0) > _MOST_THREADS:
         raise QTTError(
-            f"the bits of {next(iter(new)).name} are scattered over the tree; use a comb, or to_chain()"
+            f"the bits of {next(iter(new)).name} are scattered over the tree; use a comb, "
+            "or to_chain()"
         )
     own = f._cores()
     flat = backend.common_type([*own, *(backend.convert(core, own[0]) for core in op.cores)])
@@ -259,6 +262,7 @@ def implementation(name: str) -> Callable[..., Any]:
     }
     if name not in verbs:
         raise QTTError(
-            f"qt.{name} does not take trees; convert with to_chain(), and back with qt.QTTree.from_chain"
+            f"qt.{name} does not take trees; convert with to_chain(), "
+            "and back with qt.QTTree.from_chain"
         )
     return verbs[name]
