@@ -10,6 +10,7 @@ import numpy as np
 
 from qttnet.atomic import FilePath, checked_path, replacing
 from qttnet.errors import QTTError
+from qttnet.grids.probing import probe_points
 
 FORMAT = 1
 
@@ -67,6 +68,15 @@ class Checkpoint:
         if self.folder is not None:
             with replacing(self.folder / f"{name}.npz") as file:
                 np.savez(file, **record)
+
+
+def samples_of(functions: Sequence[Any]) -> np.ndarray:
+    """Values at fixed points, by which a checkpoint knows its input again."""
+    samples = [np.zeros(0)]
+    for f in functions:
+        nowhere = np.zeros((len(f.layout.axes), 0), np.int64)
+        samples.append(f._evaluate(probe_points(f.layout, np.random.default_rng(0), 500, nowhere)))
+    return np.concatenate(samples)
 
 
 def packed(name: str, arrays: Sequence[np.ndarray]) -> dict[str, np.ndarray]:

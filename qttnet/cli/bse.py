@@ -129,7 +129,8 @@ def run(arguments: Namespace) -> dict[str, Any]:
     if arguments.plot:
         _draw(atom, channel, result, arguments.plot)
     return {
-        "grid": f"2^{3 * arguments.bits} points, {channel} channel, U = {atom.U:g}, beta = {atom.beta:g}",
+        "grid": f"2^{3 * arguments.bits} points, {channel} channel, "
+        f"U = {atom.U:g}, beta = {atom.beta:g}",
         "bonds": result.bond_sizes(),
         "max_bond": result.max_bond(),
         "compression_rate": result.compression_rate,

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 from qttnet.kernels import backend, sums
 from qttnet.kernels import cores as exact
+from qttnet.kernels.backend import Array
 from qttnet.kernels.chain import Chain, Label, Site
 from qttnet.kernels.gauges import InterpolatingGauge
 from qttnet.kernels.pairs import Pair

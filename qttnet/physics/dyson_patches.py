@@ -7,13 +7,10 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from qttnet.atomic import FilePath
-from qttnet.checkpoint import Checkpoint
+from qttnet.checkpoint import Checkpoint, samples_of
 from qttnet.errors import ConvergenceError
 from qttnet.grids.axis import Axis
-from qttnet.grids.probing import probe_points
 from qttnet.kernels import rounding
 from qttnet.kernels.truncation import Truncation
 from qttnet.patches import boxes
@@ -29,10 +26,7 @@ from qttnet.workers import Workers
 
 def _checkpoint(path: FilePath | None, systems: Sequence[System], settings: str) -> Checkpoint:
     layout = systems[0].matrix.layout
-    points = probe_points(
-        layout, np.random.default_rng(0), 500, np.zeros((len(layout.axes), 0), np.int64)
-    )
-    samples = [system.matrix._evaluate(points) for system in systems if path is not None]
+    samples = samples_of([system.matrix for system in systems if path is not None])
     return Checkpoint(path, f"dyson on {layout.axes}, {layout!r}, {settings}", samples)
 
 

@@ -1,0 +1,51 @@
+"""The Bethe lattice out of equilibrium, solved self-consistently on the whole time window."""
+
+import numpy as np
+from scipy.special import expit, j1
+
+import qttnet as qt
+from benchmarks.measure import run_named, timed
+
+BETA = 5.0
+
+
+def hopping(t):
+    return 1 + 0.5 * np.sin(t)
+
+
+def exact(t, tp):
+    """G^R and G^<."""
+    phase = t - tp + 0.5 * (np.cos(tp) - np.cos(t)) + 1e-300
+    angles = np.pi * np.arange(1, 400) / 400
+    eps, weights = 2 * np.cos(angles), np.sin(angles) ** 2 / 200
+    lesser = 1j * np.exp(-1j * phase[:, None] * eps) @ (weights * expit(-BETA * eps))
+    return -1j * (t >= tp) * j1(2 * phase) / phase, lesser
+
+
+def largest_errors(green, count=40_000):
+    """On random points, half of them at all distances from the diagonal and from t′ = 0."""
+    rng, t = np.random.default_rng(0), green.retarded.layout["t"]
+    i, j = rng.integers(t.size, size=(2, count))
+    near = (2 ** rng.uniform(-1, t.bits, count)).astype(int)
+    j = np.choose(rng.integers(4, size=count), [j, j, (i - near).clip(0), near])
+    expected = exact(t.coordinate(i), t.coordinate(j))
+    found = (f.at(t=i, tp=j) for f in (green.retarded, green.lesser))
+    return [abs(a - b).max() for a, b in zip(found, expected)]
+
+
+def driven(bits=16, t_max=16.0):
+    """v(t) = 1 + 0.5 sin t up to t = 16, on 2^16 times, at β = 5"""
+    t, tau = qt.Axis.real_time("t", bits, t_max), qt.Axis.imaginary_time("tau", 14, BETA, "fermion")
+    free = qt.physics.ContourFunction.free(t, tau)
+    found, seconds = timed(lambda: qt.physics.contour_dyson(free, lambda g: g.weighted(hopping)))
+    green = found.value
+    parts = green.retarded, green.lesser, green.left_mixing
+    dense = sum(16 * f.layout.size for f in parts)
+    stored = sum(16 * f.layout.size / f.compression_rate for f in parts)
+    print(f"{seconds:.0f} s, {found.iterations} iterations, {green}")
+    print("largest errors: retarded {:.2g}, lesser {:.2g}".format(*largest_errors(green)))
+    print(f"{stored / 1e6:.1f} MB, where dense arrays take {dense / 1e9:.0f} GB")
+
+
+if __name__ == "__main__":
+    run_named(driven)

@@ -1,0 +1,205 @@
+"""The Dyson equation G = G₀ + G₀ ∗ Σ ∗ G on the contour, for all times at once."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from qttnet.atomic import FilePath
+from qttnet.checkpoint import Checkpoint, packed, samples_of, unpacked
+from qttnet.errors import QTTError, check_integer
+from qttnet.kernels.truncation import Truncation
+from qttnet.physics.contour import COMPONENTS, ContourFunction
+from qttnet.physics.mixing import Anderson
+from qttnet.physics.quadrature import Branches, from_blocks, unit_matrix
+from qttnet.progress import progress
+from qttnet.trains.arithmetic import add, compress, distance, multiply, norm
+from qttnet.trains.constructors import constant
+from qttnet.trains.einsum import einsum
+from qttnet.trains.operator import QTTOperator
+from qttnet.trains.qtt import QTT
+from qttnet.trains.solution import Solution, check_rtol, converged
+from qttnet.trains.solve import solve
+
+Functional = Callable[[ContourFunction], ContourFunction]
+
+_MAX_MATSUBARA_ITERATIONS = 200
+_LOWER_LEFT = [[0, 0], [1, 0]]
+
+
+def _resolvent(kernel: QTT, grid: Branches, cutoff: float) -> QTT:
+    """H with 1 + H = 1 / (1 − K), for a strictly lower triangular K.
+
+    The inverse of [[A, 0], [−B, C]] has the new block C⁻¹ B A⁻¹. A train treats all diagonal
+    blocks of one size at once, so doubling their size takes two products, and nothing iterates.
+    """
+    bits, size, one = grid.t.bits, norm(kernel), unit_matrix(grid.times)
+
+    def part(level: int, block: object) -> QTT:
+        finer = [np.ones((2, 2))] * (bits - level - 1)
+        return kernel * from_blocks(grid.times, [*[np.eye(2)] * level, block, *finer])
+
+    # On blocks this small, K² is below the error allowed.
+    for level in range(bits):
+        resolvent = part(level, np.ones((2, 2)))
+        if norm(resolvent) ** 2 <= min(size, 1.0) * math.sqrt(cutoff * 2**level):
+            break
+    for coarser in progress(range(level)[::-1], "inverting"):
+        block, inverse = part(coarser, _LOWER_LEFT), one + resolvent
+        if weight := norm(block):
+            enough = min(cutoff * max(norm(resolvent) / weight, 1.0) ** 2, 1e-4)
+            block = grid.matmul(inverse, compress(block, cutoff=enough), enough)
+            resolvent = add(resolvent, grid.matmul(block, inverse, enough), cutoff=cutoff)
+    return resolvent
+
+
+def _matsubara(free: ContourFunction, self_energy: QTT, guess: QTT, rtol: float) -> QTT:
+    grid = free._grid
+    product = einsum("tau s, s -> tau", grid.matsubara_kernel(free.matsubara), self_energy)
+    kernel = grid.matsubara_kernel(product)
+    cores = (unit_matrix(kernel.layout) - kernel)._cores()
+    op = QTTOperator._of(cores, guess.layout, guess.layout)
+    return solve(op, free.matsubara, rtol=max(rtol, 1e-11), guess=guess).value
+
+
+def _real_times(
+    free: ContourFunction, self_energy: ContourFunction, matsubara: QTT, cutoff: float
+) -> ContourFunction:
+    grid, source = free._grid, replace(free, cutoff=cutoff).convolve(self_energy)
+    resolvent = _resolvent(source.retarded * grid.t.step, grid, cutoff)
+    weighted = multiply(resolvent, grid.from_start.rename({"t": "tp"}), cutoff=cutoff)
+
+    def solved(bare: QTT, rest: QTT) -> QTT:
+        right_side = add(bare, rest, cutoff=cutoff)
+        return add(right_side, grid.matmul(weighted, right_side, cutoff), cutoff=cutoff)
+
+    correction = grid.matmul(resolvent, free.retarded * grid.retarded_weights, cutoff)
+    green = ContourFunction(
+        matsubara,
+        add(free.retarded, correction, cutoff=cutoff),
+        free.lesser,
+        solved(free.left_mixing, grid.times_matsubara(source.left_mixing, matsubara, cutoff)),
+        cutoff,
+    )
+    return replace(green, lesser=solved(free.lesser, source._lesser_source(green, cutoff)))
+
+
+def _misfit(a: ContourFunction, b: ContourFunction) -> float:
+    """The largest root mean square difference of a component, relative to the retarded one."""
+    differences = [
+        distance(x, y) / math.sqrt(x.layout.size) for x, y in zip(a._components, b._components)
+    ]
+    return max(differences) * a._grid.t.size / norm(a.retarded)
+
+
+def _checked(name: str, f: ContourFunction, free: ContourFunction) -> ContourFunction:
+    free._joint_cutoff(name, f)
+    f._require_hermitian(name)
+    return f
+
+
+def _equilibrium(free: ContourFunction, functional: Functional, start: QTT, rtol: float) -> QTT:
+    """The imaginary branch knows nothing of real times, so it is converged first, and cheaply."""
+    zeros = [constant(0.0, f.layout) for f in free._components[1:]]
+    mixer, green = Anderson(0.5), start
+    for iteration in progress(range(1, _MAX_MATSUBARA_ITERATIONS + 1), "equilibrium"):
+        self_energy = _checked("self_energy(g)", functional(free._like([green, *zeros])), free)
+        new = _matsubara(free, self_energy.matsubara, green, rtol / 10)
+        change = new - green
+        found = Solution(free._like([new, *zeros]), norm(change) / norm(new), iteration)
+        if found.residual <= rtol:
+            break
+        green = mixer.propose(green, change, Truncation((rtol / 30) ** 2))[0]
+    return converged(
+        found, rtol, "contour_dyson on the imaginary branch", "give a better guess"
+    ).value.matsubara
+
+
+def _self_consistent(
+    free: ContourFunction,
+    functional: Functional,
+    guess: ContourFunction,
+    rtol: float,
+    max_iterations: int,
+    path: FilePath | None,
+) -> Solution:
+    identity = [] if path is None else [free, _checked("self_energy(g)", functional(free), free)]
+    samples = samples_of([f for function in identity for f in function._components])
+    store = Checkpoint(path, f"contour_dyson on {free._grid}", samples)
+    found = Solution(guess, math.inf, 0)
+    if (record := store.read("iterate")) is not None:
+        layouts = zip(COMPONENTS, (f.layout for f in free._components))
+        green = free._like([QTT._of(unpacked(name, record), x) for name, x in layouts])
+        green = replace(green, cutoff=float(record["cutoff"]))
+        found = Solution(green, float(record["residual"]), int(record["iterations"]))
+    if found.residual <= rtol:
+        return found
+    matsubara = _equilibrium(free, functional, found.value.matsubara, max(rtol / 30, 1e-10))
+    for _ in progress(range(max_iterations), "self-consistency"):
+        # Each pass settles one more stretch of time; fine detail can wait until the last ones.
+        cutoff = (min(max(found.residual / 1000, rtol / 100), max(1e-5, rtol / 100))) ** 2
+        old = replace(found.value, matsubara=matsubara, cutoff=cutoff)
+        green = _real_times(free, functional(old), matsubara, cutoff)
+        # No change is resolved below the accuracy at which it was found.
+        found = Solution(green, max(_misfit(green, old), 3 * cutoff**0.5), found.iterations + 1)
+        record = {"residual": found.residual, "iterations": found.iterations, "cutoff": cutoff}
+        for name, f in zip(COMPONENTS, green._components):
+            record |= packed(name, f._cores())
+        store.write("iterate", record)
+        if found.residual <= rtol or found.residual > 1e3:
+            break
+    return converged(found, rtol, "contour_dyson", "raise max_iterations, or shorten the window")
+
+
+def contour_dyson(
+    free: ContourFunction,
+    self_energy: ContourFunction | Functional,
+    *,
+    rtol: float = 1e-5,
+    guess: ContourFunction | None = None,
+    max_iterations: int = 100,
+    checkpoint: FilePath | None = None,
+) -> Solution:
+    """G = G₀ + G₀ ∗ Σ ∗ G, with errors of second order in the steps of t and τ.
+
+    Parameters
+    ----------
+    free
+        G₀, such as `ContourFunction.free`.
+    self_energy
+        Σ, or a function from G to Σ, which is then iterated to self-consistency. That takes about
+        as many iterations as there are hopping times in the window.
+    rtol
+        For ``residual``: the largest root mean square of a component of G₀ + G₀ ∗ Σ ∗ G − G, or
+        of the last iteration's change, relative to that of G^R.
+    guess, max_iterations
+        For the self-consistent loop, which by default starts from ``free``.
+    checkpoint
+        A folder in which the loop keeps its last iterate, and from which it resumes.
+
+    Examples
+    --------
+    >>> t, tau = qt.Axis.real_time("t", 12, 2.0), qt.Axis.imaginary_time("tau", 12, 1.0, "fermion")
+    >>> level = qt.physics.ContourFunction.free(t, tau)
+    >>> dimer = qt.physics.contour_dyson(level, level.weighted(1.0)).value
+    >>> round(float(dimer.retarded(t=1.0, tp=0.0).imag), 4)  # −cos t
+    -0.5403
+    """
+    if not isinstance(free, ContourFunction):
+        raise QTTError(f"free is a {type(free).__name__}, but must be a ContourFunction")
+    rtol, start = check_rtol(rtol), _checked("free", free, free)
+    start = start if guess is None else _checked("guess", guess, free)
+    check_integer("max_iterations", max_iterations, 1)
+    if callable(self_energy) and not isinstance(self_energy, QTT):
+        return _self_consistent(free, self_energy, start, rtol, max_iterations, checkpoint)
+    if checkpoint is not None:
+        raise QTTError("checkpoint is for a self-consistent loop; a fixed self_energy needs none")
+    cutoff = max(rtol / 100, 1e-13) ** 2
+    sigma = replace(_checked("self_energy", self_energy, free), cutoff=cutoff)
+    matsubara = _matsubara(free, sigma.matsubara, start.matsubara, rtol / 30)
+    green, bare = _real_times(free, sigma, matsubara, cutoff), replace(free, cutoff=cutoff)
+    residual = _misfit(green, bare + bare.convolve(sigma).convolve(green))
+    return converged(Solution(green, residual, 1), rtol, "contour_dyson", "give t more bits")

@@ -1,0 +1,273 @@
+"""The fluctuation-exchange approximation for the one-band Hubbard model (Bickers et al., 1989)."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import expit
+
+from qttnet.atomic import FilePath
+from qttnet.checkpoint import Checkpoint, packed, samples_of, unpacked
+from qttnet.errors import ConvergenceError, QTTError, check_integer, check_real
+from qttnet.grids.axis import MAX_BITS, Axis
+from qttnet.grids.layout import Layout, as_layout
+from qttnet.kernels.truncation import Truncation
+from qttnet.physics.diagrams import Diagrams, bosonic, split_axes, with_bosonic_name
+from qttnet.physics.mixing import Anderson
+from qttnet.physics.tight_binding import TightBinding
+from qttnet.progress import progress
+from qttnet.trains.arithmetic import add, max_abs, multiply, norm
+from qttnet.trains.constructors import constant
+from qttnet.trains.einsum import einsum
+from qttnet.trains.qtt import QTT
+from qttnet.trains.sampling import from_function
+from qttnet.trains.sampling import map as pointwise
+from qttnet.trains.solution import Solution, check_rtol, converged
+from qttnet.transforms.matsubara import inverse_frequency
+from qttnet.transforms.substitute import substitute
+
+_FIRST_GAP = 0.1
+_SMALLEST_GAP = 1e-3
+_SETTLED = 0.1
+
+
+@dataclass(frozen=True)
+class FlexState:
+    """G(k, iν), Σ(k, iν), χ_s(q, iω) and χ_c(q, iω), at the interaction ``U`` that was reached."""
+
+    green: QTT
+    self_energy: QTT
+    chi_spin: QTT
+    chi_charge: QTT
+    mu: float
+    U: float
+
+
+@dataclass(frozen=True)
+class _Iterate:
+    """An input of the loop, and what follows from it before U enters."""
+
+    sigma: QTT
+    mu: float
+    green: QTT
+    in_time: QTT
+    chi: QTT
+    chi_peak: float
+    mu_change: float
+
+
+def _working_layout(momenta: list[Axis], nu: Axis) -> Layout:
+    """Between two momenta, the frequency keeps the bonds near the rank of either one alone."""
+    first, *others = momenta
+    sites = [*first._digits[::-1], *nu._digits, *(d for k in others for d in k._digits)]
+    return Layout([*momenta, nu], sites)
+
+
+class _Problem:
+    def __init__(
+        self, model: TightBinding, layout: Layout, U: float, filling: float, tol: float
+    ) -> None:
+        self.momenta, given = split_axes("layout", layout)
+        self.layout, self.filling, self.tol = layout, filling, tol
+        self.beta = 2 * math.pi / given.step
+        self.zone = math.prod(axis.size for axis in self.momenta)
+        eps = model.dispersion(Layout.serial(*self.momenta))
+        if not model._is_real:
+            raise QTTError(f"model={model!r} must have one orbital and a real dispersion")
+        self.centre = float(eps.sum()) / self.zone
+        self.width = max_abs(eps - self.centre) + abs(U) + given.step
+        # The error is of second order in the step of τ, whatever box the results are wanted on.
+        bits = math.ceil(math.log2(self.beta * self.width / (2 * math.sqrt(tol))))
+        self.nu = Axis.matsubara(
+            given.name, min(max(bits, given.bits), MAX_BITS), self.beta, "fermion"
+        )
+        self.working = _working_layout(self.momenta, self.nu)
+        self.eps = eps.relayout(self.working.without(given.name))
+        self.frequency = from_function(lambda nu: nu, self.nu, tol=1e-14)
+
+    def free_mu(self) -> float:
+        def excess(mu: float) -> float:
+            occupied = pointwise(lambda e: expit(self.beta * (mu - e)), self.eps, tol=1e-3)
+            return 2 * float(occupied.sum()) / self.zone - self.filling
+
+        reach = self.width + 40 / self.beta
+        return brentq(excess, self.centre - reach, self.centre + reach, xtol=1e-4 * self.width)
+
+    def iterate(self, sigma: QTT, mu: float, accuracy: float) -> _Iterate:
+        def beyond_tail(sigma: np.ndarray, eps: np.ndarray, nu: np.ndarray) -> np.ndarray:
+            return (eps + sigma - mu) / (1j * nu + mu - eps - sigma)
+
+        # Learned as iν G − 1, G keeps its accuracy at high frequencies, whose errors add up.
+        rest = pointwise(beyond_tail, sigma, self.eps, self.frequency, tol=3 * accuracy)
+        free, diagrams = inverse_frequency(self.nu), self.diagrams(accuracy)
+        green = multiply(rest + 1, free, cutoff=diagrams.cutoff)
+        in_time = diagrams.to_real_space(green, tail=1.0)
+        chi = diagrams.bubble(in_time)
+        local = rest.sum(*(axis.name for axis in self.momenta)) / self.zone
+        outside = (mu - self.centre) * self.beta / (math.pi**2 * self.nu.size)
+        filling = 1 + 2 * (einsum("n, n ->", local, free).real / self.beta + outside)
+        names = " ".join(green.layout.names)
+        slope = -2 * einsum(f"{names}, {names} ->", green, green).real / self.beta / self.zone
+        step = (self.filling - filling) / max(slope, 1e-12)
+        static = chi.slice(**{self.nu.name: self.nu.size // 2})
+        limit = self.width / 8
+        return _Iterate(
+            sigma, mu, green, in_time, chi, max_abs(static), min(max(step, -limit), limit)
+        )
+
+    def diagrams(self, accuracy: float) -> Diagrams:
+        return Diagrams(self.momenta, self.nu, accuracy**2)
+
+    def self_energy(self, x: _Iterate, U: float, accuracy: float) -> QTT:
+        def interaction(chi: np.ndarray) -> np.ndarray:
+            return U * U * (1.5 * chi / (1 - U * chi) + 0.5 * chi / (1 + U * chi) - chi)
+
+        return self.diagrams(accuracy).self_energy(
+            x.in_time, pointwise(interaction, x.chi, tol=accuracy)
+        )
+
+    def taken_over(self, guess: FlexState) -> QTT:
+        """Its Σ by Matsubara index, so that a warmer solution will do, and zero beyond its box."""
+        momenta, nu = split_axes("guess", guess.self_energy.layout)
+        Layout.serial(*momenta)._require_axes(self.momenta)
+        here = Axis.matsubara(self.nu.name, nu.bits, self.beta, "fermion")
+        sigma = QTT._of(
+            guess.self_energy._cores(), guess.self_energy.layout.replace({nu.name: here})
+        )
+        accuracy = {"cutoff": (self.tol / 30) ** 2}
+        sigma = sigma.relayout(_working_layout(self.momenta, here), **accuracy)
+        return substitute(sigma, {}, layout=self.working, **accuracy)
+
+    def _delivered(self, f: QTT, layout: Layout) -> QTT:
+        box = _working_layout(self.momenta, layout[self.nu.name])
+        cropped = substitute(f, {}, layout=box, cutoff=(self.tol / 100) ** 2)
+        return cropped.relayout(layout, cutoff=(self.tol / 30) ** 2)
+
+    def state(self, x: _Iterate, U: float) -> FlexState:
+        given = self.layout[self.nu.name]
+        two_particle = self.layout.replace({given.name: bosonic(given)})
+        spin, charge = (
+            pointwise(lambda chi, u=u: chi / (1 - u * chi), x.chi, tol=self.tol / 100)
+            for u in (U, -U)
+        )
+        green, sigma = (self._delivered(f, self.layout) for f in (x.green, x.sigma))
+        spin, charge = (
+            with_bosonic_name(self._delivered(f, two_particle), given) for f in (spin, charge)
+        )
+        return FlexState(green, sigma, spin, charge, float(x.mu), U)
+
+
+@dataclass(frozen=True)
+class _Progress:
+    """``gap`` is 1 − |U| max χ₀ at the interaction reached so far, ``strength`` = |U|."""
+
+    sigma: QTT
+    mu: float
+    strength: float = 0.0
+    gap: float = 2 * _FIRST_GAP
+    residual: float = 1.0
+    iterations: int = 0
+
+    def accuracy(self, tol: float) -> float:
+        """Errors in χ₀ grow by 1/gap on their way into V."""
+        return max(max(min(self.residual, 0.03) / 3, tol) * min(self.gap, 0.1) / 2, 1e-12)
+
+
+def _iterated(
+    problem: _Problem, U: float, now: _Progress, max_iterations: int, store: Checkpoint
+) -> tuple[_Iterate, _Progress]:
+    mixer, tol = Anderson(0.5), problem.tol
+    for _ in progress(range(max_iterations), "FLEX"):
+        accuracy = now.accuracy(tol)
+        x = problem.iterate(now.sigma, now.mu, accuracy)
+        # Where U is too strong for this G, or still to be raised, it may close half of the gap.
+        allowed = (1 - now.gap / 2) / x.chi_peak
+        strength = now.strength
+        if strength > allowed or (strength < abs(U) and now.residual < _SETTLED) or not strength:
+            strength = min(abs(U), allowed)
+            mixer.forget()
+        new = problem.self_energy(x, math.copysign(strength, U), accuracy)
+        change = add(new, -x.sigma, cutoff=min(accuracy / max(now.residual, tol), 1e-3) ** 2)
+        size = norm(new) or 1.0
+        # No change is resolved below the accuracy at which it was found.
+        residual = max(norm(change) / size, abs(x.mu_change) / problem.width * 8, accuracy)
+        gap = 1 - strength * x.chi_peak
+        now = _Progress(x.sigma, x.mu, strength, gap, residual, now.iterations + 1)
+        if (strength == abs(U) and residual <= tol) or gap < _SMALLEST_GAP:
+            break
+        sigma, mu = mixer.propose(
+            x.sigma, change, Truncation(accuracy**2), x.mu, x.mu_change, size * 8 / problem.width
+        )
+        now = replace(now, sigma=sigma, mu=mu)
+        numbers = [mu, strength, gap, residual, now.iterations]
+        store.write("iterate", {"numbers": numbers, **packed("sigma", sigma._cores())})
+    return x, now
+
+
+def flex(
+    model: TightBinding,
+    layout: Layout,
+    U: float,
+    filling: float,
+    tol: float = 1e-4,
+    *,
+    guess: FlexState | None = None,
+    max_iterations: int = 200,
+    checkpoint: FilePath | None = None,
+) -> Solution:
+    """Solve FLEX self-consistently, with every function a train throughout.
+
+        Σ = (T/N) Σ V G,   V = U² (3χ_s/2 + χ_c/2 − χ₀),   χ_s,c = χ₀ / (1 ∓ U χ₀)
+
+    The Hartree term is left out of Σ and μ. ``value`` has ``green``, ``self_energy``,
+    ``chi_spin``, ``chi_charge`` and ``mu``; the susceptibilities' frequency is named ``w``.
+
+    Parameters
+    ----------
+    layout
+        One momentum axis per dimension, and a fermionic Matsubara axis, which sets β. Its box
+        only crops the results: the loop works on as many frequencies as ``tol`` needs.
+    filling
+        Electrons per site, of both spins.
+    tol
+        For ``residual``, the relative change of Σ in one iteration. All truncations follow it.
+    guess
+        The ``value`` of an earlier solution on the same momenta, at any U and temperature.
+    checkpoint
+        A folder in which the loop keeps its last iterate, and from which it resumes.
+    """
+    if not isinstance(model, TightBinding):
+        raise QTTError(f"model is a {type(model).__name__}, but must be a TightBinding")
+    if not 0 < check_real("filling", filling) < 2:
+        raise QTTError(f"filling={filling!r} must lie between 0 and 2 electrons per site")
+    if guess is not None and not isinstance(guess, FlexState):
+        raise QTTError(f"guess is a {type(guess).__name__}, but must be a flex solution's value")
+    U, tol = check_real("U", U), check_rtol(tol, "tol")
+    check_integer("max_iterations", max_iterations, 1)
+    problem = _Problem(model, as_layout(layout), U, filling, tol)
+    name = f"flex on {problem.working.axes}, {U=}, {filling=}"
+    store = Checkpoint(checkpoint, name, samples_of([problem.eps]))
+    if (record := store.read("iterate")) is not None:
+        mu, strength, gap, residual, iterations = record["numbers"].tolist()
+        sigma = QTT._of(unpacked("sigma", record), problem.working)
+        start = _Progress(sigma, mu, strength, gap, residual, int(iterations))
+    elif guess is not None:
+        gap = 1 / (1 + abs(guess.U) * max_abs(guess.chi_spin if guess.U > 0 else guess.chi_charge))
+        start = _Progress(problem.taken_over(guess), guess.mu, gap=gap, residual=tol)
+    else:
+        start = _Progress(constant(0j, problem.working), problem.free_mu())
+    last, end = _iterated(problem, U, start, max_iterations, store)
+    reached = math.copysign(end.strength, U)
+    solution = Solution(problem.state(last, reached), end.residual, end.iterations)
+    if reached != U or (end.gap < _SMALLEST_GAP and end.residual > tol):
+        raise ConvergenceError(
+            f"flex reached U={reached:.4g} of {U:g} in {end.iterations} iterations, where "
+            f"|U| max χ₀ = {1 - end.gap:.4f} is close to the Stoner instability at 1; lower U, "
+            "raise the temperature or raise max_iterations. The error's .solution is the last "
+            "iterate",
+            solution,
+        )
+    return converged(solution, tol, "flex", "raise max_iterations or tol")
