@@ -79,7 +79,7 @@ def samples_of(functions: Sequence[Any]) -> np.ndarray:
     return np.concatenate(samples)
 
 
-def packed(name: str, arrays: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
+def packed(name: str, arrays: Sequence[Any]) -> dict[str, np.ndarray]:
     return {f"{name}.{n}": array for n, array in enumerate(arrays)}
 
 

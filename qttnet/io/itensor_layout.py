@@ -30,18 +30,15 @@ class _Leg:
 def _write_tensor(group: h5py.Group, legs: Sequence[_Leg], values: np.ndarray) -> None:
     inds = hdf5.typed_group(group, "inds", "IndexSet")
     inds["length"] = np.int64(len(legs))
-    for n, (index, plev) in enumerate(legs, 1):
+    for n, leg in enumerate(legs, 1):
         entry = hdf5.typed_group(inds, f"index_{n}", "Index")
         entry.attrs["space_type"] = hdf5.fixed_string("Int")
-        entry["id"], entry["dim"], entry["dir"] = (
-            np.uint64(index.id),
-            np.int64(index.dim),
-            np.int64(1),
-        )
+        entry["id"] = np.uint64(leg.index.id)
+        entry["dim"], entry["dir"] = np.int64(leg.index.dim), np.int64(1)
         tags = hdf5.typed_group(entry, "tags", "TagSet")
-        tags["tags"] = hdf5.fixed_string(index.tags)
+        tags["tags"] = hdf5.fixed_string(leg.index.tags)
         # Julia reads the prime level from the index, and C++ from its tags.
-        entry["plev"] = tags["plev"] = np.int64(plev)
+        entry["plev"] = tags["plev"] = np.int64(leg.plev)
     storage = hdf5.typed_group(
         group, "storage", (_COMPLEX if np.iscomplexobj(values) else _REAL)[0]
     )

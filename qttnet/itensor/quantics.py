@@ -113,7 +113,8 @@ def poletomps(*arguments: Any) -> QTT:
     """G(τ) of one pole, from ``([statistics,] sites, beta, omega)``. Fermionic by default."""
     if len(arguments) not in (3, 4):
         raise QTTError("poletomps takes (sites, beta, omega), or (statistics, sites, beta, omega)")
-    statistics, sites, beta, omega = arguments if len(arguments) == 4 else ("fermion", *arguments)
+    statistics: Any = arguments[0] if len(arguments) == 4 else "fermion"
+    sites, beta, omega = arguments[-3:]
     green = qt.physics.poles(Axis.imaginary_time("x", _bits(sites), beta, statistics), [omega])
     return QTT._of(green._cores(), layout_for(sites))
 

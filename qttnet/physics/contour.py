@@ -142,7 +142,7 @@ class ContourFunction:
             poles(grid.tau, initial),
             -1j * phases * heaviside(grid.times),
             1j * float(expit(-initial * grid.tau.stop)) * phases,
-            -1j * wave * poles(grid.tau, -initial),
+            multiply(wave, poles(grid.tau, -initial, -1j)),
         )
 
     @property

@@ -133,8 +133,8 @@ def _self_consistent(
     if (record := store.read("iterate")) is not None:
         layouts = zip(COMPONENTS, (f.layout for f in free._components))
         green = free._like([QTT._of(unpacked(name, record), x) for name, x in layouts])
-        green = replace(green, cutoff=float(record["cutoff"]))
-        found = Solution(green, float(record["residual"]), int(record["iterations"]))
+        residual, iterations, cutoff = map(float, unpacked("numbers", record))
+        found = Solution(replace(green, cutoff=cutoff), residual, int(iterations))
     if found.residual <= rtol:
         return found
     matsubara = _equilibrium(free, functional, found.value.matsubara, max(rtol / 30, 1e-10))
@@ -145,7 +145,7 @@ def _self_consistent(
         green = _real_times(free, functional(old), matsubara, cutoff)
         # No change is resolved below the accuracy at which it was found.
         found = Solution(green, max(_misfit(green, old), 3 * cutoff**0.5), found.iterations + 1)
-        record = {"residual": found.residual, "iterations": found.iterations, "cutoff": cutoff}
+        record = packed("numbers", [found.residual, found.iterations, cutoff])
         for name, f in zip(COMPONENTS, green._components):
             record |= packed(name, f._cores())
         store.write("iterate", record)

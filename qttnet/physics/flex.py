@@ -15,7 +15,8 @@ from qttnet.errors import ConvergenceError, QTTError, check_integer, check_real
 from qttnet.grids.axis import MAX_BITS, Axis
 from qttnet.grids.layout import Layout, as_layout
 from qttnet.kernels.truncation import Truncation
-from qttnet.physics.diagrams import Diagrams, bosonic, split_axes, with_bosonic_name
+from qttnet.physics.diagrams import Diagrams, split_axes
+from qttnet.physics.flex_state import FlexState, working_layout
 from qttnet.physics.mixing import Anderson
 from qttnet.physics.tight_binding import TightBinding
 from qttnet.progress import progress
@@ -35,18 +36,6 @@ _SETTLED = 0.1
 
 
 @dataclass(frozen=True)
-class FlexState:
-    """G(k, iν), Σ(k, iν), χ_s(q, iω) and χ_c(q, iω), at the interaction ``U`` that was reached."""
-
-    green: QTT
-    self_energy: QTT
-    chi_spin: QTT
-    chi_charge: QTT
-    mu: float
-    U: float
-
-
-@dataclass(frozen=True)
 class _Iterate:
     """An input of the loop, and what follows from it before U enters."""
 
@@ -59,19 +48,12 @@ class _Iterate:
     mu_change: float
 
 
-def _working_layout(momenta: list[Axis], nu: Axis) -> Layout:
-    """Between two momenta, the frequency keeps the bonds near the rank of either one alone."""
-    first, *others = momenta
-    sites = [*first._digits[::-1], *nu._digits, *(d for k in others for d in k._digits)]
-    return Layout([*momenta, nu], sites)
-
-
 class _Problem:
     def __init__(
         self, model: TightBinding, layout: Layout, U: float, filling: float, tol: float
     ) -> None:
         self.momenta, given = split_axes("layout", layout)
-        self.layout, self.filling, self.tol = layout, filling, tol
+        self.filling, self.tol = filling, tol
         self.beta = 2 * math.pi / given.step
         self.zone = math.prod(axis.size for axis in self.momenta)
         eps = model.dispersion(Layout.serial(*self.momenta))
@@ -84,7 +66,7 @@ class _Problem:
         self.nu = Axis.matsubara(
             given.name, min(max(bits, given.bits), MAX_BITS), self.beta, "fermion"
         )
-        self.working = _working_layout(self.momenta, self.nu)
+        self.working = working_layout(self.momenta, self.nu)
         self.eps = eps.relayout(self.working.without(given.name))
         self.frequency = from_function(lambda nu: nu, self.nu, tol=1e-14)
 
@@ -131,33 +113,12 @@ class _Problem:
 
     def taken_over(self, guess: FlexState) -> QTT:
         """Its Σ by Matsubara index, so that a warmer solution will do, and zero beyond its box."""
-        momenta, nu = split_axes("guess", guess.self_energy.layout)
+        sigma = guess._sigma
+        *momenta, nu = sigma.layout.axes
         Layout.serial(*momenta)._require_axes(self.momenta)
         here = Axis.matsubara(self.nu.name, nu.bits, self.beta, "fermion")
-        sigma = QTT._of(
-            guess.self_energy._cores(), guess.self_energy.layout.replace({nu.name: here})
-        )
-        accuracy = {"cutoff": (self.tol / 30) ** 2}
-        sigma = sigma.relayout(_working_layout(self.momenta, here), **accuracy)
-        return substitute(sigma, {}, layout=self.working, **accuracy)
-
-    def _delivered(self, f: QTT, layout: Layout) -> QTT:
-        box = _working_layout(self.momenta, layout[self.nu.name])
-        cropped = substitute(f, {}, layout=box, cutoff=(self.tol / 100) ** 2)
-        return cropped.relayout(layout, cutoff=(self.tol / 30) ** 2)
-
-    def state(self, x: _Iterate, U: float) -> FlexState:
-        given = self.layout[self.nu.name]
-        two_particle = self.layout.replace({given.name: bosonic(given)})
-        spin, charge = (
-            pointwise(lambda chi, u=u: chi / (1 - u * chi), x.chi, tol=self.tol / 100)
-            for u in (U, -U)
-        )
-        green, sigma = (self._delivered(f, self.layout) for f in (x.green, x.sigma))
-        spin, charge = (
-            with_bosonic_name(self._delivered(f, two_particle), given) for f in (spin, charge)
-        )
-        return FlexState(green, sigma, spin, charge, float(x.mu), U)
+        sigma = QTT._of(sigma._cores(), sigma.layout.replace({nu.name: here}))
+        return substitute(sigma, {}, layout=self.working, cutoff=(self.tol / 100) ** 2)
 
 
 @dataclass(frozen=True)
@@ -230,6 +191,7 @@ def flex(
     layout
         One momentum axis per dimension, and a fermionic Matsubara axis, which sets β. Its box
         only crops the results: the loop works on as many frequencies as ``tol`` needs.
+        On large grids ``Layout.serial(kx, nu, ky)`` gives by far the smallest trains.
     filling
         Electrons per site, of both spins.
     tol
@@ -247,7 +209,7 @@ def flex(
         raise QTTError(f"guess is a {type(guess).__name__}, but must be a flex solution's value")
     U, tol = check_real("U", U), check_rtol(tol, "tol")
     check_integer("max_iterations", max_iterations, 1)
-    problem = _Problem(model, as_layout(layout), U, filling, tol)
+    problem = _Problem(model, layout := as_layout(layout), U, filling, tol)
     name = f"flex on {problem.working.axes}, {U=}, {filling=}"
     store = Checkpoint(checkpoint, name, samples_of([problem.eps]))
     if (record := store.read("iterate")) is not None:
@@ -255,13 +217,14 @@ def flex(
         sigma = QTT._of(unpacked("sigma", record), problem.working)
         start = _Progress(sigma, mu, strength, gap, residual, int(iterations))
     elif guess is not None:
-        gap = 1 / (1 + abs(guess.U) * max_abs(guess.chi_spin if guess.U > 0 else guess.chi_charge))
+        gap = min(1 - abs(guess.U) * max_abs(guess._chi), 2 * _FIRST_GAP)
         start = _Progress(problem.taken_over(guess), guess.mu, gap=gap, residual=tol)
     else:
         start = _Progress(constant(0j, problem.working), problem.free_mu())
     last, end = _iterated(problem, U, start, max_iterations, store)
     reached = math.copysign(end.strength, U)
-    solution = Solution(problem.state(last, reached), end.residual, end.iterations)
+    state = FlexState(float(last.mu), reached, last.green, last.sigma, last.chi, layout, tol)
+    solution = Solution(state, end.residual, end.iterations)
     if reached != U or (end.gap < _SMALLEST_GAP and end.residual > tol):
         raise ConvergenceError(
             f"flex reached U={reached:.4g} of {U:g} in {end.iterations} iterations, where "

@@ -57,7 +57,7 @@ def test_flex_resumes_and_equals_a_dense_solver(tmp_path):
     assert state.mu == pytest.approx(mu, abs=2e-4)
     for f, array in zip((state.green, state.self_energy, state.chi_spin, state.chi_charge), arrays):
         assert largest_error(f, array) < 3e-4
-    assert qt.physics.flex(*problem, tol=1e-2, guess=state).iterations < found.iterations / 2
+    assert qt.physics.flex(*problem, tol=1e-2, guess=state).iterations <= 2
     with pytest.raises(qt.QTTError, match="another problem"):
         qt.physics.flex(SQUARE, grid(), 2.0, 0.85, checkpoint=tmp_path)
 

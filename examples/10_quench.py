@@ -1,0 +1,50 @@
+# %% [markdown]
+# # An interaction quench on the Bethe lattice
+# U jumps from 0 to 1.5 at t = 0, away from half filling. The second-order self-energy is iterated
+# to self-consistency on the whole window, and conserves both particle number and energy.
+# The Hartree term is uniform and constant, so it only turns a phase, and is left out.
+
+# %%
+import numpy as np
+import study
+
+import qttnet as qt
+
+U, beta, level = 1.5, 5.0, 0.4
+t = qt.Axis.real_time("t", study.size(9, 16), study.size(1.5, 8.0))
+tau = qt.Axis.imaginary_time("tau", 12, beta, "fermion")
+
+
+def scattering(g):
+    return g.second_order_self_energy(U, initial=0.0)
+
+
+free = qt.physics.ContourFunction.free(t, tau, level)
+solution = qt.physics.contour_dyson(free, lambda g: g + scattering(g), rtol=study.size(1e-4, 1e-5))
+green = solution.value
+print(f"{solution.iterations} iterations: {green}")
+
+# %% [markdown]
+# With hopping 1 the hybridization is G itself. Energies are per site, for both spins.
+
+# %%
+number = 2 * green.density()
+kinetic = 2 * green.convolve(green).density().real
+correlation = scattering(green).convolve(green).density().real
+drifts = [np.ptp(f.to_array()) for f in (number, kinetic + correlation, kinetic)]
+print("changes in number {:.1e}, total energy {:.1e}, kinetic energy {:.1e}".format(*drifts))
+assert max(drifts[:2]) < 1e-3 and drifts[2] > 0.05
+
+# %%
+figure, (energies, lesser, spectrum) = study.panels(1, 3)
+for name, f in {
+    "kinetic": kinetic,
+    "correlation": correlation,
+    "total": kinetic + correlation,
+}.items():
+    qt.plot.cut(f - f.at(t=0), ax=energies, label=name).set_ylabel("change in energy")
+qt.plot.image(green.lesser, ax=lesser, part="imag").set_title("lesser")
+omega = np.linspace(-6, 6, 300)
+spectrum.plot(omega, green.spectral_function(omega, broadening=2 / t.stop))
+spectrum.set(xlabel="ω", ylabel="A(ω) from t = 0")
+study.finish(figure, "quench")
