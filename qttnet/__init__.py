@@ -1,5 +1,8 @@
 """Quantics tensor trains for the correlation functions of quantum many-body physics."""
 
+# Editors and type checkers read the imports below; at run time `__getattr__` serves the names.
+# ruff: noqa: F401
+
 from __future__ import annotations
 
 from importlib import import_module
@@ -8,7 +11,32 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    pass
+    from qttnet import itensor, operators, physics, plot
+    from qttnet.errors import AccuracyWarning, ConvergenceError, QTTError
+    from qttnet.grids.axis import Axis
+    from qttnet.grids.layout import Layout
+    from qttnet.io.samples import from_samples
+    from qttnet.io.storage import load, save
+    from qttnet.io.table import read_table
+    from qttnet.io.triqs import read_triqs
+    from qttnet.patches.patched import PatchedQTT
+    from qttnet.trains.arithmetic import add, compress, distance, max_abs, multiply, norm
+    from qttnet.trains.constructors import constant, exponential, from_mps
+    from qttnet.trains.dense import from_array
+    from qttnet.trains.einsum import einsum, matmul
+    from qttnet.trains.linear import apply
+    from qttnet.trains.operator import QTTOperator
+    from qttnet.trains.qtt import QTT
+    from qttnet.trains.sampling import from_function, map
+    from qttnet.trains.solution import Solution
+    from qttnet.trains.solve import solve
+    from qttnet.transforms.affine import affine, reverse, shift
+    from qttnet.transforms.fourier import convolve, fourier
+    from qttnet.transforms.matsubara import to_imaginary_time, to_matsubara
+    from qttnet.transforms.ordering import cumsum, cumulative_integral, heaviside
+    from qttnet.transforms.substitute import substitute
+    from qttnet.trees.layout import TreeLayout
+    from qttnet.trees.qttree import QTTree
 
 # Names are imported on first use, so that the command line starts without quimb.
 _HOMES = {

@@ -24,7 +24,7 @@ from qttnet.trains.function import GridFunction
 from qttnet.trains.operator import QTTOperator
 from qttnet.trains.qtt import require_train
 
-__all__ = ["Sampled", "against_bond", "bonds", "cut", "image", "patches", "singular_values"]
+__all__ = ["against_bond", "bonds", "cut", "image", "patches", "singular_values"]
 
 Window = Mapping[str, tuple[float, float]]
 

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qttnet.errors import QTTError, check_choice, check_integer, check_positive, check_real
+from qttnet.notebook import html_table
 
 MAX_BITS = 62
 KINDS = (
@@ -212,3 +213,8 @@ class Axis:
     def __repr__(self) -> str:
         arguments = ", ".join(f"{key}={value!r}" for key, value in self._arguments.items())
         return f"Axis.{self.kind}({self.name!r}, {arguments})"
+
+    def _repr_html_(self) -> str:
+        first, last = self.coordinate([0, self.size - 1])
+        rows = {"points": self.size, "from": f"{first:g}", "to": f"{last:g}"}
+        return html_table(repr(self), rows | {"step": f"{self.step:g}"})

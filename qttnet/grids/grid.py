@@ -12,6 +12,7 @@ import numpy as np
 
 from qttnet.errors import QTTError
 from qttnet.grids.axis import Axis, Digit
+from qttnet.notebook import html_table
 
 Site = tuple[Digit, ...]
 
@@ -110,6 +111,10 @@ class Grid:
     @property
     def _axes_text(self) -> str:
         return ", ".join(f"{a.name}:{f'2^{a.bits}' if a.bits else a.size}" for a in self.axes)
+
+    def _repr_html_(self) -> str:
+        sites = " ".join("+".join(map(str, site)) or "·" for site in self.sites)
+        return html_table(repr(self), {axis.name: axis for axis in self.axes} | {"sites": sites})
 
     def __getitem__(self, name: str) -> Axis:
         if name not in self.names:

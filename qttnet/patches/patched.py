@@ -18,6 +18,7 @@ from qttnet.kernels import backend, rounding
 from qttnet.kernels import cores as exact
 from qttnet.kernels.backend import Cores
 from qttnet.kernels.truncation import SMALLEST_TOL, Truncation
+from qttnet.notebook import html_table
 from qttnet.patches import boxes, sources
 from qttnet.patches.adaptive import MAX_PATCHES, Outcome, Splitter, Task
 from qttnet.patches.boxes import Box
@@ -25,7 +26,7 @@ from qttnet.patches.patch import Patch, accumulated, evaluate
 from qttnet.trains.callbacks import OnIndices, checked_pivots
 from qttnet.trains.dense import checked_array
 from qttnet.trains.function import GridFunction
-from qttnet.trains.qtt import QTT, html_table, require_train
+from qttnet.trains.qtt import QTT, require_train
 from qttnet.trains.sampling import sampling_truncation
 
 Levels = int | Mapping[str, int]

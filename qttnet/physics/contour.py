@@ -20,12 +20,13 @@ from qttnet.grids.grid import require_same_grid
 from qttnet.grids.layout import Layout
 from qttnet.kernels import backend
 from qttnet.kernels.truncation import Truncation
+from qttnet.notebook import html_table
 from qttnet.physics.poles import poles
 from qttnet.physics.quadrature import Branches, dagger, spike, unit_matrix
 from qttnet.trains.arithmetic import add, compress, multiply, norm
 from qttnet.trains.constructors import constant, exponential, lone_axis
 from qttnet.trains.einsum import einsum
-from qttnet.trains.qtt import QTT, html_table, require_train
+from qttnet.trains.qtt import QTT, require_train
 from qttnet.trains.sampling import from_function
 from qttnet.trains.sampling import map as pointwise
 from qttnet.transforms.affine import shift

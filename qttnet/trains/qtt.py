@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from html import escape
 from typing import Any
 
 import numpy as np
@@ -20,6 +19,7 @@ from qttnet.kernels.chain import Chain
 from qttnet.kernels.rearrange import rearrange
 from qttnet.kernels.rounding import round_cores
 from qttnet.kernels.truncation import Truncation
+from qttnet.notebook import html_table
 from qttnet.trains import network
 from qttnet.trains.function import GridFunction, checked_scalar, is_scalar
 from qttnet.trains.inherited import QuimbNetwork, guard_inherited
@@ -38,15 +38,6 @@ def digit_values(layout: Grid, indices: Mapping[str, int | None]) -> dict[Any, i
         for name, index in indices.items()
         for digit in layout[name]._digits
     }
-
-
-def html_table(title: str, rows: Mapping[str, Any]) -> str:
-    cell = "style='text-align:left'"
-    body = "".join(
-        f"<tr><th {cell}>{escape(key)}</th><td {cell}>{escape(str(value))}</td></tr>"
-        for key, value in rows.items()
-    )
-    return f"<table><caption><b>{escape(title)}</b></caption>{body}</table>"
 
 
 @guard_inherited

@@ -18,10 +18,11 @@ from qttnet.kernels.chain import Chain
 from qttnet.kernels.rearrange import rearrange
 from qttnet.kernels.rounding import round_cores
 from qttnet.kernels.truncation import Truncation
+from qttnet.notebook import html_table
 from qttnet.trains import network
 from qttnet.trains.function import GridFunction
 from qttnet.trains.inherited import QuimbNetwork, guard_inherited
-from qttnet.trains.qtt import QTT, digit_values, html_table, in_grid_order, require_train
+from qttnet.trains.qtt import QTT, digit_values, in_grid_order, require_train
 from qttnet.trees.layout import TreeLayout
 
 

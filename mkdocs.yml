@@ -1,0 +1,42 @@
+site_name: qttnet
+theme:
+  name: readthedocs
+  highlightjs: false
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            force_inspection: false
+            docstring_style: numpy
+            docstring_options: { warn_missing_types: false }
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            heading_level: 3
+            filters: ["!^_"]
+nav:
+  - index.md
+  - tutorial.md
+  - concepts.md
+  - Topics:
+      - operations.md
+      - sampling.md
+      - transforms.md
+      - solvers.md
+      - vertices.md
+      - flex.md
+      - contour.md
+      - patches.md
+      - cluster.md
+      - trees.md
+      - backends.md
+      - files.md
+      - itensor.md
+      - plots.md
+  - paper.md
+  - performance.md
+  - architecture.md
+  - api.md

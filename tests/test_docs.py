@@ -1,0 +1,61 @@
+"""The manual's code blocks, the docstrings' examples and the list of public names."""
+
+import doctest
+import pkgutil
+import re
+from importlib import import_module
+from pathlib import Path
+
+import numpy as np
+import pytest
+from matplotlib import pyplot
+
+import qttnet as qt
+
+ROOT = Path(__file__).parents[1]
+BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+PAGES = [
+    x for x in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if BLOCK.search(x.read_text())
+]
+
+PUBLIC = {
+    "qttnet": """AccuracyWarning Axis ConvergenceError Layout PatchedQTT QTT QTTError QTTOperator
+        QTTree Solution TreeLayout add affine apply compress constant convolve cumsum
+        cumulative_integral distance einsum exponential fourier from_array from_function from_mps
+        from_samples heaviside itensor load map matmul max_abs multiply norm operators physics plot
+        read_table read_triqs reverse save shift solve substitute to_imaginary_time to_matsubara""",
+    "qttnet.operators": "affine diagonal fourier from_matrix from_mpo identity",
+    "qttnet.physics": """ContourFunction HubbardAtom TightBinding bse_rhs bubble change_channel
+        contour_dyson dyson flex poles second_order_self_energy solve_bse susceptibility
+        to_relative_time""",
+    "qttnet.plot": "against_bond bonds cut image patches singular_values",
+    "qttnet.itensor": """Bosonic Fermionic Index MPS add affinetransform apply asdiagonal automul
+        cumsum expqtt findallsiteinds_by_tag findallsites_by_tag fouriertransform inner linkdims
+        linsolve maxlinkdim norm orthogonalize phase_rotation poletomps reverseaxis shiftaxis
+        siteinds to_tau to_wn truncate""",
+}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_code_blocks_run_and_their_assertions_hold(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(compile("\n".join(BLOCK.findall(page.read_text())), page.name, "exec"), {})
+    pyplot.close("all")
+
+
+def test_docstring_examples():
+    names = [
+        x.name for x in pkgutil.walk_packages(qt.__path__, "qttnet.") if "__main__" not in x.name
+    ]
+    finder, runner = doctest.DocTestFinder(), doctest.DocTestRunner()
+    for name in names:
+        for example in finder.find(import_module(name), globs={"qt": qt, "np": np}):
+            runner.run(example)
+    assert runner.tries > 20 and runner.failures == 0
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_the_public_names_are_these(name):
+    module = import_module(name)
+    assert sorted(module.__all__) == PUBLIC[name].split()
+    assert all(getattr(module, x).__doc__ for x in module.__all__)
