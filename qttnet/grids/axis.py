@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -120,7 +121,7 @@ class Axis:
             return 2 * math.pi / self.beta
         return (self.stop - self.start) / self.size
 
-    @property
+    @cached_property
     def _digits(self) -> tuple[Digit, ...]:
         return tuple(Digit(self.name, level) for level in range(1, max(self.bits, 1) + 1))
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import autoray as ar
@@ -18,11 +18,12 @@ from qttnet.errors import QTTError
 Array = Any
 Cores = list[Array]
 
+_NUMPY_TYPES = (np.ndarray, np.generic)
 _SAFE_NORMS = (2.0**-20, 2.0**20)
 
 
 def is_numpy(x: Array) -> bool:
-    return isinstance(x, np.ndarray | np.generic)
+    return isinstance(x, _NUMPY_TYPES)
 
 
 def namespace(x: Array) -> Any:
@@ -35,7 +36,9 @@ def is_complex(x: Array) -> bool:
 
 
 def epsilon(x: Array) -> float:
-    return 2.0**-52 if is_numpy(x) else float(np.finfo(ar.get_dtype_name(x)).eps)
+    if is_numpy(x):
+        return 2.0**-23 if x.dtype.char in "fF" else 2.0**-52
+    return float(np.finfo(ar.get_dtype_name(x)).eps)
 
 
 def tracks_gradient(arrays: Iterable[Array]) -> bool:
@@ -57,10 +60,15 @@ def floating(x: Array) -> Array:
     return x if ar.get_dtype_name(x).startswith(("float", "complex")) else ar.astype(x, "float64")
 
 
+def single(x: np.ndarray) -> np.ndarray:
+    return x.astype(np.complex64 if x.dtype.kind == "c" else np.float32)
+
+
 def convert(constant: np.ndarray, like: Array) -> Array:
     """A NumPy constant in the library, precision and device of ``like``."""
     if is_numpy(like):
-        return constant
+        narrow = like.dtype.char in "fF" and constant.dtype.kind in "fc"
+        return single(constant) if narrow else constant
     if constant.dtype.kind in "fc":
         dtype = ar.get_dtype_name(like)
         constant = constant.astype(np.result_type(dtype, 1j) if is_complex(constant) else dtype)
@@ -115,7 +123,8 @@ def largest(x: Array) -> float:
 
 def norm(x: Array) -> float:
     if is_numpy(x):
-        return math.sqrt(np.vdot(x, x).real)
+        flat = x.ravel("K")
+        return math.sqrt(np.vdot(flat, flat).real)
     return to_float(ar.do("linalg.norm", x.reshape(-1)))
 
 
@@ -133,10 +142,19 @@ def balance(x: Array) -> tuple[Array, int]:
 
 
 @cache
+def _all_blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+@cache
 def _scipy_blas() -> ThreadpoolController:
-    pools = ThreadpoolController()
-    paths = [pool.filepath for pool in pools.lib_controllers if "scipy.libs" in pool.filepath]
-    return pools.select(filepath=paths)
+    paths = [x.filepath for x in _all_blas().lib_controllers if "scipy.libs" in x.filepath]
+    return _all_blas().select(filepath=paths)
+
+
+def threads_for(bond: int) -> AbstractContextManager[Any]:
+    """At small bonds, waking a second thread costs more than it saves."""
+    return _all_blas().limit(limits=1) if bond <= 128 else nullcontext()
 
 
 def quiet_scipy(matrix: Array) -> AbstractContextManager[Any]:
@@ -167,6 +185,16 @@ def qr(matrix: Array) -> tuple[Array, Array]:
     return q, np.triu(packed[:rank])
 
 
+def triangle(matrix: Array) -> Array:
+    """The R of `qr` alone, at half its cost."""
+    if not is_numpy(matrix) or min(matrix.shape) < 48:
+        return qr(matrix)[1]
+    with quiet_scipy(matrix) if min(matrix.shape) < 400 else nullcontext():
+        packed = _lapack("geqrt", matrix.dtype)(min(96, min(matrix.shape)), matrix)[0]
+    return np.triu(packed[: min(matrix.shape)])
+
+
+@lru_cache(maxsize=512)
 def _upper_triangle(rows: int, columns: int) -> np.ndarray:
     return np.arange(rows)[:, None] <= np.arange(columns)
 
@@ -191,9 +219,8 @@ def lu_basis(matrix: Array) -> tuple[Array, list[int]]:
     if is_numpy(matrix):
         with quiet_scipy(matrix):
             packed, swaps, _ = _lapack("getrf", matrix.dtype)(matrix)
-            rest = _lapack("trtrs", matrix.dtype)(
-                packed[:rank], packed[rank:].T, lower=1, trans=1, unitdiag=1
-            )[0].T
+            solve = scipy.linalg.blas.ztrsm if is_complex(matrix) else scipy.linalg.blas.dtrsm
+            rest = solve(1.0, packed[:rank], packed[rank:], side=1, lower=1, diag=1)
     else:
         packed, swaps, _ = ar.do("linalg.lu_factor_ex", matrix)
         swaps = swaps - 1

@@ -37,8 +37,9 @@ class Chain:
         return Chain(exact.mirror(self.cores), self.sites[::-1], self.radices)
 
     def relabelled(self, rename: Callable[[Label], Label]) -> Chain:
-        sites = [tuple(map(rename, site)) for site in self.sites]
-        return Chain(self.cores, sites, {rename(x): self.radices[x] for x in self.labels})
+        names = {label: rename(label) for label in self.labels}
+        sites = [tuple(map(names.__getitem__, site)) for site in self.sites]
+        return Chain(self.cores, sites, {new: self.radices[old] for old, new in names.items()})
 
     def unfolded(self, n: int) -> Array:
         """Core ``n`` with one dimension per digit."""
@@ -56,6 +57,8 @@ class Chain:
 
     def reduced(self, weights: Mapping[Label, Array | int | None]) -> Chain:
         """Remove digits: fix one to a value, sum it (None), or sum it with weights."""
+        if not weights:
+            return self
         cores, sites = [], []
         for n, site in enumerate(self.sites):
             core = self.cores[n]

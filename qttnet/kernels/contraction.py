@@ -87,18 +87,24 @@ def _line_up(
     pairs, sites, bonds = [], [], [1, 1]
     for m, n in steps:
         in_a, in_b = (() if k is None else chain.sites[k] for chain, k in ((a, m), (b, n)))
-        kept = [label for label in in_a if label in in_b and label in places]
-        summed = [label for label in in_a if label in in_b and label not in places]
+        both = [label for label in in_a if label in in_b]
+        kept, summed, p, c = [], [], 1, 1
+        for label in both:
+            if label in places:
+                kept.append(label)
+                p *= a.radices[label]
+            else:
+                summed.append(label)
+                c *= a.radices[label]
         site = list(kept)
         arrays: list[Array] = []
         for side, (chain, k, labels) in enumerate(((a, m, in_a), (b, n, in_b))):
             if k is None:
                 arrays.append(None)
                 continue
-            own = [label for label in labels if label not in kept and label not in summed]
+            own = [label for label in labels if label not in both]
             core = chain.ordered(k, kept + own + summed)
-            dims = [math.prod(chain.radices[x] for x in group) for group in (kept, own, summed)]
-            arrays.append(core.reshape(core.shape[0], *dims, core.shape[2]))
+            arrays.append(core.reshape(core.shape[0], p, -1, c, core.shape[2]))
             site += own
             bonds[side] = core.shape[2]
         pairs.append(Pair(arrays[0], arrays[1], bonds[0 if m is None else 1], bool(site)))
@@ -119,7 +125,7 @@ def _b_goes_first(pairs: list[Pair]) -> bool:
     return set(pair_order(terms, tuple("kpijxy"), tuple(sizes.items()))[0]) == {0, 2}
 
 
-def _prepared(chain: Chain, interpolating: bool) -> tuple[Chain, int]:
+def _regauged(chain: Chain, interpolating: bool) -> tuple[Chain, int]:
     if not interpolating:
         cores, exponent = exact.balanced(chain.cores)
         return chain.with_cores(cores), exponent
@@ -133,21 +139,22 @@ def _multiplied(
     truncation = settings.truncation
     shared, radices = set(a.labels) & set(b.labels), {**a.radices, **b.radices}
     steps = list(_merged(a, b, shared, places))
-    pairs = _line_up(a, b, steps, places)[0]
-    method = chosen_method(pairs, truncation, settings.method)
-    if _b_goes_first(pairs):
-        a, b, steps = b, a, [step[::-1] for step in steps]
-    interpolating = truncation.tol is not None and method != "exact"
-    (a, a_exponent), (b, b_exponent) = _prepared(a, interpolating), _prepared(b, interpolating)
+    (a, a_exponent), (b, b_exponent) = (_regauged(chain, False) for chain in (a, b))
     pairs, sites = _line_up(a, b, steps, places)
+    method, exponent = chosen_method(pairs, truncation, settings.method), a_exponent + b_exponent
+    if method != "exact":
+        if _b_goes_first(pairs):
+            a, b, steps = b, a, [step[::-1] for step in steps]
+        if truncation.tol is not None:
+            (a, a_exponent), (b, b_exponent) = (_regauged(chain, True) for chain in (a, b))
+            exponent += a_exponent + b_exponent
+        pairs, sites = _line_up(a, b, steps, places)
     if not any(sites):
-        number = backend.times_power_of_two(contract_all(pairs), a_exponent + b_exponent)
+        number = backend.times_power_of_two(contract_all(pairs), exponent)
         return Chain([number], [()], {})
-    for pair, site in zip(pairs, sites):
+    for pair, site in zip(pairs, sites) if summed_later else ():
         pair.probe = sums.probe(site, radices, summed_later, pair.like)
-    cores = exact.with_exponent(
-        product(pairs, truncation, method, settings.seed), a_exponent + b_exponent
-    )
+    cores = exact.with_exponent(product(pairs, truncation, method, settings.seed), exponent)
     return Chain(cores, [site for site in sites if site], radices)
 
 
@@ -174,6 +181,8 @@ def contract(
         result = _multiplied(a, b, places, settings, ())
     else:
         result = _multiplied_with_sums(a, b, places, settings, summed_later)
+    if all(len(site) == 1 for site in result.sites):
+        return result
     sites = [tuple(sorted(site, key=lambda label: places[label][1])) for site in result.sites]
     return Chain([result.ordered(n, site) for n, site in enumerate(sites)], sites, result.radices)
 

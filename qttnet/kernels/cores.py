@@ -10,7 +10,7 @@ import numpy as np
 from qttnet.kernels import backend
 from qttnet.kernels.backend import Array, Cores
 
-_POINTS_PER_BATCH = 2**14
+_POINTS_PER_BATCH = 2**11
 
 
 def mirror(cores: Cores) -> Cores:
@@ -128,12 +128,13 @@ def advance_points(vectors: Array, core: Array, values: np.ndarray) -> Array:
 def evaluate(cores: Cores, values: np.ndarray) -> Array:
     """The train at site values of shape (site, point)."""
     batches = []
-    for start in range(0, max(values.shape[1], 1), _POINTS_PER_BATCH):
-        batch = values[:, start : start + _POINTS_PER_BATCH]
-        vectors = cores[0][0][backend.convert(batch[0], cores[0])]
-        for core, row in zip(cores[1:], batch[1:]):
-            vectors = advance_points(vectors, core, row)
-        batches.append(vectors[:, 0])
+    with backend.threads_for(max(core.shape[0] for core in cores)):
+        for start in range(0, max(values.shape[1], 1), _POINTS_PER_BATCH):
+            batch = values[:, start : start + _POINTS_PER_BATCH]
+            vectors = cores[0][0][backend.convert(batch[0], cores[0])]
+            for core, row in zip(cores[1:], batch[1:]):
+                vectors = advance_points(vectors, core, row)
+            batches.append(vectors[:, 0])
     return backend.namespace(cores[0]).concatenate(batches)
 
 

@@ -59,10 +59,12 @@ class OrthogonalGauge:
     split = staticmethod(backend.qr)
 
     def truncate(self, matrix: Array) -> tuple[Array, Array]:
-        if min(matrix.shape) > 32 and (basis := self._gram_basis(matrix)) is not None:
+        if min(matrix.shape) > 14 and (basis := self._gram_basis(matrix)) is not None:
             return basis, backend.dagger(basis) @ matrix
         u, s, vh = backend.svd(matrix)
-        noise = max(self.floor, 0 if backend.is_numpy(s) else 4 * backend.epsilon(s) * self.size(s))
+        noise = self.floor
+        if not backend.is_numpy(s):
+            noise = max(noise, 4 * backend.epsilon(s) * self.size(s))
         rank, lost = self.truncation.rank(_weights(s, 2), noise**2)
         self.lost = max(self.lost, lost)
         return u[:, :rank], s[:rank, None] * vh[:rank]

@@ -74,35 +74,48 @@ class Pair:
         core = core.reshape(al * bl, p * i * j, ar * br)
         return core if self.probe is None else self.probe @ core
 
-    # In these two layouts no product below needs a transposed copy of the large array.
+    def in_single_precision(self) -> Pair:
+        a, b, probe = (x if x is None else backend.single(x) for x in (self.a, self.b, self.probe))
+        return Pair(a, b, self.passing, self.emits, probe)
+
     @cached_property
     def _a_matrix(self) -> Array:
-        """A as [(p, i, a', c), a]."""
+        """A as [(p, c, i, a'), a]."""
         assert self.a is not None
-        matrix = backend.permute(self.a, (1, 2, 4, 3, 0)).reshape(-1, self.a.shape[0])
+        matrix = backend.permute(self.a, (1, 3, 2, 4, 0)).reshape(-1, self.a.shape[0])
         return backend.contiguous(matrix)
 
     @cached_property
     def _b_matrices(self) -> Array:
-        """B as [p, 1, j, (c, b), b']."""
+        """B as [p, c, j, b, b']."""
         assert self.b is not None
-        _, p, j, _, right = self.b.shape
-        stack = backend.permute(self.b, (1, 2, 3, 0, 4)).reshape(p, 1, j, -1, right)
-        return backend.contiguous(stack)
+        return backend.contiguous(backend.permute(self.b, (1, 3, 2, 0, 4)))
+
+    def _crossed(self, environment: Array) -> Array:
+        """T as [(p, j, i), a', k, b']. With k in the middle, both operands act by large products.
+
+        A loop over k would do the same work at half the speed.
+        """
+        (k, left, inner), (a, b) = environment.shape, self.right_bonds
+        block = backend.permute(environment, (1, 0, 2)).reshape(left, k * inner)
+        if self.a is not None:
+            block = self._a_matrix @ block
+        if self.b is not None:
+            p, c = self._b_matrices.shape[:2]
+            terms = block.reshape(p, c, 1, -1, inner)
+            block = terms[:, 0] @ self._b_matrices[:, 0]
+            for n in range(1, c):
+                block += terms[:, n] @ self._b_matrices[:, n]
+        return block.reshape(-1, a, k, b)
 
     def advance(self, environment: Array) -> Array:
         """T[k, (p, i, j), a', b']: the environment taken across this site."""
-        k, (a, b) = environment.shape[0], self.right_bonds
-        block = environment if self.a is None else self._a_matrix @ environment
-        if self.b is not None:
-            p, _, _, inner, _ = self._b_matrices.shape
-            if self._own_dim == 1:
-                block = block.reshape(-1, inner) @ self._b_matrices[0, 0, 0]
-            else:
-                block = block.reshape(k, p, -1, 1, a, inner) @ self._b_matrices
-        if self.probe is not None:
-            block = self.probe @ block.reshape(k, -1, a * b)
-        return block.reshape(k, self.dim, a, b)
+        block, (a, b) = self._crossed(environment), self.right_bonds
+        k = block.shape[2]
+        p, j = (1, 1) if self.b is None else self.b.shape[1:3]
+        block = backend.permute(block.reshape(p, j, -1, a, k, b), (4, 0, 2, 1, 3, 5))
+        block = backend.contiguous(block).reshape(k, -1, a * b)
+        return (block if self.probe is None else self.probe @ block).reshape(k, -1, a, b)
 
     def advance_along(self, environment: Array, vectors: Array) -> Array:
         """Σ_x vectors[k, x] T[k, x]: each row crosses with its own mixture of site values."""
@@ -112,5 +125,9 @@ class Pair:
         if self.a is None:
             mixed = vectors @ self._b_matrices.reshape(self.dim, -1)
             return environment @ mixed.reshape(k, -1, b)
-        block = self.advance(environment)
-        return (vectors[:, None] @ block.reshape(len(block), self.dim, -1)).reshape(k, a, b)
+        # The vectors are random, so the order in which `_crossed` lists the values is immaterial.
+        terms = self._crossed(environment)
+        total = terms[0] * vectors[:, :1]
+        for n in range(1, len(terms)):
+            total += terms[n] * vectors[:, n : n + 1]
+        return backend.permute(total, (1, 0, 2))

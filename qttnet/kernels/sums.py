@@ -14,8 +14,6 @@ import numpy as np
 from qttnet.kernels import backend
 from qttnet.kernels.backend import Array
 from qttnet.kernels.chain import Chain, Label, Site
-from qttnet.kernels.rounding import round_cores
-from qttnet.kernels.truncation import Truncation
 
 
 def probe(
@@ -41,9 +39,3 @@ def without_sums(chain: Chain, summed: Collection[Label]) -> Chain:
         values = core.reshape(core.shape[0], *padded, -1)[(slice(None), *map(slice, radices))]
         cores.append(values.reshape(core.shape[0], -1, core.shape[2]))
     return chain.with_cores(cores)
-
-
-def round_with_sums(chain: Chain, summed: Collection[Label], truncation: Truncation) -> Chain:
-    probes = [probe(site, chain.radices, summed, chain.cores[0]) for site in chain.sites]
-    cores = [core if p is None else p @ core for p, core in zip(probes, chain.cores)]
-    return without_sums(chain.with_cores(round_cores(cores, truncation)), summed)

@@ -21,7 +21,7 @@ from qttnet.kernels.krylov import krylov_correction
 from qttnet.kernels.pairs import Pair
 from qttnet.kernels.plans import planned
 from qttnet.kernels.product import product
-from qttnet.kernels.truncation import Truncation
+from qttnet.kernels.truncation import FINEST, Truncation
 from qttnet.memory import require_memory
 from qttnet.progress import progress
 
@@ -186,9 +186,9 @@ def _normal_equations(op: Cores, b: Cores) -> tuple[Cores, Cores]:
     adjoint = [backend.permute(core, (0, 2, 1, 3)).conj() for core in op]
     square = [planned("aikb,ckjd->acijbd", p, q) for p, q in zip(adjoint, op)]
     flat = [core.reshape(q.shape[0] ** 2, -1, q.shape[3] ** 2) for core, q in zip(square, op)]
-    flat = rounding.round_cores(flat, Truncation(1e-29))
+    flat = rounding.round_cores(flat, FINEST)
     square = [core.reshape(core.shape[0], *q.shape[1:3], -1) for core, q in zip(flat, op)]
-    return square, applied(adjoint, b, Truncation(1e-29))
+    return square, applied(adjoint, b, FINEST)
 
 
 def solve_by_sweeps(

@@ -9,6 +9,7 @@ import numpy as np
 from qttnet.errors import QTTError, check_integer, check_real, warn_accuracy
 
 DEFAULT_CUTOFF = 1e-24
+DEFAULT_CAP = 500
 SMALLEST_TOL = 1e-14
 
 
@@ -82,3 +83,7 @@ class Truncation:
             f"the relative {measure} is about {reached:.2g}",
             reached,
         )
+
+
+# As fine as double precision resolves: for steps that are meant to lose nothing.
+FINEST = Truncation(1e-29)

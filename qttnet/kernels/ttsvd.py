@@ -68,11 +68,11 @@ def _square_factor(blocks: Blocks, precise: bool) -> Array:
 
 def split_wide(matrix: Array, gauge: OrthogonalGauge) -> tuple[Array, Array]:
     """``gauge.truncate``, without the long singular vectors of a wide matrix."""
-    if matrix.shape[1] <= 4 * matrix.shape[0] or (
+    if matrix.shape[1] <= 1.2 * matrix.shape[0] or (
         gauge.truncation.cutoff >= GRAM_RESOLUTION and len(matrix) > 32
     ):
         return gauge.truncate(matrix)
-    basis = gauge.truncate(backend.qr(matrix.T)[1].T)[0]
+    basis = gauge.truncate(backend.triangle(matrix.T).T)[0]
     return basis, backend.dagger(basis) @ matrix
 
 

@@ -15,7 +15,7 @@ from qttnet.kernels import cores as exact
 from qttnet.kernels.backend import Cores
 from qttnet.kernels.cross import Cross, Search
 from qttnet.kernels.oracles import IndexOracle
-from qttnet.kernels.truncation import Truncation
+from qttnet.kernels.truncation import DEFAULT_CAP, Truncation
 from qttnet.patches import boxes
 from qttnet.patches.adaptive import Outcome, Task
 from qttnet.patches.patch import Patch, relative_to, rounded

@@ -14,7 +14,7 @@ from qttnet.kernels import backend, rounding
 from qttnet.kernels import cores as exact
 from qttnet.kernels.cross import Cross
 from qttnet.kernels.sweep_solver import residual
-from qttnet.kernels.truncation import Truncation
+from qttnet.kernels.truncation import DEFAULT_CAP, FINEST, Truncation
 from qttnet.trains.arithmetic import added, multiplied, relaid
 from qttnet.trains.constructors import constant
 from qttnet.trains.dense import from_array
@@ -23,12 +23,11 @@ from qttnet.trains.linear import diagonal
 from qttnet.trains.matching import broadcast, joint_axes, joint_layout
 from qttnet.trains.operator import QTTOperator
 from qttnet.trains.qtt import QTT, require_train
-from qttnet.trains.sampling import DEFAULT_CAP, map_search
+from qttnet.trains.sampling import map_search
 from qttnet.trains.solution import Solution, converged
 from qttnet.trains.solve import solve
 from qttnet.transforms.matsubara import inverse_frequency
 
-_FINEST = Truncation(1e-29)
 _SMALLEST_CROSS_TOL = 1e-12
 
 
@@ -136,8 +135,8 @@ def dyson_system(eps: QTT, z: Any, self_energy: Any, mu: float) -> System:
                 backend.convert(np.eye(orbitals[0].size), eps._arrays()[0]),
                 Layout.serial(*orbitals),
             )
-            f = multiplied(f, unit, _FINEST)
-        return QTT._of(broadcast(f, layout, _FINEST), layout)
+            f = multiplied(f, unit, FINEST)
+        return QTT._of(broadcast(f, layout, FINEST), layout)
 
     shift = check_real("mu", mu) + (0 if frequency else check_number("z", z))
     if self_energy is not None and is_scalar(self_energy):
@@ -152,7 +151,7 @@ def dyson_system(eps: QTT, z: Any, self_energy: Any, mu: float) -> System:
             )
         terms.append((-on_layout(sigma, not any(held)))._cores())
     if frequency is None:
-        return System(QTT._of(rounding.round_sum(terms, _FINEST), layout), on_layout(1.0), orbitals)
+        return System(QTT._of(rounding.round_sum(terms, FINEST), layout), on_layout(1.0), orbitals)
     # Divided by iν, the equation is as well conditioned for 2^60 frequencies as for a few.
     finest = Truncation(tol=1e-14)
     free = inverse_frequency(frequency)

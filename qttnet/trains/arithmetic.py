@@ -15,7 +15,7 @@ from qttnet.kernels.backend import Cores
 from qttnet.kernels.contraction import Settings, contract
 from qttnet.kernels.product import METHODS
 from qttnet.kernels.rearrange import rearrange
-from qttnet.kernels.truncation import Truncation
+from qttnet.kernels.truncation import FINEST, Truncation
 from qttnet.trains.function import GridFunction, checked_scalar, is_scalar
 from qttnet.trains.matching import broadcast, joint_layout, places_of
 from qttnet.trains.operator import QTTOperator, require_operator
@@ -146,9 +146,9 @@ def divide(a: Any, b: Any) -> Any:
 def distance(a: Any, b: Any) -> float:
     """‖a − b‖ in the 2-norm over grid points, accurate down to rounding."""
     if isinstance(a, QTTOperator):
-        terms = [a._chain().cores, require_operator("b", b)._cores_like(a, Truncation(1e-29))]
+        terms = [a._chain().cores, require_operator("b", b)._cores_like(a, FINEST)]
     else:
-        terms = _terms(a, b, Truncation(1e-29))[0]
+        terms = _terms(a, b, FINEST)[0]
     return rounding.norm(exact.difference(*terms))
 
 

@@ -58,6 +58,12 @@ def grouped(tensor: Any, groups: Sequence[Sequence[str]]) -> Array:
     """The tensor's data with one dimension per group of indices."""
     indices, data = tensor.inds, tensor.data
     wanted = [index for group in groups for index in group]
+    if (
+        len(groups) == 3 == len(wanted)
+        and indices == (wanted[0], wanted[2], wanted[1])
+        and all(groups)
+    ):
+        return backend.permute(backend.floating(data), (0, 2, 1))
     if len(wanted) != len(indices) or set(wanted) != set(indices):
         raise QTTError(
             f"a tensor has the indices {indices} where {tuple(wanted)} were expected: the network "

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -40,6 +41,10 @@ def digit_values(layout: Grid, indices: Mapping[str, int | None]) -> dict[Any, i
     }
 
 
+# The same few layouts recur in every loop, and checking one costs as much as a small product.
+_layout_of = lru_cache(maxsize=256)(Layout)
+
+
 @guard_inherited
 class QTT(QuimbNetwork, GridFunction, qtn.MatrixProductState):
     """A function on a grid, stored as a matrix product state over the bits of its indices.
@@ -70,7 +75,7 @@ class QTT(QuimbNetwork, GridFunction, qtn.MatrixProductState):
         """A train on the chain's sites, or the number that a chain without digits is."""
         if not axes:
             return chain.cores[0][0, 0, 0]
-        return cls._of(chain.cores, Layout(axes, chain.sites))
+        return cls._of(chain.cores, _layout_of(tuple(axes), tuple(chain.sites)))
 
     def _cores(self) -> Cores:
         cores = network.chain_cores(self, [self.site_ind_id])

@@ -19,7 +19,7 @@ from qttnet.kernels import cores as exact
 from qttnet.kernels.backend import Cores
 from qttnet.kernels.cross import Cross, Interpolant, Search
 from qttnet.kernels.oracles import IndexOracle, Oracle, TrainOracle
-from qttnet.kernels.truncation import SMALLEST_TOL, Truncation
+from qttnet.kernels.truncation import DEFAULT_CAP, SMALLEST_TOL, Truncation
 from qttnet.trains.callbacks import Checked, OnIndices, checked_pivots
 from qttnet.trains.function import checked_scalar, is_scalar
 from qttnet.trains.matching import broadcast, joint_layout
@@ -27,7 +27,6 @@ from qttnet.trains.qtt import QTT, require_train
 from qttnet.trains.verbs import verb
 
 DEFAULT_TOL = 1e-8
-DEFAULT_CAP = 500
 
 
 def sampling_truncation(

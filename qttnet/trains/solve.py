@@ -14,16 +14,13 @@ from qttnet.kernels.backend import Cores
 from qttnet.kernels.gmres import Space, gmres
 from qttnet.kernels.rearrange import rearrange
 from qttnet.kernels.sweep_solver import applied, relative_residual, residual, solve_by_sweeps
-from qttnet.kernels.truncation import Truncation
+from qttnet.kernels.truncation import DEFAULT_CAP, FINEST, Truncation
 from qttnet.trains.linear import on_backend_of
 from qttnet.trains.operator import QTTOperator, labelled_sites, require_operator
 from qttnet.trains.qtt import QTT, require_train
 from qttnet.trains.solution import Solution, check_rtol, converged
 from qttnet.trains.verbs import verb
 
-DEFAULT_CAP = 500
-
-_FINEST = Truncation(1e-29)
 _RESTART = 20
 
 
@@ -36,7 +33,7 @@ def _operator_cores(name: str, op: QTTOperator, layout: Layout, like: QTT) -> Co
             )
         side._require_axes(like.layout.axes)
     chain = rearrange(
-        on_backend_of(op._chain(), like._chain()), labelled_sites(layout, layout), _FINEST
+        on_backend_of(op._chain(), like._chain()), labelled_sites(layout, layout), FINEST
     )
     return [
         core.reshape(core.shape[0], dim, dim, -1) for core, dim in zip(chain.cores, layout.dims)

@@ -14,7 +14,7 @@ import numpy as np
 from qttnet.errors import QTTError, check_choice
 from qttnet.grids.axis import Axis
 from qttnet.kernels import backend
-from qttnet.kernels.truncation import SMALLEST_TOL, Truncation
+from qttnet.kernels.truncation import FINEST, SMALLEST_TOL, Truncation
 from qttnet.trains.arithmetic import added, multiplied
 from qttnet.trains.function import checked_scalar, is_scalar
 from qttnet.trains.qtt import QTT, require_train
@@ -74,13 +74,13 @@ class _ToFrequency:
             return plain_sum(g, truncation)
         # The interpolant is a sum of hat functions, less half a hat at 0, plus half a hat at β.
         # G(β) is not on the grid, so the last segment continues the one before it.
-        inner, finest = truncation.widened(2).tighter(5), Truncation(1e-29)
+        inner = truncation.widened(2).tighter(5)
         first, before_last, last = (
             g.slice(**{tau.name: i}) for i in (0, tau.size - 2, tau.size - 1)
         )
         sign = -1 if tau.statistics == "fermion" else 1
         jump = added(
-            added(2 * sign * last, -sign * before_last, finest), -first, truncation.tighter(10)
+            added(2 * sign * last, -sign * before_last, FINEST), -first, truncation.tighter(10)
         )
         half, whole = (_like(weight, g) for weight in _half_hat(nu))
         hats = multiplied(plain_sum(g, inner), whole, inner)

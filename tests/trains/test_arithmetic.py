@@ -144,3 +144,20 @@ def test_bad_operands():
     for call in (lambda: f + np.ones(8), lambda: f * np.nan, lambda: f / 0, lambda: f - "1"):
         with pytest.raises(qt.QTTError):
             call()
+
+
+@both_dtypes
+@pytest.mark.parametrize(("decay", "best"), [(0.8, 1e-2), (0.2, 1e-10)])
+def test_a_large_capped_product_is_near_the_best_at_any_accuracy(
+    rng, monkeypatch, dtype, decay, best
+):
+    """Single precision may serve the first of these, and must not serve the second."""
+    monkeypatch.setattr("qttnet.kernels.product._WORTH_SINGLE_PRECISION", 0)
+    layout = qt.Layout.serial(qt.Axis.lattice("x", 14))
+    a, b = (decaying_train(rng, layout, 48, dtype, decay) for _ in range(2))
+    expected = a.to_array() * b.to_array()
+    floor = error(qt.from_array(expected, layout, max_bond=60), expected)
+    product = qt.multiply(a, b, max_bond=60)
+    assert floor < best
+    assert error(product, expected) < 1.5 * floor
+    assert product.dtype == np.dtype(dtype).name
