@@ -51,19 +51,6 @@ def same(p, q):
     )
 
 
-def growth_with_beta():
-    """β/4 patches per axis, each of 256 x 256 points, at cutoff 1e-10"""
-    for levels, beta in enumerate((8, 16, 32, 64, 128), 1):
-        layout = zone(levels + 8)
-        k = layout["kx"].coordinate(np.arange(layout.shape[0]))
-        p = qt.PatchedQTT.from_array(green(beta, k[:, None], k), layout, levels, cutoff=1e-10)
-        bonds = np.array([patch.max_bond() for patch in p.patches])
-        large = (bonds >= 25).sum()
-        print(
-            f"β = {beta}: {len(bonds)} patches, largest bond {bonds.max()}, {large} of 25 or more"
-        )
-
-
 def patched():
     """β = 1000 on 2^20 x 2^20 points, tol 1e-5, max_bond 40"""
     describe(*timed(cold))
@@ -81,31 +68,37 @@ def warm_up(_):
 
 
 def workers():
-    """the patched case on one and two processes, and on Dask with a worker killed half way"""
-    from distributed import Client, LocalCluster, fire_and_forget
-
+    """the patched case on one and on two processes"""
     runs = []
     for count in (1, 2):
         with ProcessPoolExecutor(count, multiprocessing.get_context("spawn")) as pool:
             list(pool.map(warm_up, range(2 * count)))
             runs.append(timed(partial(cold, pool)))
     (one, slow), (two, fast) = runs
-    print(
-        f"{slow:.1f} s and {fast:.1f} s, ratio {slow / fast:.2f}, identical: {same(one, two)}",
-        flush=True,
-    )
+    print(f"{slow:.1f} s and {fast:.1f} s, ratio {slow / fast:.2f}, identical: {same(one, two)}")
+
+
+def lost_worker():
+    """the patched case on Dask, with one of two workers ending abruptly half way"""
+    from distributed import Client, LocalCluster
+
+    expected, seconds = timed(cold)
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster,
         Client(cluster) as client,
     ):
+        client.gather(client.map(warm_up, range(4)))
         victim, pid = min(client.run(os.getpid).items())
-        crash = partial(client.submit, os._exit, 1, workers=[victim], priority=100, pure=False)
-        threading.Timer(fast / 2, lambda: fire_and_forget(crash())).start()
+        client.run(exit_after, seconds / 4, workers=[victim])
         survivor, seconds = timed(partial(cold, client))
-        killed = pid not in client.run(os.getpid).values()
-    print(f"Dask: {seconds:.1f} s, worker killed: {killed}, identical: {same(one, survivor)}")
+        lost = pid not in client.run(os.getpid).values()
+    print(f"{seconds:.1f} s, worker lost: {lost}, identical: {same(expected, survivor)}")
+
+
+def exit_after(seconds):
+    threading.Timer(seconds, os._exit, [1]).start()
 
 
 if __name__ == "__main__":
-    run_named(patched, workers, growth_with_beta, unpatched)
+    run_named(patched, unpatched, workers, lost_worker)

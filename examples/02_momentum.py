@@ -44,18 +44,19 @@ for levels, beta in enumerate(betas, 1):
     patched = qt.PatchedQTT.from_array(green, layout, levels, cutoff=cutoff)
     sizes = np.array([patch.max_bond() for patch in patched.patches])
     largest.append(sizes.max())
-    active.append((sizes >= 25).sum())
+    active.append((sizes >= 12).sum())
     whole = qt.from_array(green, layout, cutoff=cutoff)
     print(
         f"2D, β = {beta}: bond {whole.max_bond()} unpatched; {largest[-1]} in {len(sizes)} "
-        f"patches, {active[-1]} of them at 25 or more"
+        f"patches, {active[-1]} of them at 12 or more"
     )
 assert largest[-1] <= largest[0] and largest[-1] < whole.max_bond()
+assert active == [beta // 2 for beta in betas]
 
 figure, (patches, growth, bonds) = study.panels(1, 3)
 qt.plot.patches(patched, ax=patches).set_title(f"β = {beta}")
 growth.plot(betas, largest, "o-", label="largest bond")
-growth.plot(betas, active, "s-", label="patches with bond 25 or more")
+growth.plot(betas, active, "s-", label="patches with bond 12 or more")
 growth.set(xlabel="β", ylabel="count")
 growth.legend()
 qt.plot.bonds(whole, ax=bonds, label="unpatched")

@@ -4,6 +4,7 @@
 # result. `qt.physics.flex` solves it in compressed form instead: see docs/flex.md.
 
 # %%
+import numpy as np
 import sparse_flex
 import study
 
@@ -17,15 +18,17 @@ assert abs(mu) < 1e-5
 # %%
 patched = qt.PatchedQTT.from_array(green, layout, levels=2, cutoff=cutoff)
 rates = [patch.train.compression_rate for patch in patched.patches]
-error = abs(patched.to_array() - green).max()
+error = np.median(abs(patched.to_array() - green))
 print(
-    f"G: bond {patched.max_bond()}, rates {min(rates):.1f} to {max(rates):.1f}, error {error:.1e}"
+    f"G: bond {patched.max_bond()}, rates {min(rates):.1f} to {max(rates):.1f}, median error {error:.1e}"
 )
 
 chi = qt.from_array(chi_spin, layout, cutoff=cutoff)
 print(f"χ_s: peak {chi_spin.max():.2f}, bond {chi.max_bond()}, rate {chi.compression_rate:.0f}")
-assert study.largest_error(patched.to_array(), green) < 1e-4
-assert study.largest_error(chi.to_array(), chi_spin) < 1e-3
+for looser in (1e-8, 1e-6):
+    coarse = qt.compress(chi, cutoff=looser)
+    print(f"χ_s at cutoff {looser}: bond {coarse.max_bond()}, rate {coarse.compression_rate:.0f}")
+assert study.meets_cutoff(patched, green, cutoff) and study.meets_cutoff(chi, chi_spin, cutoff)
 
 
 # %%

@@ -96,7 +96,7 @@ local = local_susceptibility(hamiltonian(6.2, 0.05), nu.coordinate(np.arange(nu.
 x = qt.from_array(local, qt.Layout.interleaved(*pairs, nu, nu.renamed("nup")), cutoff=1e-8)
 error = study.largest_error(x.to_array(), local)
 print(f"X_loc {local.shape}: bond {x.max_bond()}, rate {x.compression_rate:.0f}, error {error:.1e}")
-assert error < 1e-3
+assert study.meets_cutoff(x, local, 1e-8)
 
 # %% [markdown]
 # χ₀ is the integral over τ of G(r, τ) G(−r, β − τ), at one electron per site.
@@ -139,7 +139,7 @@ error = study.largest_error(chi.to_array(), bubble)
 print(
     f"χ₀ {bubble.shape}: bond {chi.max_bond()}, rate {chi.compression_rate:.0f}, error {error:.1e}"
 )
-assert error < 1e-3
+assert study.meets_cutoff(chi, bubble, 1e-8)
 
 # %%
 figure, (top, bottom) = study.panels(2, 3)

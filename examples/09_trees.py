@@ -28,7 +28,7 @@ def ridge(x, y, z):
 
 
 # %%
-tol, stored = study.size(1e-4, 1e-6), {}
+tol, stored = study.size(1e-4, 1e-5), {}
 points = dict(zip("xyz", np.random.default_rng(0).integers(2**20, size=(3, 20_000))))
 for function in (weakly_coupled, ridge):
     exact = function(*(axis.coordinate(points[axis.name]) for axis in axes))

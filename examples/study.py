@@ -44,3 +44,9 @@ def finish(figure, name):
 
 def largest_error(values, reference):
     return abs(values - reference).max() / abs(reference).max()
+
+
+def meets_cutoff(f, array, cutoff):
+    """Each bond may discard that much of the squared norm."""
+    lost = (abs(f.to_array() - array) ** 2).sum() / (abs(array) ** 2).sum()
+    return lost <= cutoff * len(f.layout.sites)

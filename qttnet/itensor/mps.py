@@ -124,6 +124,6 @@ def linsolve(
     rtol: float = 1e-10,
 ) -> QTT:
     """The x with (a0 + a1 op) x = b. It sweeps until ``rtol`` is met, or raises."""
-    shifted = a1 * op + a0 * qt.operators.identity(op.input_layout) if a0 else a1 * op
+    shifted = op * a1 + qt.operators.identity(op.input_layout) * a0 if a0 else op * a1
     x = qt.solve(shifted, b, rtol=rtol, guess=x0, **limits(cutoff, maxdim)).value
     return x.relayout(b.layout)

@@ -21,7 +21,7 @@ from qttnet.patches.adaptive import Outcome, Task
 from qttnet.patches.patch import Patch, relative_to, rounded
 from qttnet.trains.callbacks import OnIndices
 from qttnet.trains.dense import decompose
-from qttnet.trains.sampling import DEFAULT_CAP, map_search, search_on, within_cap
+from qttnet.trains.sampling import map_search, search_on, within_cap
 
 _HINTS = 48
 
