@@ -19,9 +19,8 @@ assert abs(mu) < 1e-5
 patched = qt.PatchedQTT.from_array(green, layout, levels=2, cutoff=cutoff)
 rates = [patch.train.compression_rate for patch in patched.patches]
 error = np.median(abs(patched.to_array() - green))
-print(
-    f"G: bond {patched.max_bond()}, rates {min(rates):.1f} to {max(rates):.1f}, median error {error:.1e}"
-)
+print(f"G: bond {patched.max_bond()}, rates {min(rates):.2f} to {max(rates):.2f}")
+print(f"G: median error {error:.1e}")
 
 chi = qt.from_array(chi_spin, layout, cutoff=cutoff)
 print(f"χ_s: peak {chi_spin.max():.2f}, bond {chi.max_bond()}, rate {chi.compression_rate:.0f}")

@@ -43,6 +43,7 @@ for name, f in {
     "total": kinetic + correlation,
 }.items():
     qt.plot.cut(f - f.at(t=0), ax=energies, label=name).set_ylabel("change in energy")
+energies.legend(loc="center right", bbox_to_anchor=(1, 0.7))
 qt.plot.image(green.lesser, ax=lesser, part="imag").set_title("lesser")
 omega = np.linspace(-6, 6, 300)
 spectrum.plot(omega, green.spectral_function(omega, broadening=2 / t.stop))

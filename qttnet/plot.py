@@ -54,6 +54,14 @@ def _label(axis: Axis) -> str:
     return _SYMBOLS.get(axis.name, axis.name)
 
 
+def _coordinates_across(ax: Axes, axis: Axis) -> None:
+    """Few ticks and a common power of ten, so that long coordinates do not run together."""
+    ax.set_xlabel(_label(axis))
+    if ax.get_xscale() == "linear":
+        ax.locator_params(axis="x", nbins=5)
+        ax.ticklabel_format(axis="x", scilimits=(-3, 4))
+
+
 def _require_axes(f: Any, count: int, window: Window | None) -> tuple[Axis, ...]:
     if not isinstance(f, GridFunction):
         raise QTTError(f"f is a {type(f).__name__}, but must be a compressed function")
@@ -113,7 +121,7 @@ def cut(
     for name in ("real", "imag") if both else (part or "real",):
         text = f"{label or ''} {name}".strip() if both else label
         ax.plot(x, _PARTS[name](values), ".-" if len(x) <= 64 else "-", label=text)
-    ax.set_xlabel(_label(axis))
+    _coordinates_across(ax, axis)
     if reference is not None:
         ax.set_ylabel("absolute error")
         ax.set_yscale("log" if values.any() else "linear")
@@ -160,7 +168,8 @@ def image(
         "abs": "magnitude",
     }[part]
     ax.figure.colorbar(mesh, ax=ax, label=text if reference is None else "absolute error")
-    ax.set(xlabel=_label(axes[0]), ylabel=_label(axes[1]))
+    _coordinates_across(ax, axes[0])
+    ax.set_ylabel(_label(axes[1]))
     return ax
 
 
@@ -178,6 +187,8 @@ def bonds(f: Any, *, ax: Axes | None = None, label: str | None = None) -> Axes:
     ax.plot(positions, limit, "--", color="0.6", linewidth=1, label=None if ax.lines else "maximal")
     ax.plot(positions, sizes, ".-", label=label)
     ax.set(xlabel="bond", ylabel="bond dimension", yscale="log", ylim=(0.8, top))
+    ax.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+    ax.yaxis.set(major_formatter="{x:g}", minor_formatter=ticker.NullFormatter())
     ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
     ax.legend(fontsize="small")
     return ax
