@@ -118,7 +118,8 @@ def dyson():
     axis, z = qt.Axis.momentum("k", 20), 1j * np.pi / 100
     eps = qt.physics.TightBinding({(1,): 1.0, (-1,): 1.0}).dispersion(axis)
     expected = 1 / (z - 2 * np.cos(axis.coordinate(np.arange(axis.size))))
-    op, ones = qt.operators.diagonal(z - eps)._cores(), qt.constant(1 + 0j, axis)._cores()
+    op = qt.operators.diagonal(z - eps)._cores()
+    ones = qt.constant(1 + 0j, axis)._cores()
     inputs = {"eps": eps, "z": z, "op": op, "b": ones}
     return Case("dyson", inputs, lambda x: largest_error(exact.to_vector(x), expected), 1e-7)
 

@@ -35,7 +35,8 @@ def largest_errors(green, count=40_000):
 
 def driven(bits=16, t_max=16.0):
     """v(t) = 1 + 0.5 sin t up to t = 16, on 2^16 times, at β = 5"""
-    t, tau = qt.Axis.real_time("t", bits, t_max), qt.Axis.imaginary_time("tau", 14, BETA, "fermion")
+    t = qt.Axis.real_time("t", bits, t_max)
+    tau = qt.Axis.imaginary_time("tau", 14, BETA, "fermion")
     free = qt.physics.ContourFunction.free(t, tau)
     found, seconds = timed(lambda: qt.physics.contour_dyson(free, lambda g: g.weighted(hopping)))
     green = found.value

@@ -38,7 +38,9 @@ def time_ordered_integral(nodes, weights):
         apart = abs(x - y) > 1e-8
         return np.where(apart, (f - g) / np.where(apart, x - y, 1), beta * f)
 
-    f13, f32, f24 = slope(x1, x3, f1, f3), (f3 - f2) / (x3 - x2), slope(x2, x4, f2, f4)
+    f13 = slope(x1, x3, f1, f3)
+    f32 = (f3 - f2) / (x3 - x2)
+    f24 = slope(x2, x4, f2, f4)
     return ((f13 - f32) / (x1 - x2) - (f32 - f24) / (x3 - x4)) / (x1 - x4)
 
 
@@ -66,11 +68,9 @@ def local_susceptibility(h, nu):
         paths = [
             p for p in paths if p[0] in steps[3][p[3]] and weights[firsts[list(p)]].max() > 1e-12
         ]
-        offsets, orbital, frequency = (
-            [0, *np.cumsum(np.broadcast_arrays(*(phases[n] for n in order)), 0)],
-            [],
-            [],
-        )
+        offsets = [0, *np.cumsum(np.broadcast_arrays(*(phases[n] for n in order)), 0)]
+        orbital = []
+        frequency = []
         for path in paths:
             factors = [step[i][j] for step, i, j in zip(steps, path, (*path[1:], path[0]))]
             halves = (np.einsum("aij,bjk->abik", *pair) for pair in (factors[:2], factors[2:]))

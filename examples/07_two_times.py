@@ -27,7 +27,8 @@ def bethe(potential):
     angles = np.pi * np.arange(1, 120) / 120
     eps, density = 2 * np.cos(angles), np.sin(angles) ** 2 / 60
     phase = cumulative_trapezoid(np.cos(potential(times)), times, initial=0)
-    waves, occupied = np.exp(-1j * phase[:, None] * eps), density * expit(-beta * eps)
+    waves = np.exp(-1j * phase[:, None] * eps)
+    occupied = density * expit(-beta * eps)
     lesser, retarded = ((waves * w) @ waves.conj().T for w in (1j * occupied, -1j * density))
     return lesser, np.tril(retarded), 1j * (waves * occupied) @ np.exp(eps[:, None] * taus)
 
@@ -48,7 +49,11 @@ def cluster(potential):
     # c(t) takes away one particle of spin up, so most of its entries are zero.
     charge = np.einsum("aii,a->i", n, [1, 10] * 3)
     allowed, Z = charge[:, None] == charge - 1, np.trace(boltzmann(beta))
-    evolution, root, holes, particles, plain = np.eye(64), boltzmann(beta / 2) / Z**0.5, [], [], []
+    evolution = np.eye(64)
+    root = boltzmann(beta / 2) / Z**0.5
+    holes = []
+    particles = []
+    plain = []
     for time in times:
         moved = evolution.conj().T @ c[0] @ evolution
         for history, matrix in ((holes, moved @ root), (particles, root @ moved), (plain, moved)):

@@ -33,7 +33,7 @@ points = dict(zip("xyz", np.random.default_rng(0).integers(2**20, size=(3, 20_00
 for function in (weakly_coupled, ridge):
     exact = function(*(axis.coordinate(points[axis.name]) for axis in axes))
     for name, layout in networks.items():
-        f = qt.compress(qt.from_function(function, layout, tol=tol / 10), tol=tol)
+        f = qt.compress(qt.from_function(function, layout, tol=tol / 10, max_bond=800), tol=tol)
         stored[function, name] = round(layout.size / f.compression_rate)
         error = study.largest_error(f.at(**points), exact)
         print(f"{function.__name__}, {name}: {stored[function, name]} numbers, error {error:.1e}")

@@ -12,7 +12,8 @@ def cores(mps):
 def _lazy_product(op, x):
     dtype = (op[0][0, 0, 0, 0] * x[0][0, 0, 0]).dtype
     op, x = ([c[0][0], *c[1:-1], c[-1][..., 0]] for c in (op, x))
-    mpo, mps = qtn.MatrixProductOperator(op, shape="ludr"), qtn.MatrixProductState(x, shape="lpr")
+    mpo = qtn.MatrixProductOperator(op, shape="ludr")
+    mps = qtn.MatrixProductState(x, shape="lpr")
     return mps.astype(dtype).gate_with_op_lazy(mpo)
 
 

@@ -97,10 +97,8 @@ def _draw(atom: physics.HubbardAtom, channel: str, result: QTT, path: str) -> No
 def run(arguments: Namespace) -> dict[str, Any]:
     atom = physics.HubbardAtom(arguments.U, arguments.beta)
     layout, channel = atom.layout(arguments.bits), arguments.channel
-    cap, rtol = (
-        check_integer("--max-bond", arguments.max_bond, 1),
-        check_rtol(arguments.rtol, "--rtol"),
-    )
+    cap = check_integer("--max-bond", arguments.max_bond, 1)
+    rtol = check_rtol(arguments.rtol, "--rtol")
     if arguments.plot:
         _check_plot_path(Path(arguments.plot))
     stages: dict[str, float] = {}
@@ -116,10 +114,8 @@ def run(arguments: Namespace) -> dict[str, Any]:
     solver = {}
     if arguments.solve:
         solution = timed("solve", lambda: physics.solve_bse(gamma, bubble, max_bond=cap, rtol=rtol))
-        result, solver = (
-            solution.value,
-            {"residual": solution.residual, "iterations": solution.iterations},
-        )
+        result = solution.value
+        solver = {"residual": solution.residual, "iterations": solution.iterations}
     else:
         full = timed("full", lambda: atom.full_vertex(channel, layout, max_bond=cap))
         result = timed("product", lambda: physics.bse_rhs(gamma, bubble, full, max_bond=cap))

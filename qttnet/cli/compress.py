@@ -58,7 +58,9 @@ def _errors(comparisons: Comparisons, peak: float) -> dict[str, float]:
 
 
 def _compress_samples(source: Interpolant, truncation: Truncation) -> tuple[QTT, dict[str, Any]]:
-    f, axis, peak = source.compressed(truncation), source.axis, float(abs(source.y).max())
+    f = source.compressed(truncation)
+    axis = source.axis
+    peak = float(abs(source.y).max())
     inside = (source.x >= axis.start) & (source.x <= axis.coordinate(axis.size - 1))
     missed = abs(f(**{axis.name: source.x[inside]}) - source.y[inside]).max(initial=0)
     return f, {

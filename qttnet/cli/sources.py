@@ -93,7 +93,9 @@ def _text_axis(x: np.ndarray, arguments: Namespace) -> Axis:
 def _text_source(path: Path, arguments: Namespace, notes: list[str]) -> Any:
     _refuse_options(arguments, ("dataset",), "text")
     table = read_table(path, delimiter=arguments.delimiter, decimal=arguments.decimal)
-    rows, lines, count = table.values, np.concatenate(table._line_numbers), len(table.blocks)
+    rows = table.values
+    lines = np.concatenate(table._line_numbers)
+    count = len(table.blocks)
     if arguments.block is not None:
         if not 1 <= arguments.block <= count:
             raise QTTError(
@@ -152,7 +154,8 @@ def layout_for(shape: tuple[int, ...], bits: int | None) -> Layout:
         raise QTTError(f"the array has shape {shape}, and so nothing to compress")
     axes = []
     for n, length in enumerate(shape):
-        name, needed = "xyz"[n] if len(shape) <= 3 else f"x{n + 1}", (length - 1).bit_length()
+        name = "xyz"[n] if len(shape) <= 3 else f"x{n + 1}"
+        needed = (length - 1).bit_length()
         if length <= _LONGEST_DISCRETE_AXIS:
             axes.append(Axis.discrete(name, length))
         elif bits is not None and bits < needed:

@@ -154,7 +154,8 @@ class Grid:
         """For each site an array (value, axis): what that value adds to the axis indices."""
         tables = []
         for site, dim in zip(self.sites, self.dims):
-            table, rest = np.zeros((dim, len(self.axes)), dtype=np.int64), np.arange(dim)
+            table = np.zeros((dim, len(self.axes)), dtype=np.int64)
+            rest = np.arange(dim)
             for digit in reversed(site):
                 rest, value = np.divmod(rest, self._radices[digit])
                 table[:, self.names.index(digit.name)] += value * self._place_value(digit)

@@ -85,7 +85,8 @@ def _read_header(group: h5py.Group) -> tuple[list[_Leg], h5py.Dataset]:
         raise fault(
             storage, f"has {kind} storage, but only Dense can be read; in ITensor, save dense(psi)"
         )
-    inds, data = member(group, "inds", h5py.Group), member(storage, "data", h5py.Dataset)
+    inds = member(group, "inds", h5py.Group)
+    data = member(storage, "data", h5py.Dataset)
     legs = [
         _read_leg(member(inds, f"index_{n + 1}", h5py.Group))
         for n in range(_count(inds, _MAX_INDICES))

@@ -27,7 +27,8 @@ def integers(group: h5py.Group, name: str, ndim: int) -> np.ndarray:
 def read_arrays(group: h5py.Group) -> list[np.ndarray]:
     ranks, lengths = integers(group, "ranks", 1), integers(group, "shapes", 1)
     shapes = [part.tolist() for part in np.split(lengths, ranks.cumsum()[:-1])]
-    sizes, data = [math.prod(shape) for shape in shapes], hdf5.member(group, "data", h5py.Dataset)
+    sizes = [math.prod(shape) for shape in shapes]
+    data = hdf5.member(group, "data", h5py.Dataset)
     if ranks.sum() != len(lengths) or not lengths.all() or hdf5.shape_of(data) != (sum(sizes),):
         raise hdf5.fault(data, f"has shape {data.shape}, which disagrees with the stored shapes")
     parts = np.split(hdf5.numbers(data) * 1.0, np.cumsum(sizes)[:-1])

@@ -72,7 +72,8 @@ class Interpolant:
                 f"x and y have the shapes {mesh.shape} and {values.shape}, "
                 "but must be two or more numbers each, and x real"
             )
-        mesh, values = mesh.astype(float), values.astype(np.result_type(values, float))
+        mesh = mesh.astype(float)
+        values = values.astype(np.result_type(values, float))
         if fault := first_fault(mesh, values):
             raise QTTError(f"sample {fault[0]}: {fault[1]}")
         if axis.kind == "matsubara":
@@ -100,10 +101,8 @@ class Interpolant:
         return steps.clip(-origin, self.axis.size - origin).astype(np.int64) + origin
 
     def __call__(self, indices: np.ndarray) -> np.ndarray:
-        values, (first, *_, last) = (
-            np.interp(self.axis._coordinates(indices), self.x, self.y),
-            self.breaks,
-        )
+        values = np.interp(self.axis._coordinates(indices), self.x, self.y)
+        first, *_, last = self.breaks
         return (
             values
             if self.pad == "edge"

@@ -78,10 +78,8 @@ def to_wn(
 ) -> QTT:
     """G(iν) from G(τ), by the plain sum."""
     source = target_sites(gtau, tag, sitessrc)
-    space, target = (
-        Workspace({Axis.imaginary_time("x", len(source), beta, statistics): source}),
-        _destination(source, sitesdst),
-    )
+    space = Workspace({Axis.imaginary_time("x", len(source), beta, statistics): source})
+    target = _destination(source, sitesdst)
     return space.leave(
         qt.to_matsubara(space.enter(gtau), {"x": "y"}, **limits(cutoff, maxdim)), y=target
     )
@@ -100,10 +98,8 @@ def to_tau(
 ) -> QTT:
     """G(τ) from G(iν), by the plain sum."""
     source = target_sites(giv, tag, sitessrc)
-    space, target = (
-        Workspace({Axis.matsubara("x", len(source), beta, statistics): source}),
-        _destination(source, sitesdst),
-    )
+    space = Workspace({Axis.matsubara("x", len(source), beta, statistics): source})
+    target = _destination(source, sitesdst)
     return space.leave(
         qt.to_imaginary_time(space.enter(giv), {"x": "y"}, **limits(cutoff, maxdim)), y=target
     )

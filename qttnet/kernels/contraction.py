@@ -193,7 +193,8 @@ def _multiplied_with_sums(
     """``tol`` is relative to the largest entry, so sums that dwarf the values call for less."""
     extended = _multiplied(a, b, places, settings, summed)
     result = sums.without_sums(extended, summed)
-    largest_sum, largest_value = find_peak(extended.cores)[0], find_peak(result.cores)[0]
+    largest_sum = find_peak(extended.cores)[0]
+    largest_value = find_peak(result.cores)[0]
     if largest_sum <= 8 * largest_value:
         return result
     if settings.truncation.amplitude * largest_value < SMALLEST_TOL * largest_sum:

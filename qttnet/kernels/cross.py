@@ -114,7 +114,8 @@ class Search:
             climbed, heights = self._climb(
                 points[:, np.argsort(-errors)[:_CLIMBERS]], approximation
             )
-            points, errors = np.hstack([points, climbed]), np.concatenate([errors, heights])
+            points = np.hstack([points, climbed])
+            errors = np.concatenate([errors, heights])
         errors /= self.peak or 1.0
         # Equal errors mostly mean one point drawn twice, or one fault seen from two sides.
         order = np.unique(-errors, return_index=True)[1][:count]

@@ -33,7 +33,10 @@ def piecewise_linear(
         return [np.zeros((1, 2, 1)) for _ in range(bits)]
     norm = math.sqrt(((ends / peak) ** 2).sum(0) @ lengths / 6)
     gauge = gauge_for(truncation.widened(None).tighter(10 * math.sqrt(bits)))
-    cores, cells, ramps, broken = [], np.zeros(0, np.int64), np.full((2, 1), 0.5), np.zeros((0, 1))
+    cores = []
+    cells = np.zeros(0, np.int64)
+    ramps = np.full((2, 1), 0.5)
+    broken = np.zeros((0, 1))
     for level in progress(range(bits), "compressing"):
         half, top = 2**level, level == bits - 1
         parents = (

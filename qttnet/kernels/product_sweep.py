@@ -171,11 +171,13 @@ def sweep(
             environment = block.reshape(-1, a, b)
             result.trail.log(partial(cross_summed, pair))
         else:
-            rows, tests = block.reshape(-1, a * b), next(far_side).reshape(-1, a * b)
+            rows = block.reshape(-1, a * b)
+            tests = next(far_side).reshape(-1, a * b)
             complete = min(bond * dim, a * b) <= len(tests)
             reducer: Array | list[int]
             if bond * dim <= min(len(tests), a * b):
-                basis, reducer = backend.eye(bond * dim, rows), list(range(bond * dim))
+                basis = backend.eye(bond * dim, rows)
+                reducer = list(range(bond * dim))
             else:
                 samples = rows if complete else rows @ tests.T
                 basis, triangle = backend.qr(samples)

@@ -162,10 +162,8 @@ class _Sweeper:
             centre = local.solve(centre, target / 2)
             if n == len(self.x) - 1:
                 break
-            basis, matrix = (
-                local.truncate(centre, target, self.cap),
-                centre.reshape(-1, centre.shape[2]),
-            )
+            basis = local.truncate(centre, target, self.cap)
+            matrix = centre.reshape(-1, centre.shape[2])
             matrix = basis @ (backend.dagger(basis) @ matrix)
             if enrich:
                 samples = _Local(left, op, b, sketches[n]).misfit(matrix.reshape(centre.shape))
@@ -205,10 +203,8 @@ def solve_by_sweeps(
         if best[1] <= rtol or sweeps >= max_sweeps:
             break
         matrix, rhs = make_system()
-        sweeper, unit = (
-            _Sweeper(matrix, rhs, best[0], cap, seed),
-            rounding.norm(rhs) / math.sqrt(len(b)),
-        )
+        sweeper = _Sweeper(matrix, rhs, best[0], cap, seed)
+        unit = rounding.norm(rhs) / math.sqrt(len(b))
         goal, stalls, record = rtol / 5, 0, math.inf
         while best[1] > rtol / 2 and stalls < _PATIENCE and sweeps < max_sweeps:
             # While far from the solution, fine detail would only cost time.
@@ -219,7 +215,8 @@ def solve_by_sweeps(
             stalls = stalls + 1 if trial[1] > 0.8 * record else 0
             if trial[1] > 0.5 * record and record < 100 * rtol:
                 goal = max(goal / 3, backend.epsilon(b[0]))
-            record, best = min(record, trial[1]), min(best, trial, key=lambda pair: pair[1])
+            record = min(record, trial[1])
+            best = min(best, trial, key=lambda pair: pair[1])
         # The enrichment is still in the bonds; one sweep without it takes it out.
         for _ in range(2 if best[1] <= rtol else 0):
             lean = measured(

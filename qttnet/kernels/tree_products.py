@@ -117,10 +117,8 @@ def multiply(
         return exact.with_exponent(
             tree.round_sum([_exact(a, b)], children, truncation), first + second, -1
         )
-    rng, width = (
-        np.random.default_rng(seed),
-        max(core.shape[-1] for core in flat) + 2 * _SPARE_COLUMNS,
-    )
+    rng = np.random.default_rng(seed)
+    width = max(core.shape[-1] for core in flat) + 2 * _SPARE_COLUMNS
     enough = (
         min(
             max(x.shape[-1] * y.shape[-1] for x, y in zip(a, b)),

@@ -62,10 +62,8 @@ class Patch:
 
     def _extended(self, box: Box) -> Patch:
         """Zero in the rest of a larger box. The bonds stay as they are."""
-        outer, fixed = (
-            boxes.local_layout(self._layout, box),
-            boxes.bits_between(self._layout.names, box, self._box),
-        )
+        outer = boxes.local_layout(self._layout, box)
+        fixed = boxes.bits_between(self._layout.names, box, self._box)
         source, bond, cores = iter(self._cores), 1, []
         for site in outer.sites:
             core = (

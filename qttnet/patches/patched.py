@@ -75,10 +75,8 @@ class PatchedQTT(GridFunction):
 
     @classmethod
     def _of(cls, layout: Layout, patches: Iterable[Patch]) -> PatchedQTT:
-        f, patches = (
-            object.__new__(cls),
-            sorted(patches, key=lambda p: [span.start for span in p.ranges]),
-        )
+        f = object.__new__(cls)
+        patches = sorted(patches, key=lambda p: [span.start for span in p.ranges])
         dtype = np.result_type(*{core.dtype for patch in patches for core in patch._cores})
         f.layout = layout
         f.patches = tuple(
@@ -96,7 +94,8 @@ class PatchedQTT(GridFunction):
     def _of_samples(
         cls, layout: Layout, outcomes: dict[Box, Outcome], truncation: Truncation
     ) -> PatchedQTT:
-        f, peak = cls._of_outcomes(layout, outcomes), max(x.peak for x in outcomes.values())
+        f = cls._of_outcomes(layout, outcomes)
+        peak = max(x.peak for x in outcomes.values())
         f.error_estimate = max(x.error * x.peak for x in outcomes.values()) / (peak or 1)
         if truncation.tol and f.error_estimate > max(truncation.tol, 30 * SMALLEST_TOL):
             warn_accuracy(
@@ -199,9 +198,11 @@ class PatchedQTT(GridFunction):
         >>> p.max_bond() <= 8, round(float(p(x=0.5) - np.sin(75)), 5) == 0
         (True, True)
         """
-        layout, truncation = as_layout(layout), sampling_truncation(cutoff, tol, max_bond)
+        layout = as_layout(layout)
+        truncation = sampling_truncation(cutoff, tol, max_bond)
         start = boxes.equal_boxes(layout, levels, check_integer("max_patches", max_patches, 1))
-        on_indices, seed = OnIndices(fn, layout.axes), check_integer("seed", seed, 0)
+        on_indices = OnIndices(fn, layout.axes)
+        seed = check_integer("seed", seed, 0)
         values, hints = sources.survey(
             lambda points: on_indices(list(points)), layout, checked_pivots(pivots, layout), seed
         )
@@ -236,10 +237,8 @@ class PatchedQTT(GridFunction):
         max_patches: int = MAX_PATCHES,
     ) -> PatchedQTT:
         """Cut a train into patches, as `from_array` cuts an array."""
-        (whole,), truncation = (
-            as_patched("f", require_train("f", f)).patches,
-            Truncation.of(cutoff, tol, max_bond),
-        )
+        (whole,) = as_patched("f", require_train("f", f)).patches
+        truncation = Truncation.of(cutoff, tol, max_bond)
         start = boxes.equal_boxes(f.layout, levels, check_integer("max_patches", max_patches, 1))
         peak = rounding.find_peak(whole._cores)[0]
 

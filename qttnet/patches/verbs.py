@@ -97,7 +97,8 @@ def _finished(
         patches = list(patches)
         if truncation.tol is not None or again:
             peaks = [rounding.find_peak(p._cores)[0] if truncation.tol else 0.0 for p in patches]
-            last, peak = truncation.tighter(1.5) if truncation.tol else truncation, max(peaks)
+            last = truncation.tighter(1.5) if truncation.tol else truncation
+            peak = max(peaks)
             patches = [
                 Patch(layout, p._box, rounded(p._cores, last, peak, own))
                 for p, own in zip(patches, peaks)
@@ -121,7 +122,8 @@ def compress(
 
 
 def add(a: Any, b: Any, *, cutoff: Any = None, tol: Any = None, max_bond: Any = None) -> PatchedQTT:
-    truncation, (layout, tiles) = Truncation.of(cutoff, tol, max_bond), _aligned(a, b)
+    truncation = Truncation.of(cutoff, tol, max_bond)
+    layout, tiles = _aligned(a, b)
     return _finished(
         layout,
         (_patch(layout, box, added(x, y, _first_pass(truncation))) for box, (x, y) in tiles),
@@ -139,7 +141,8 @@ def multiply(
     method: str = "auto",
     seed: int = 0,
 ) -> PatchedQTT:
-    truncation, (layout, tiles) = Truncation.of(cutoff, tol, max_bond), _aligned(a, b)
+    truncation = Truncation.of(cutoff, tol, max_bond)
+    layout, tiles = _aligned(a, b)
     settings = checked_settings(_first_pass(truncation), method, seed)
     return _finished(
         layout,
@@ -173,7 +176,8 @@ def map(
     seed: int = 0,
 ) -> PatchedQTT:
     """As in `PatchedQTT.from_function`, ``max_bond`` splits patches instead of capping them."""
-    truncation, names = sampling_truncation(cutoff, tol, max_bond), operand_names(len(trains))
+    truncation = sampling_truncation(cutoff, tol, max_bond)
+    names = operand_names(len(trains))
     patched = [as_patched(name, f) for name, f in zip(names, trains)]
     (layout, tiles), checked = _aligned(*patched), Checked(fn, names)
 
@@ -220,10 +224,8 @@ def einsum(
 ) -> Any:
     truncation = Truncation.of(cutoff, tol, max_bond)
     patched = [as_patched(name, f) for name, f in zip(operand_names(len(operands)), operands)]
-    parsed, settings = (
-        parse(equation, [f.layout for f in patched]),
-        checked_settings(truncation.widened(2).tighter(30), method, seed),
-    )
+    parsed = parse(equation, [f.layout for f in patched])
+    settings = checked_settings(truncation.widened(2).tighter(30), method, seed)
     names, terms = list(parsed.axes), []
     for tile, parts in _tiles(patched, parsed.inputs, names):
         local = parse(equation, [part._local for part in parts])
@@ -255,10 +257,8 @@ def _along_axes(verb: Callable[..., Any], *args: Any, **kwargs: Any) -> PatchedQ
         raise QTTError(
             f"{verb.__name__} takes a patched function with a number as its tail; use merge() first"
         )
-    layout, joined = (
-        verb(qt.constant(1.0, f.layout), chosen, **options).layout,
-        [chosen] if isinstance(chosen, str) else list(chosen),
-    )
+    layout = verb(qt.constant(1.0, f.layout), chosen, **options).layout
+    joined = [chosen] if isinstance(chosen, str) else list(chosen)
     inner = truncation.widened(2).tighter(4)
     accuracy: Any = {"cutoff": inner.cutoff} if inner.tol is None else {"tol": inner.tol}
     patches = []

@@ -182,7 +182,8 @@ class ContourFunction:
         weights = 1 - (spike(t, 0) + spike(t, t.size - 1 - start)) / 2
         later = shift(self.retarded.slice(tp=start), {"t": start}, "open") * weights
         # Summed against exp(rate · s), each core is one matrix for each frequency.
-        rates, sums = 1j * frequencies.reshape(-1, 1) - broadening, np.ones((frequencies.size, 1))
+        rates = 1j * frequencies.reshape(-1, 1) - broadening
+        sums = np.ones((frequencies.size, 1))
         for level, core in enumerate(later._cores(), 1):
             sums = sums @ core[:, 0] + np.exp(rates * t.stop / 2**level) * (sums @ core[:, 1])
         return -sums.imag.reshape(frequencies.shape)[()] * t.step / np.pi

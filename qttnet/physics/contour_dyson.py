@@ -200,6 +200,7 @@ def contour_dyson(
     cutoff = max(rtol / 100, 1e-13) ** 2
     sigma = replace(_checked("self_energy", self_energy, free), cutoff=cutoff)
     matsubara = _matsubara(free, sigma.matsubara, start.matsubara, rtol / 30)
-    green, bare = _real_times(free, sigma, matsubara, cutoff), replace(free, cutoff=cutoff)
+    green = _real_times(free, sigma, matsubara, cutoff)
+    bare = replace(free, cutoff=cutoff)
     residual = _misfit(green, bare + bare.convolve(sigma).convolve(green))
     return converged(Solution(green, residual, 1), rtol, "contour_dyson", "give t more bits")

@@ -110,7 +110,8 @@ def second_order_self_energy(
     max_bond: int | None = None,
 ) -> QTT:
     """Σ(k, iν) = U² (T/N) Σ χ₀(q, iω) G(k − q, iν − iω), with χ₀ the `bubble` of ``green``."""
-    diagrams, U = _diagrams(green, Truncation.of(cutoff, tol, max_bond)), check_real("U", U)
+    diagrams = _diagrams(green, Truncation.of(cutoff, tol, max_bond))
+    U = check_real("U", U)
     in_time = diagrams.to_real_space(green, tail=1.0)
     sigma = diagrams.self_energy(in_time, diagrams.bubble(in_time)) * U**2
     return sigma.relayout(green.layout, cutoff=cutoff, tol=tol, max_bond=max_bond)

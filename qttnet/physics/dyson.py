@@ -58,11 +58,9 @@ def dyson(
     -10.0
     """
     check_choice("method", method, ("auto", "cross", "sweep", "gmres"))
-    rtol, max_bond, seed = (
-        check_rtol(rtol),
-        Truncation.of(None, None, max_bond).max_bond,
-        check_integer("seed", seed, 0),
-    )
+    rtol = check_rtol(rtol)
+    max_bond = Truncation.of(None, None, max_bond).max_bond
+    seed = check_integer("seed", seed, 0)
     if patch_bond is not None and (max_bond is not None or guess is not None):
         raise QTTError("patch_bond cannot be combined with max_bond or guess")
     listed = isinstance(z, list | tuple) or (isinstance(z, np.ndarray) and z.ndim == 1)

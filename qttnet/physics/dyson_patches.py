@@ -72,10 +72,8 @@ def by_patches(
     executor: Any,
     checkpoint: FilePath | None,
 ) -> Solution:
-    layout, sides = (
-        system.matrix.layout,
-        [as_patched("eps", f).patches[0] for f in (system.matrix, system.source)],
-    )
+    layout = system.matrix.layout
+    sides = [as_patched("eps", f).patches[0] for f in (system.matrix, system.source)]
 
     def attempt(task: Task) -> Callable[[], Outcome]:
         return partial(

@@ -160,7 +160,8 @@ def dyson_system(eps: QTT, z: Any, self_energy: Any, mu: float) -> System:
         spike = QTT._of(
             [np.eye(2)[None, int(n == 0), :, None] for n in range(frequency.bits)], free.layout
         )
-        free, one = added(free, spike / frequency.step, finest), added(-spike, 1.0, finest)
+        free = added(free, spike / frequency.step, finest)
+        one = added(-spike, 1.0, finest)
     coupling = multiplied(QTT._of(rounding.round_sum(terms, finest), layout), free, finest)
     return System(
         relaid(added(on_layout(one), coupling, finest), layout, finest, rounded=True),

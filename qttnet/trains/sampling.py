@@ -164,7 +164,8 @@ def from_function(
     >>> f.max_bond(), round(float(f(x=0.25)), 6)
     (2, 1.0)
     """
-    layout, truncation = as_layout(layout), sampling_truncation(cutoff, tol, max_bond)
+    layout = as_layout(layout)
+    truncation = sampling_truncation(cutoff, tol, max_bond)
     oracle = IndexOracle(OnIndices(fn, layout.axes), layout._site_offsets)
     return interpolate(
         search_on(oracle, layout, checked_pivots(pivots, layout), seed), layout, truncation

@@ -79,7 +79,8 @@ def _fraction(name: str, value: Any) -> Fraction:
 def _rows(
     source: Layout, result: Layout, matrix: Any, offset: Any, boundary: Boundary
 ) -> list[Row]:
-    entries, sides = np.array(matrix, dtype=object), [list(source.axes), list(result.axes)]
+    entries = np.array(matrix, dtype=object)
+    sides = [list(source.axes), list(result.axes)]
     with_bits = [[axis for axis in side if axis.bits] for side in sides]
     passive = []
     if entries.shape == tuple(map(len, with_bits)) != tuple(map(len, sides)):
@@ -206,7 +207,8 @@ def affine(
     layout
         The result's, if it is not f's. The matrix has one column per axis of it.
     """
-    source, truncation = require_train("f", f).layout, Truncation.of(cutoff, tol, max_bond)
+    source = require_train("f", f).layout
+    truncation = Truncation.of(cutoff, tol, max_bond)
     result = source if layout is None else as_layout(layout)
     return change_indices(f, _rows(source, result, matrix, offset, boundary), result, truncation)
 

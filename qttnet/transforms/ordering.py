@@ -25,7 +25,9 @@ def _comparison(axis: Axis, at_zero: float) -> Cores:
     """Cores (left, (i, j), right) of θ(i − j). The bond says "equal so far" or "i is greater"."""
     radix = axis._radix
     core = np.zeros((2, radix, radix, 2))
-    core[0, :, :, 0], core[0, :, :, 1], core[1, :, :, 1] = np.eye(radix), np.tri(radix, k=-1), 1
+    core[0, :, :, 0] = np.eye(radix)
+    core[0, :, :, 1] = np.tri(radix, k=-1)
+    core[1, :, :, 1] = 1
     cores = [core.reshape(2, -1, 2).copy() for _ in axis._digits]
     cores[0] = cores[0][:1]
     cores[-1] = cores[-1] @ np.array([[at_zero], [1]])
@@ -87,6 +89,7 @@ def cumulative_integral(
     max_bond: int | None = None,
 ) -> QTT:
     """The integral from the start of an axis up to each point, by the trapezoid rule."""
-    axis, truncation = require_train("f", f).layout[name], Truncation.of(cutoff, tol, max_bond)
+    axis = require_train("f", f).layout[name]
+    truncation = Truncation.of(cutoff, tol, max_bond)
     running = _running_sum(f, axis, 0.5, truncation.widened(2).tighter(5))
     return added(running, f.slice(**{name: 0}) * -0.5, truncation) * axis.step

@@ -36,11 +36,9 @@ def _linear(node: ast.expr, symbols: Mapping[str, Linear]) -> Linear:
                 for k, v in _linear(operand, symbols).items()
             }
         case ast.BinOp(left, ast.Add() | ast.Sub() as op, right):
-            a, b, sign = (
-                _linear(left, symbols),
-                _linear(right, symbols),
-                -1 if isinstance(op, ast.Sub) else 1,
-            )
+            a = _linear(left, symbols)
+            b = _linear(right, symbols)
+            sign = -1 if isinstance(op, ast.Sub) else 1
             return {k: a.get(k, Fraction(0)) + sign * b.get(k, 0) for k in a | b}
         case ast.BinOp(left, ast.Mult() | ast.Div() as op, right):
             a, b = _linear(left, symbols), _linear(right, symbols)
@@ -116,7 +114,8 @@ def substitute(
     Formulas may use numbers, ``pi`` and, for a thermal axis, ``beta``. Nothing is interpolated:
     g is 0 where an argument falls between grid points. ``boundary`` and ``layout`` are `affine`'s.
     """
-    source, truncation = require_train("f", f).layout, Truncation.of(cutoff, tol, max_bond)
+    source = require_train("f", f).layout
+    truncation = Truncation.of(cutoff, tol, max_bond)
     result = source if layout is None else as_layout(layout)
     if not isinstance(expressions, Mapping):
         raise QTTError(

@@ -75,10 +75,8 @@ class TreeCross(Cross):
             self.outside[n] = rows[self._skeleton(rows, columns, threshold, cap).rows]
         cores, capped, landmarks = [], False, []
         for n, below in enumerate(progress(layout._children, "interpolating")):
-            rows, shape = (
-                self._candidates(n, n),
-                [*(len(self.inside[child]) for child in below), layout.dims[n]],
-            )
+            rows = self._candidates(n, n)
+            shape = [*(len(self.inside[child]) for child in below), layout.dims[n]]
             if n == self.length - 1:
                 cores.append(self._values(rows, self.oracle.start).reshape(*shape, 1))
                 break

@@ -57,12 +57,10 @@ class QTTree(QuimbNetwork, GridFunction, qtn.TensorNetworkGenVector):
             )
         f = object.__new__(cls)
         qtn.TensorNetwork.__init__(f, tensors, virtual=True, check_collisions=False)
-        f._sites, f._site_tag_id, f._site_ind_id, f._layout = (
-            tuple(range(len(cores))),
-            "I{}",
-            "k{}",
-            layout,
-        )
+        f._sites = tuple(range(len(cores)))
+        f._site_tag_id = "I{}"
+        f._site_ind_id = "k{}"
+        f._layout = layout
         return f
 
     @classmethod

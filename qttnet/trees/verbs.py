@@ -145,10 +145,8 @@ def multiply(
     method: str = "auto",
     seed: int = 0,
 ) -> QTTree:
-    settings, (terms, layout) = (
-        checked_settings(Truncation.of(cutoff, tol, max_bond), method, seed),
-        _terms(a, b),
-    )
+    settings = checked_settings(Truncation.of(cutoff, tol, max_bond), method, seed)
+    terms, layout = _terms(a, b)
     method = "exact" if is_scalar(a) or is_scalar(b) else method
     return QTTree._of(
         tree_products.multiply(
@@ -232,7 +230,8 @@ def shift(
     tol: Any = None,
     max_bond: Any = None,
 ) -> QTTree:
-    truncation, rows = Truncation.of(cutoff, tol, max_bond), shift_rows(f.layout, shifts, boundary)
+    truncation = Truncation.of(cutoff, tol, max_bond)
+    rows = shift_rows(f.layout, shifts, boundary)
     for row in rows:
         f = _applied(
             adder_along_axis(row),
