@@ -16,7 +16,6 @@ from scipy.special import expit
 
 from qttnet.errors import QTTError, check_real
 from qttnet.grids.axis import Axis
-from qttnet.grids.grid import require_same_grid
 from qttnet.grids.layout import Layout
 from qttnet.kernels import backend
 from qttnet.kernels.truncation import Truncation
@@ -112,8 +111,9 @@ class ContourFunction:
     def _joint_cutoff(self, name: str, other: Any) -> float:
         if not isinstance(other, ContourFunction):
             raise QTTError(f"{name} is a {type(other).__name__}, but must be a ContourFunction")
-        require_same_grid(self._grid.t, other._grid.t)
-        require_same_grid(self._grid.tau, other._grid.tau)
+        for own, axis in ((self._grid.t, other._grid.t), (self._grid.tau, other._grid.tau)):
+            if not own._same_grid(axis):
+                raise QTTError(f"{name} is on {axis!r}, but must be on the same grid, {own!r}")
         return max(self.cutoff, other.cutoff)
 
     def _require_hermitian(self, name: str) -> None:
@@ -179,6 +179,8 @@ class ContourFunction:
         if check_real("broadening", broadening) < 0:
             raise QTTError(f"broadening={broadening!r} must not be negative")
         start = int(t.index(check_real("time", time)))
+        if start == t.size - 1:
+            raise QTTError(f"time={time!r} leaves none of the window to integrate over")
         weights = 1 - (spike(t, 0) + spike(t, t.size - 1 - start)) / 2
         later = shift(self.retarded.slice(tp=start), {"t": start}, "open") * weights
         # Summed against exp(rate · s), each core is one matrix for each frequency.
@@ -281,6 +283,9 @@ class ContourFunction:
 
     def __mul__(self, factor: float) -> ContourFunction:
         return self._like([f * check_real("factor", factor) for f in self._components])
+
+    def __truediv__(self, divisor: float) -> ContourFunction:
+        return self._like([f / check_real("divisor", divisor) for f in self._components])
 
     __rmul__ = __mul__
     __array_ufunc__ = None

@@ -39,11 +39,15 @@ def _on_axis(f: QTT, axis: Axis) -> QTT:
 
 @dataclass(frozen=True)
 class Diagrams:
-    """Axes keep their names in real space and imaginary time."""
+    """Axes keep their names in real space and imaginary time.
+
+    ``hermitian`` promises G(k, −iν) = G(k, iν)*, which makes G(−r, τ) the conjugate of G(r, τ).
+    """
 
     momenta: list[Axis]
     nu: Axis
     cutoff: float
+    hermitian: bool = False
 
     def _fourier(self, f: QTT, sign: int, norm: str) -> QTT:
         for axis in self.momenta:
@@ -61,10 +65,14 @@ class Diagrams:
     def bubble(self, green: QTT) -> QTT:
         """χ₀(q, iω) from G(r, τ), as the transform of G(r, τ) G(−r, β − τ)."""
         tau = green.layout[self.nu.name]
-        backward = reverse(green, tau.name, "antiperiodic", cutoff=self.cutoff).conj()
+        backward = reverse(green, tau.name, "antiperiodic", cutoff=self.cutoff)
+        if self.hermitian:
+            backward = backward.conj()
+        for axis in () if self.hermitian else self.momenta:
+            backward = reverse(backward, axis.name, cutoff=self.cutoff)
         product = _on_axis(multiply(green, backward, cutoff=self.cutoff), bosonic(tau))
         # At r = τ = 0 the reversal gave −G(0⁺), where G(β⁻) is −1 − G(0⁺).
-        missed = -green.at(**dict.fromkeys(green.layout.names, 0)).real * tau.step
+        missed = -green.at(**dict.fromkeys(green.layout.names, 0)) * tau.step
         return add(self._to_momentum(product, "sum"), missed, cutoff=self.cutoff)
 
     def self_energy(self, green: QTT, interaction: QTT) -> QTT:

@@ -11,7 +11,7 @@ from scipy.special import expit
 
 from qttnet.atomic import FilePath
 from qttnet.checkpoint import Checkpoint, packed, samples_of, unpacked
-from qttnet.errors import ConvergenceError, QTTError, check_integer, check_real
+from qttnet.errors import ConvergenceError, QTTError, check_integer, check_real, warn_accuracy
 from qttnet.grids.axis import MAX_BITS, Axis
 from qttnet.grids.layout import Layout, as_layout
 from qttnet.kernels.truncation import Truncation
@@ -33,6 +33,8 @@ from qttnet.transforms.substitute import substitute
 _FIRST_GAP = 0.1
 _SMALLEST_GAP = 1e-3
 _SETTLED = 0.1
+_SMALLEST_STIFFNESS = 1e-3
+_SAMPLE_BITS = 18
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,7 @@ class _Iterate:
     chi: QTT
     chi_peak: float
     mu_change: float
+    mu_misfit: float
 
 
 class _Problem:
@@ -61,8 +64,15 @@ class _Problem:
             raise QTTError(f"model={model!r} must have one orbital and a real dispersion")
         self.centre = float(eps.sum()) / self.zone
         self.width = max_abs(eps - self.centre) + abs(U) + given.step
+        self.free_mu, compressibility = self._free_gas(model)
+        # Few carriers, or a gap, magnify errors in the filling on their way into Σ and μ.
+        self.carriers = min(4 * filling, 4 * (2 - filling), 1.0)
+        stiffness = compressibility * self.width / self.carriers
+        self.gapped = stiffness < _SMALLEST_STIFFNESS
+        self.stiffness = min(max(stiffness, _SMALLEST_STIFFNESS), 1.0)
+        self.share = self.carriers * self.stiffness
         # The error is of second order in the step of τ, whatever box the results are wanted on.
-        bits = math.ceil(math.log2(self.beta * self.width / (2 * math.sqrt(tol))))
+        bits = math.ceil(math.log2(self.beta * self.width / (2 * math.sqrt(tol * self.share))))
         self.nu = Axis.matsubara(
             given.name, min(max(bits, given.bits), MAX_BITS), self.beta, "fermion"
         )
@@ -70,13 +80,18 @@ class _Problem:
         self.eps = eps.relayout(self.working.without(given.name))
         self.frequency = from_function(lambda nu: nu, self.nu, tol=1e-14)
 
-    def free_mu(self) -> float:
-        def excess(mu: float) -> float:
-            occupied = pointwise(lambda e: expit(self.beta * (mu - e)), self.eps, tol=1e-3)
-            return 2 * float(occupied.sum()) / self.zone - self.filling
-
-        reach = self.width + 40 / self.beta
-        return brentq(excess, self.centre - reach, self.centre + reach, xtol=1e-4 * self.width)
+    def _free_gas(self, model: TightBinding) -> tuple[float, float]:
+        """μ and dn/dμ without interaction, from a bounded sample of the zone."""
+        most = 2 ** (_SAMPLE_BITS // len(self.momenta))
+        ks = (k.coordinate(np.arange(0, k.size, max(k.size // most, 1))) for k in self.momenta)
+        eps, reach = model(*np.meshgrid(*ks)), self.width + 750 / self.beta
+        mu = brentq(
+            lambda mu: 2 * expit(self.beta * (mu - eps)).mean() - self.filling,
+            self.centre - reach,
+            self.centre + reach,
+        )
+        occupied = expit(self.beta * (mu - eps))
+        return mu, 2 * self.beta * float((occupied * (1 - occupied)).mean())
 
     def iterate(self, sigma: QTT, mu: float, accuracy: float) -> _Iterate:
         def beyond_tail(sigma: np.ndarray, eps: np.ndarray, nu: np.ndarray) -> np.ndarray:
@@ -89,19 +104,20 @@ class _Problem:
         in_time = diagrams.to_real_space(green, tail=1.0)
         chi = diagrams.bubble(in_time)
         local = rest.sum(*(axis.name for axis in self.momenta)) / self.zone
-        outside = (mu - self.centre) * self.beta / (math.pi**2 * self.nu.size)
-        filling = 1 + 2 * (einsum("n, n ->", local, free).real / self.beta + outside)
+        # T Σ 1/ν² over the frequencies beyond the box.
+        beyond = self.beta / (math.pi**2 * self.nu.size)
+        inside = einsum("n, n ->", local, free).real / self.beta
+        lacking = self.filling - 1 - 2 * (inside + (mu - self.centre) * beyond)
         names = " ".join(green.layout.names)
-        slope = -2 * einsum(f"{names}, {names} ->", green, green).real / self.beta / self.zone
-        step = (self.filling - filling) / max(slope, 1e-12)
-        static = chi.slice(**{self.nu.name: self.nu.size // 2})
-        limit = self.width / 8
-        return _Iterate(
-            sigma, mu, green, in_time, chi, max_abs(static), min(max(step, -limit), limit)
-        )
+        squares = einsum(f"{names}, {names} ->", green, green).real / self.beta / self.zone
+        step = lacking / max(2 * (beyond - squares), self.share / self.width)
+        peak = max_abs(chi.slice(**{self.nu.name: self.nu.size // 2}))
+        step = min(max(step, -self.width / 8), self.width / 8)
+        misfit = max(abs(lacking) / self.share, abs(step) / self.width * 8)
+        return _Iterate(sigma, mu, green, in_time, chi, peak, step, misfit)
 
     def diagrams(self, accuracy: float) -> Diagrams:
-        return Diagrams(self.momenta, self.nu, accuracy**2)
+        return Diagrams(self.momenta, self.nu, accuracy**2, hermitian=True)
 
     def self_energy(self, x: _Iterate, U: float, accuracy: float) -> QTT:
         def interaction(chi: np.ndarray) -> np.ndarray:
@@ -111,14 +127,16 @@ class _Problem:
             x.in_time, pointwise(interaction, x.chi, tol=accuracy)
         )
 
-    def taken_over(self, guess: FlexState) -> QTT:
-        """Its Σ by Matsubara index, so that a warmer solution will do, and zero beyond its box."""
-        sigma = guess._sigma
+    def taken_over(self, sigma: QTT) -> QTT:
+        """Σ by Matsubara index, so that a warmer solution will do, and zero beyond its box."""
         *momenta, nu = sigma.layout.axes
-        Layout.serial(*momenta)._require_axes(self.momenta)
+        if momenta != self.momenta:
+            raise QTTError(f"guess has the momenta {momenta}, but needs {self.momenta}")
         here = Axis.matsubara(self.nu.name, nu.bits, self.beta, "fermion")
         sigma = QTT._of(sigma._cores(), sigma.layout.replace({nu.name: here}))
-        return substitute(sigma, {}, layout=self.working, cutoff=(self.tol / 100) ** 2)
+        return substitute(
+            sigma, {}, layout=self.working, cutoff=max(self.tol * self.share / 100, 1e-14) ** 2
+        )
 
 
 @dataclass(frozen=True)
@@ -134,7 +152,7 @@ class _Progress:
 
     def accuracy(self, tol: float) -> float:
         """Errors in χ₀ grow by 1/gap on their way into V."""
-        return max(max(min(self.residual, 0.03) / 3, tol) * min(self.gap, 0.1) / 2, 1e-12)
+        return max(min(self.residual, 0.03) / 3, tol) * min(self.gap, 0.1) / 2
 
 
 def _iterated(
@@ -142,19 +160,25 @@ def _iterated(
 ) -> tuple[_Iterate, _Progress]:
     mixer, tol = Anderson(0.5), problem.tol
     for _ in progress(range(max_iterations), "FLEX"):
-        accuracy = now.accuracy(tol)
+        accuracy = max(now.accuracy(tol) * problem.share, 1e-13)
         x = problem.iterate(now.sigma, now.mu, accuracy)
         # Where U is too strong for this G, or still to be raised, it may close half of the gap.
         allowed = (1 - now.gap / 2) / x.chi_peak
         strength = now.strength
-        if strength > allowed or (strength < abs(U) and now.residual < _SETTLED) or not strength:
+        if (
+            strength > allowed
+            or (strength < abs(U) and now.residual * problem.stiffness < _SETTLED)
+            or not strength
+        ):
             strength = min(abs(U), allowed)
             mixer.forget()
         new = problem.self_energy(x, math.copysign(strength, U), accuracy)
         change = add(new, -x.sigma, cutoff=min(accuracy / max(now.residual, tol), 1e-3) ** 2)
         size = norm(new) or 1.0
         # No change is resolved below the accuracy at which it was found.
-        residual = max(norm(change) / size, abs(x.mu_change) / problem.width * 8, accuracy)
+        residual = max(
+            norm(change) / size / problem.stiffness, x.mu_misfit, accuracy / problem.share
+        )
         gap = 1 - strength * x.chi_peak
         now = _Progress(x.sigma, x.mu, strength, gap, residual, now.iterations + 1)
         if (strength == abs(U) and residual <= tol) or gap < _SMALLEST_GAP:
@@ -210,27 +234,37 @@ def flex(
     U, tol = check_real("U", U), check_rtol(tol, "tol")
     check_integer("max_iterations", max_iterations, 1)
     problem = _Problem(model, layout := as_layout(layout), U, filling, tol)
-    name = f"flex on {problem.working.axes}, {U=}, {filling=}"
+    name = f"flex on {problem.momenta}, beta={problem.beta:.12g}, {U=}, {filling=}"
     store = Checkpoint(checkpoint, name, samples_of([problem.eps]))
     if (record := store.read("iterate")) is not None:
         mu, strength, gap, residual, iterations = record["numbers"].tolist()
-        sigma = QTT._of(unpacked("sigma", record), problem.working)
+        cores = unpacked("sigma", record)
+        bits = len(cores) - sum(k.bits for k in problem.momenta)
+        nu = Axis.matsubara(problem.nu.name, bits, problem.beta, "fermion")
+        sigma = problem.taken_over(QTT._of(cores, working_layout(problem.momenta, nu)))
         start = _Progress(sigma, mu, strength, gap, residual, int(iterations))
     elif guess is not None:
         gap = min(1 - abs(guess.U) * max_abs(guess._chi), 2 * _FIRST_GAP)
-        start = _Progress(problem.taken_over(guess), guess.mu, gap=gap, residual=tol)
+        start = _Progress(problem.taken_over(guess._sigma), guess.mu, gap=gap, residual=tol)
     else:
-        start = _Progress(constant(0j, problem.working), problem.free_mu())
+        start = _Progress(constant(0j, problem.working), problem.free_mu)
     last, end = _iterated(problem, U, start, max_iterations, store)
     reached = math.copysign(end.strength, U)
     state = FlexState(float(last.mu), reached, last.green, last.sigma, last.chi, layout, tol)
     solution = Solution(state, end.residual, end.iterations)
     if reached != U or (end.gap < _SMALLEST_GAP and end.residual > tol):
         raise ConvergenceError(
-            f"flex reached U={reached:.4g} of {U:g} in {end.iterations} iterations, where "
-            f"|U| max χ₀ = {1 - end.gap:.4f} is close to the Stoner instability at 1; lower U, "
-            "raise the temperature or raise max_iterations. The error's .solution is the last "
-            "iterate",
+            f"flex reached U={reached:.4g} of {U:g} in {end.iterations} iterations. It raises U "
+            f"only while |U| max χ₀, now {1 - end.gap:.4f}, stays below the Stoner instability at "
+            "1; lower U, or raise the temperature or max_iterations. The error's .solution is the "
+            "last iterate",
             solution,
         )
-    return converged(solution, tol, "flex", "raise max_iterations or tol")
+    converged(solution, tol, "flex", "raise max_iterations or tol")
+    if problem.gapped:
+        warn_accuracy(
+            f"filling={filling:g} puts μ in a gap of the bands, where the filling hardly fixes it: "
+            f"μ = {last.mu:.4g} is one of many values that give it, and G depends on which",
+            math.nan,
+        )
+    return solution

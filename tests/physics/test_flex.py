@@ -47,7 +47,7 @@ def dense_flex(U, filling, size=2048):
 def test_flex_resumes_and_equals_a_dense_solver(tmp_path):
     problem = SQUARE, grid(), 2.5, 0.85
     with pytest.raises(qt.ConvergenceError) as stopped:
-        qt.physics.flex(*problem, max_iterations=2, checkpoint=tmp_path)
+        qt.physics.flex(*problem, tol=1e-2, max_iterations=2, checkpoint=tmp_path)
     assert stopped.value.solution.iterations == 2
     found = qt.physics.flex(*problem, checkpoint=tmp_path)
     state, (mu, arrays) = found.value, dense_flex(2.5, 0.85)
@@ -115,3 +115,35 @@ def test_the_stoner_instability_is_named_and_the_last_iterate_kept():
 def test_bad_input_names_its_cause(change, cause):
     with pytest.raises(qt.QTTError, match=cause):
         qt.physics.flex(**{"model": SQUARE, "layout": grid(), "U": 1.0, "filling": 1.0} | change)
+
+
+CHAIN = qt.physics.TightBinding.square(dimension=1)
+
+
+def ring(bits, beta):
+    return qt.Layout.serial(
+        qt.Axis.momentum("k", bits), qt.Axis.matsubara("nu", 5, beta, "fermion")
+    )
+
+
+def test_few_carriers_keep_the_relative_accuracy():
+    """Dilute electrons have a susceptibility of β n / 2 at q = 0."""
+    state = qt.physics.flex(CHAIN, ring(3, BETA), U=0.01, filling=1e-4, tol=1e-3).value
+    assert state.chi_spin(k=0.0, w=0.0) == pytest.approx(BETA * 1e-4 / 2, rel=3e-3)
+
+
+def test_a_gap_that_leaves_mu_open_is_named():
+    with pytest.warns(qt.AccuracyWarning, match="gap"):
+        state = qt.physics.flex(CHAIN, ring(1, 10.0), U=1.0, filling=1.0, tol=1e-2).value
+    assert abs(state.mu) < 0.01
+
+
+def test_the_bubble_of_a_function_without_hermitian_symmetry():
+    layout = qt.Layout.serial(
+        qt.Axis.momentum("k", 2), qt.Axis.matsubara("nu", 11, BETA, "fermion")
+    )
+    k, nu = mesh(layout)
+    eps = np.sin(k) - 0.3 - 0.4j
+    f = 1 / (1 + np.exp(BETA * eps[:, 0]))
+    chi = qt.physics.bubble(qt.from_array(1 / (1j * nu - eps), layout), cutoff=1e-14)
+    assert chi(k=0.0, w=0.0) == pytest.approx(BETA * (f * (1 - f)).mean(), rel=1e-5)
