@@ -40,8 +40,8 @@ def _measure(call, judge, allowed, to_beat, pipe):
         memory, (error, bond) = peak_gigabytes() - process.rss / 1e9, judge(result)
         if not error <= allowed:
             return pipe.send(Run(failure=f"error {error:.1e}"))
-        # The first run may compile or fill caches, so it counts only where that cannot matter.
-        repeats = 0 if first > min(to_beat + 2, 10) else max(3, min(int(2 / first), 50))
+        # The first run may compile or fill caches, so it counts only where it has lost anyway.
+        repeats = 0 if first > 1.3 * to_beat + 2 else max(3, min(int(2 / first), 50))
         seconds = statistics.median([timed(call)[1] for _ in range(repeats)] or [first])
         details = f"error {error:.1e}, bond {bond}, {max(memory, 0):.2f} GB"
         pipe.send(Run(seconds, f"{seconds:.3g} s ({details})"))

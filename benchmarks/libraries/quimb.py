@@ -22,8 +22,8 @@ def product(op, x, **_):
     settings = {
         f"{method}, {width}": partial(compress, method=method, max_bond_oversample=width, **extra)
         for method, widths, extra in (
-            ("src-oversample", (135, 150, 180), {"seed": 0}),
-            ("srcmps-oversample", (135, 150), {"seed": 0}),
+            ("src-oversample", (125, 135, 150, 180), {"seed": 0}),
+            ("srcmps-oversample", (125, 135, 150), {"seed": 0}),
             ("zipup-oversample", (200,), {}),
         )
         for width in widths

@@ -9,7 +9,8 @@ def cores(train):
 
 
 def _train(arrays, like):
-    return torchtt.TT([torch.tensor(array.astype(like[0].dtype)) for array in arrays])
+    # Copying with torch would start its threads here, and the forked runs would then hang.
+    return torchtt.TT([torch.from_numpy(x.astype(like[0].dtype, order="C")) for x in arrays])
 
 
 def _seeded(function, *args, **kwargs):
@@ -17,10 +18,12 @@ def _seeded(function, *args, **kwargs):
     return function(*args, **kwargs)
 
 
-def product(op, x, **_):
-    matrix, vector = _train(op, op), _train(x, op)
+def product(a, op, x, pointwise, **_):
+    matrix, vector = _train(a._cores() if pointwise else op, op), _train(x, op)
 
     def run(sweeps, eps):
+        if pointwise:
+            return torchtt.dmrg_hadamard(matrix, vector, vector, sweeps, eps, 130).round(0, 100)
         return matrix.fast_matvec(vector, eps=eps, initial=vector, nswp=sweeps).round(0, 100)
 
     return {f"dmrg, {n} sweeps": partial(_seeded, run, n, 1e-5) for n in (1, 2)}

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from qttnet.kernels import backend
 from qttnet.kernels import cores as exact
 from qttnet.kernels.backend import Array, Cores
-from qttnet.kernels.gauges import OrthogonalGauge
+from qttnet.kernels.gauges import GRAM_RESOLUTION, OrthogonalGauge
 from qttnet.kernels.pairs import Pair
 from qttnet.kernels.product_sweep import (
     ADVICE,
@@ -93,13 +94,14 @@ def _in_single_precision(pairs: list[Pair], truncation: Truncation, seed: int) -
     if operations < _WORTH_SINGLE_PRECISION or not backend.is_numpy(like):
         return None
     singles = [pair.in_single_precision() for pair in pairs]
-    harmless = (10 * max(_single_precision_noise(pairs, singles), 2e-7)) ** 2
+    harmless = (10 * max(_single_precision_noise(pairs, singles), 1e-6)) ** 2
     if not harmless < 1e-8 or 0 < (truncation.promised or 0) < harmless:
         return None
     result = sweep(
         singles, sketch(singles, width, np.random.default_rng(seed)), width, False, last=True
     )
-    gauge = OrthogonalGauge(truncation)
+    # What lies below the rounding errors would only fill the bonds with noise.
+    gauge = OrthogonalGauge(replace(truncation, cutoff=max(truncation.cutoff, GRAM_RESOLUTION)))
     cores = round_orthogonal([backend.floating(c) for c in result.cores], result.exponent, gauge)
     return cores if max(gauge.lost, truncation.cutoff) >= harmless else None
 

@@ -15,6 +15,8 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from itertools import accumulate, chain
+from operator import mul
 
 import numpy as np
 
@@ -101,8 +103,11 @@ def start(pairs: list[Pair]) -> Array:
 def sketch(pairs: list[Pair], width: int, rng: np.random.Generator) -> Iterator[Array]:
     """For each site, all that lies right of it, contracted with random product vectors."""
     trail, environment = _Trail(_stride(pairs, width)), start(pairs)
-    remaining = sum(pair.emits for pair in pairs)
-    for pair in progress(mirror(pairs), "sketching a product"):
+    # The first sites together have so few values that `sweep` keeps them all, untested.
+    sizes = accumulate((pair.dim for pair in pairs if pair.emits), mul)
+    untested = sum(size <= width for size in sizes)
+    remaining = sum(pair.emits for pair in pairs) - untested
+    for pair in progress(mirror(pairs) if remaining else [], "sketching a product"):
         step: Step = partial(cross_summed, pair)
         if pair.emits:
             trail.mark(environment)
@@ -118,7 +123,7 @@ def sketch(pairs: list[Pair], width: int, rng: np.random.Generator) -> Iterator[
             step = partial(pair.advance_along, vectors=vectors)
         trail.log(step)
         environment = backend.balance(step(environment))[0]
-    return trail.backwards()
+    return chain([np.empty((width, 0, 0))] * untested, trail.backwards())
 
 
 def noise(pairs: list[Pair], width: int, rng: np.random.Generator) -> Iterator[Array]:
@@ -172,7 +177,8 @@ def sweep(
             result.trail.log(partial(cross_summed, pair))
         else:
             rows = block.reshape(-1, a * b)
-            tests = next(far_side).reshape(-1, a * b)
+            tests = next(far_side)
+            tests = tests.reshape(len(tests), math.prod(tests.shape[1:]))
             complete = min(bond * dim, a * b) <= len(tests)
             reducer: Array | list[int]
             if bond * dim <= min(len(tests), a * b):
