@@ -104,8 +104,8 @@ def sketch(pairs: list[Pair], width: int, rng: np.random.Generator) -> Iterator[
     """For each site, all that lies right of it, contracted with random product vectors."""
     trail, environment = _Trail(_stride(pairs, width)), start(pairs)
     # The first sites together have so few values that `sweep` keeps them all, untested.
-    sizes = accumulate((pair.dim for pair in pairs if pair.emits), mul)
-    untested = sum(size <= width for size in sizes)
+    value_counts = accumulate((pair.dim for pair in pairs if pair.emits), mul)
+    untested = sum(count <= width for count in value_counts)
     remaining = sum(pair.emits for pair in pairs) - untested
     for pair in progress(mirror(pairs) if remaining else [], "sketching a product"):
         step: Step = partial(cross_summed, pair)
