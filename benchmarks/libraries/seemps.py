@@ -59,8 +59,8 @@ def cross(of_bits, **_):
             self.record_evaluations(len(bits))
             return of_bits(bits)
 
-    def run(strategy, tol, **options):
-        chosen = strategy(tol=tol, rng=np.random.default_rng(0), **options)
+    def run(kind, tol, **options):
+        chosen = kind(tol=tol, rng=np.random.default_rng(0), **options)
         start = np.random.default_rng(0).integers(2, size=(1, 30))
         return tci.cross_interpolation(Box(of_bits, [2] * 30), chosen, start).mps
 
