@@ -115,7 +115,8 @@ def inner(a: Cores, b: Cores) -> Array:
 def advance_points(vectors: Array, core: Array, values: np.ndarray) -> Array:
     """Row p of ``vectors`` times the matrix that ``core`` holds for ``values[p]``."""
     left, dim, right = core.shape
-    if dim <= 4 or left * dim * right <= 1024:
+    # Multiplying for every value wastes work, but sorting the points by value has its own cost.
+    if left * dim * right <= 2048 or len(values) * left * right <= 2**19 // dim:
         products = (vectors @ core.reshape(left, -1)).reshape(-1, right)
         return products[backend.convert(np.arange(len(values)) * dim + values, core)]
     result = backend.zeros((len(values), right), core)
@@ -125,14 +126,25 @@ def advance_points(vectors: Array, core: Array, values: np.ndarray) -> Array:
     return result
 
 
+def _tabulated(cores: Cores, values: np.ndarray) -> tuple[Array, np.ndarray, int]:
+    """The first cores as one table, no longer than the batch; each point's row; how many cores."""
+    limit, rows, count = min(values.shape[1], _POINTS_PER_BATCH), values[0].astype(np.int64), 1
+    table = cores[0][0]
+    while count < len(cores) and len(table) * (dim := cores[count].shape[1]) <= limit:
+        table = (table @ cores[count].reshape(table.shape[1], -1)).reshape(len(table) * dim, -1)
+        rows, count = rows * dim + values[count], count + 1
+    return table, rows, count
+
+
 def evaluate(cores: Cores, values: np.ndarray) -> Array:
     """The train at site values of shape (site, point)."""
     batches = []
     with backend.threads_for(max(core.shape[0] for core in cores)):
+        table, rows, done = _tabulated(cores, values)
         for start in range(0, max(values.shape[1], 1), _POINTS_PER_BATCH):
-            batch = values[:, start : start + _POINTS_PER_BATCH]
-            vectors = cores[0][0][backend.convert(batch[0], cores[0])]
-            for core, row in zip(cores[1:], batch[1:]):
+            batch = slice(start, start + _POINTS_PER_BATCH)
+            vectors = table[backend.convert(rows[batch], table)]
+            for core, row in zip(cores[done:], values[done:, batch]):
                 vectors = advance_points(vectors, core, row)
             batches.append(vectors[:, 0])
     return backend.namespace(cores[0]).concatenate(batches)

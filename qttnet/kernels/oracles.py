@@ -49,9 +49,8 @@ class IndexOracle:
         return self.function(indices).reshape(len(first), len(second))
 
     def at(self, points: np.ndarray) -> np.ndarray:
-        return self.function(
-            list(np.add.reduce([t[row] for t, row in zip(self.offsets, points)]).T)
-        )
+        parts = [table.take(row, axis=0) for table, row in zip(self.offsets, points)]
+        return self.function(list(np.add.reduce(parts).T))
 
 
 class TrainOracle:
