@@ -1,0 +1,50 @@
+"""Checkpoints that an earlier release wrote must resume in this one."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from references import points
+
+import qttnet as qt
+
+STORED = Path(__file__).with_name("checkpoints1")
+X = qt.Axis.interval("x", 8)
+
+
+def chirp(x):
+    return np.sin(60 * x**2)
+
+
+def patches(folder):
+    return qt.PatchedQTT.from_function(chirp, X, tol=1e-6, max_bond=6, checkpoint=folder)
+
+
+def flex(folder, **options):
+    model, nu = qt.physics.TightBinding.square(), qt.Axis.matsubara("nu", 4, 1.0, "fermion")
+    layout = qt.Layout.interleaved(*model.layout(1).axes, nu)
+    return qt.physics.flex(model, layout, 1.0, 0.9, tol=1e-3, checkpoint=folder, **options)
+
+
+def contour(folder, **options):
+    axes = qt.Axis.real_time("t", 4, 0.5), qt.Axis.imaginary_time("tau", 4, 1.0, "fermion")
+    free = qt.physics.ContourFunction.free(*axes)
+    return qt.physics.contour_dyson(free, lambda g: g, rtol=1e-4, checkpoint=folder, **options)
+
+
+def test_patches(tmp_path):
+    folder = shutil.copytree(STORED / "patches", tmp_path / "run")
+    before = {path: path.stat().st_mtime_ns for path in folder.iterdir()}
+    assert abs(patches(folder).to_array() - chirp(points(X))).max() < 1e-5
+    assert {path: path.stat().st_mtime_ns for path in folder.iterdir()} == before
+
+
+@pytest.mark.parametrize("solve, part", [(flex, "green"), (contour, "lesser")])
+def test_loops_that_were_stopped_after_one_iteration(solve, part, tmp_path):
+    folder = shutil.copytree(STORED / solve.__name__, tmp_path / "run")
+    with pytest.raises(qt.ConvergenceError) as stopped:
+        solve(folder, max_iterations=1)
+    assert stopped.value.solution.iterations == 2
+    resumed, fresh = (getattr(solve(x).value, part).to_array() for x in (folder, None))
+    assert abs(resumed - fresh).max() < 2e-3
