@@ -129,11 +129,10 @@ def advance_points(vectors: Array, core: Array, values: np.ndarray) -> Array:
 def _tabulated(cores: Cores, values: np.ndarray) -> tuple[Array, np.ndarray, int]:
     """The first cores as one table, no longer than the batch; each point's row; how many cores."""
     limit, rows, count = min(values.shape[1], _POINTS_PER_BATCH), values[0].astype(np.int64), 1
-    table = cores[0][0]
-    while count < len(cores) and len(table) * (dim := cores[count].shape[1]) <= limit:
-        table = (table @ cores[count].reshape(table.shape[1], -1)).reshape(len(table) * dim, -1)
-        rows, count = rows * dim + values[count], count + 1
-    return table, rows, count
+    size = cores[0].shape[1]
+    while count < len(cores) and size * (dim := cores[count].shape[1]) <= limit:
+        size, rows, count = size * dim, rows * dim + values[count], count + 1
+    return fuse(cores[:count])[0], rows, count
 
 
 def evaluate(cores: Cores, values: np.ndarray) -> Array:
