@@ -2,11 +2,12 @@ from functools import partial
 
 import quimb.tensor as qtn
 
+from qttnet.kernels import backend
 from qttnet.trains.network import chain_cores
 
 
 def cores(mps):
-    return chain_cores(mps, [mps.site_ind_id])
+    return [backend.floating(core) for core in chain_cores(mps, [mps.site_ind_id])]
 
 
 def _lazy_product(op, x):
@@ -17,7 +18,7 @@ def _lazy_product(op, x):
     return mps.astype(dtype).gate_with_op_lazy(mpo)
 
 
-def product(op, x, **_):
+def _product_settings(op, x):
     compress = partial(qtn.tensor_network_1d_compress, _lazy_product(op, x), max_bond=100, cutoff=0)
     settings = {
         f"{method}, {width}": partial(compress, method=method, max_bond_oversample=width, **extra)
@@ -30,6 +31,15 @@ def product(op, x, **_):
     }
     fit = partial(compress, method="fit", bsz=1, seed=0)
     return settings | {f"fit, {n} sweeps": partial(fit, max_iterations=n) for n in (2, 3)}
+
+
+def product(op, x, **_):
+    single = [[backend.single(core) for core in train] for train in (op, x)]
+    return {
+        f"{name}, {precision} precision": call
+        for precision, trains in (("single", single), ("double", (op, x)))
+        for name, call in _product_settings(*trains).items()
+    }
 
 
 def tt_svd(interleaved, cutoff, **_):

@@ -2,10 +2,13 @@ from functools import partial
 
 import torch
 import torchtt
+from torchtt._dmrg import dmrg_matvec
+
+from qttnet.kernels import backend
 
 
 def cores(train):
-    return [core.resolve_conj().numpy() for core in train.cores]
+    return [backend.floating(core.resolve_conj().numpy()) for core in train.cores]
 
 
 def _train(arrays, like):
@@ -19,14 +22,19 @@ def _seeded(function, *args, **kwargs):
 
 
 def product(a, op, x, pointwise, **_):
-    matrix, vector = _train(a._cores() if pointwise else op, op), _train(x, op)
+    method = torchtt.dmrg_hadamard if pointwise else dmrg_matvec
 
-    def run(sweeps, eps):
-        if pointwise:
-            return torchtt.dmrg_hadamard(matrix, vector, vector, sweeps, eps, 130).round(0, 100)
-        return matrix.fast_matvec(vector, eps=eps, initial=vector, nswp=sweeps).round(0, 100)
+    def run(matrix, vector, sweeps, width):
+        # The initial guess is overwritten, so it must not be the operand itself.
+        return method(matrix, vector, vector.clone(), sweeps, 1e-6, width).round(0, 100)
 
-    return {f"dmrg, {n} sweeps": partial(_seeded, run, n, 1e-5) for n in (1, 2)}
+    settings = {}
+    for precision, like in (("single", [backend.single(op[0])]), ("double", op)):
+        trains = _train(a._cores() if pointwise else op, like), _train(x, like)
+        for sweeps, width in ((1, 100), (1, 115), (1, 130), (2, 100)):
+            name = f"dmrg, {precision} precision, {sweeps} sweeps at {width}"
+            settings[name] = partial(_seeded, run, *trains, sweeps, width)
+    return settings
 
 
 def tt_svd(interleaved, cutoff, **_):
