@@ -185,6 +185,19 @@ def qr(matrix: Array) -> tuple[Array, Array]:
     return q, np.triu(packed[:rank])
 
 
+def cholesky_qr(matrix: np.ndarray) -> tuple[Array, Array]:
+    """A faster `qr` for columns that are far from dependent. Q is orthonormal to about 1e-6."""
+    if not 48 <= matrix.shape[1] <= matrix.shape[0]:
+        return qr(matrix)
+    gram = dagger(matrix) @ matrix
+    with quiet_scipy(matrix):
+        upper, failed = _lapack("potrf", gram.dtype)(gram)
+        if not failed and _lapack("pocon", gram.dtype)(upper, abs(gram).sum(0).max())[0] > 1e-10:
+            solve = scipy.linalg.get_blas_funcs("trsm", dtype=gram.dtype)
+            return solve(1.0, upper, matrix.T, trans_a=1).T, upper
+    return qr(matrix)
+
+
 def triangle(matrix: Array) -> Array:
     """The R of `qr` alone, at half its cost."""
     if not is_numpy(matrix) or min(matrix.shape) < 48:
@@ -213,22 +226,30 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
             return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
 
 
-def lu_basis(matrix: Array) -> tuple[Array, list[int]]:
-    """For a tall matrix, W and rows with ``matrix = W @ matrix[rows]``, by partial pivoting."""
-    height, rank = matrix.shape
+def lu(matrix: Array) -> tuple[Array, list[int]]:
+    """L and U in one matrix, by partial pivoting, and the order in which they hold the rows."""
     if is_numpy(matrix):
         with quiet_scipy(matrix):
             packed, swaps, _ = _lapack("getrf", matrix.dtype)(matrix)
-            solve = scipy.linalg.blas.ztrsm if is_complex(matrix) else scipy.linalg.blas.dtrsm
-            rest = solve(1.0, packed[:rank], packed[rank:], side=1, lower=1, diag=1)
     else:
         packed, swaps, _ = ar.do("linalg.lu_factor_ex", matrix)
         swaps = swaps - 1
-        options = {"upper": False, "left": False, "unitriangular": True}
-        rest = ar.do("linalg.solve_triangular", packed[:rank], packed[rank:], **options)
-    order = list(range(height))
+    order = list(range(len(matrix)))
     for row, other in enumerate(swaps.tolist()):
         order[row], order[other] = order[other], order[row]
+    return packed, order
+
+
+def lu_basis(matrix: Array) -> tuple[Array, list[int]]:
+    """For a tall matrix, W and rows with ``matrix = W @ matrix[rows]``."""
+    (height, rank), (packed, order) = matrix.shape, lu(matrix)
+    if is_numpy(matrix):
+        with quiet_scipy(matrix):
+            solve = scipy.linalg.blas.ztrsm if is_complex(matrix) else scipy.linalg.blas.dtrsm
+            rest = solve(1.0, packed[:rank], packed[rank:], side=1, lower=1, diag=1)
+    else:
+        options = {"upper": False, "left": False, "unitriangular": True}
+        rest = ar.do("linalg.solve_triangular", packed[:rank], packed[rank:], **options)
     basis = zeros((height, rank), matrix)
     basis[order[:rank]] = eye(rank, matrix)
     basis[order[rank:]] = rest

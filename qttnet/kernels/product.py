@@ -12,6 +12,8 @@ from qttnet.kernels import cores as exact
 from qttnet.kernels.backend import Array, Cores
 from qttnet.kernels.gauges import GRAM_RESOLUTION, OrthogonalGauge
 from qttnet.kernels.pairs import Pair
+from qttnet.kernels.pointwise import is_pointwise, quick_cross, two_crosses
+from qttnet.kernels.product_check import ProductCheck
 from qttnet.kernels.product_sweep import (
     ADVICE,
     SPARE_COLUMNS,
@@ -23,7 +25,13 @@ from qttnet.kernels.product_sweep import (
     start,
     sweep,
 )
-from qttnet.kernels.rounding import find_peak, keeps_everything, round_cores, round_orthogonal
+from qttnet.kernels.rounding import (
+    canonical,
+    find_peak,
+    keeps_everything,
+    round_cores,
+    round_orthogonal,
+)
 from qttnet.kernels.truncation import SMALLEST_TOL, Truncation
 from qttnet.memory import require_memory
 
@@ -32,6 +40,11 @@ METHODS = ("auto", "exact", "fit", "sketch")
 _OVERSAMPLING = 1.45
 _MAX_FIT_SWEEPS = 8
 _WORTH_SINGLE_PRECISION = 3e10
+_WORTH_CROSSES = 1600
+
+
+def _operand_bond(pairs: list[Pair]) -> int:
+    return max(max(pair.right_bonds) for pair in pairs)
 
 
 def _full_bond(pairs: list[Pair]) -> int:
@@ -46,7 +59,7 @@ def _widths(pairs: list[Pair], truncation: Truncation, oversampling: float) -> l
     last = _full_bond(pairs) + SPARE_COLUMNS
     if truncation.max_bond is not None:
         last = min(last, int(oversampling * truncation.max_bond) + 2 * SPARE_COLUMNS)
-    width = int(1.5 * max(max(pair.right_bonds) for pair in pairs)) + 2 * SPARE_COLUMNS
+    width = int(1.5 * _operand_bond(pairs)) + 2 * SPARE_COLUMNS
     widths = []
     while 1.3 * width < last:
         widths.append(width)
@@ -118,17 +131,55 @@ def _projected(
     return round_orthogonal(result.cores, result.exponent, OrthogonalGauge(truncation))
 
 
+def _checked_cross(
+    pairs: list[Pair], check: ProductCheck, truncation: Truncation, rng: np.random.Generator
+) -> Cores | None:
+    """A pointwise product by crosses, or None unless the truncation dwarfs their error.
+
+    Crosses aim at the largest error, and need singular values that fall quickly.
+    """
+    widths, cap = _widths(pairs, truncation, _OVERSAMPLING), truncation.max_bond or math.inf
+    widths += [int(n * widths[-1]) for n in (1.5, 2.25) if n * widths[-1] < _full_bond(pairs) / 4]
+    # Every bond may lose the cutoff. The factor is a margin for the check's own scatter.
+    allowed, previous, loss_known = truncation.cutoff * len(pairs) / 32, 1.0, False
+    for width in widths:
+        cores = quick_cross(pairs, width, rng)
+        if not (error := check.weight_of_error(cores)) < previous / 8:
+            return None
+        previous = error
+        if error <= allowed or (width > _OVERSAMPLING * cap and not loss_known):
+            cores, exponent = canonical(cores, backend.cholesky_qr)
+            if not (error := check.weight_of_error(cores, exponent, backend.norm(cores[-1]))) < 1:
+                return None
+            # What lies below the error would only fill the bonds with noise.
+            cutoff = max(truncation.cutoff, error / len(cores))
+            gauge = OrthogonalGauge(replace(truncation, cutoff=cutoff, promised=None))
+            cores = round_orthogonal(cores, exponent, gauge)
+            if error <= allowed or error <= gauge.lost / 8:
+                truncation.report(gauge.lost)
+                return cores
+            allowed, loss_known = max(allowed, gauge.lost / 8), True
+    return None
+
+
+def _two_crosses(pairs: list[Pair], width: int, rng: np.random.Generator) -> tuple[Cores, Cores]:
+    """The product as two sweeps in a row interpolate it."""
+    if is_pointwise(pairs):
+        return two_crosses(pairs, width, rng)
+    pivots = sweep(pairs, noise(pairs, width, rng), width, True)
+    back = sweep(mirror(pairs), pivots.trail.backwards(), width, True)
+    forth = sweep(pairs, back.trail.backwards(), width, True, last=True)
+    first, second = (exact.with_exponent(s.cores, s.exponent, -1) for s in (back, forth))
+    return exact.mirror(first), second
+
+
 def _interpolated(pairs: list[Pair], truncation: Truncation, rng: np.random.Generator) -> Cores:
     """Expects operands whose first cores hold their values, and the others interpolate."""
-    mirrored, widths = mirror(pairs), _widths(pairs, truncation, 1.25)
+    widths = _widths(pairs, truncation, 1.25)
     for width in widths:
-        pivots = sweep(pairs, noise(pairs, width, rng), width, True)
-        back = sweep(mirrored, pivots.trail.backwards(), width, True)
-        forth = sweep(pairs, back.trail.backwards(), width, True, last=True)
-        cores = exact.with_exponent(forth.cores, forth.exponent, -1)
+        other, cores = _two_crosses(pairs, width, rng)
         if width == widths[-1]:
             break
-        other = exact.mirror(exact.with_exponent(back.cores, back.exponent, -1))
         change = find_peak(exact.difference(cores, other))[0]
         if change <= max(truncation.amplitude / 4, 30 * SMALLEST_TOL) * find_peak(cores)[0]:
             rounded = round_cores(cores, truncation.tighter(1.3))
@@ -162,6 +213,14 @@ def contract_all(pairs: list[Pair]) -> Array:
     return backend.times_power_of_two(environment, total)
 
 
+def _may_cross(pairs: list[Pair], truncation: Truncation) -> bool:
+    """Rounding errors grow in a cross, so it is tried only where the result will lose more."""
+    cap_binds = (truncation.max_bond or math.inf) <= 1.5 * _operand_bond(pairs)
+    coarse = cap_binds or truncation.cutoff >= 1e-20
+    same_sites = all(pair.a is not None and pair.b is not None for pair in pairs)
+    return coarse and same_sites and is_pointwise(pairs) and backend.is_numpy(pairs[0].like)
+
+
 def chosen_method(pairs: list[Pair], truncation: Truncation, method: str) -> str:
     operands = [x for pair in pairs for x in (pair.a, pair.b) if x is not None]
     if keeps_everything(operands, truncation):
@@ -170,7 +229,9 @@ def chosen_method(pairs: list[Pair], truncation: Truncation, method: str) -> str
         return method
     bond = max(math.prod(pair.right_bonds) for pair in pairs)
     small = 48 if truncation.tol is None else 320
-    return "exact" if bond <= max(small, 1.5 * _widths(pairs, truncation, 1.5)[0]) else "sketch"
+    if bond <= max(small, 1.5 * _widths(pairs, truncation, 1.5)[0]):
+        return "exact"
+    return "cross" if bond >= _WORTH_CROSSES and _may_cross(pairs, truncation) else "sketch"
 
 
 def product(pairs: list[Pair], truncation: Truncation, method: str, seed: int) -> Cores:
@@ -180,6 +241,12 @@ def product(pairs: list[Pair], truncation: Truncation, method: str, seed: int) -
     rng = np.random.default_rng(seed)
     if truncation.tol is not None:
         return _interpolated(pairs, truncation, rng)
-    if method == "sketch" and (cores := _in_single_precision(pairs, truncation, seed)):
+    if method == "cross":
+        # A cross scouts from its far end, and bonds tend to peak at the coarse scales.
+        check = ProductCheck(mirrored := mirror(pairs), rng)
+        with backend.threads_for(_operand_bond(pairs)):
+            if cores := _checked_cross(mirrored, check, truncation, rng):
+                return exact.mirror(cores)
+    if method != "fit" and (cores := _in_single_precision(pairs, truncation, seed)):
         return cores
-    return _projected(pairs, truncation, method == "fit", rng)
+    return _projected(pairs, truncation, method == "fit", np.random.default_rng(seed))

@@ -88,7 +88,7 @@ def _reduce(block: Array, reducer: Array | list[int]) -> Array:
     return reduced.reshape(-1, *block.shape[2:])
 
 
-def _cross_reduced(pair: Pair, reducer: Array | list[int], environment: Array) -> Array:
+def cross_reduced(pair: Pair, reducer: Array | list[int], environment: Array) -> Array:
     return _reduce(pair.advance(environment), reducer)
 
 
@@ -196,7 +196,7 @@ def sweep(
                         result.missed = max(result.missed, missed)
             result.cores.append(basis.reshape(bond, dim, -1))
             environment = _reduce(block, reducer)
-            result.trail.log(partial(_cross_reduced, pair, reducer))
+            result.trail.log(partial(cross_reduced, pair, reducer))
         remaining -= pair.emits
         environment, exponent = backend.balance(environment)
         result.exponent += exponent

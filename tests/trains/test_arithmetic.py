@@ -157,7 +157,7 @@ def test_a_large_capped_product_is_near_the_best_at_any_accuracy(
     a, b = (decaying_train(rng, layout, 48, dtype, decay) for _ in range(2))
     expected = a.to_array() * b.to_array()
     floor = error(qt.from_array(expected, layout, max_bond=60), expected)
-    product = qt.multiply(a, b, max_bond=60)
+    product = qt.multiply(a, b, max_bond=60, method="sketch")
     assert floor < best
     assert error(product, expected) < 1.5 * floor
     assert product.dtype == np.dtype(dtype).name
