@@ -19,6 +19,13 @@ def median_seconds(call, budget=0.3):
     return statistics.median(timed(call)[1] for _ in range(repeats))
 
 
+def medians_in_turn(*calls, budget=1.0):
+    """Alternates between the calls, so that a busy moment of the machine slows them all."""
+    repeats = max(3, int(budget / sum(timed(call)[1] for call in calls) / 3))
+    rounds = [[min(timed(call)[1] for _ in range(3)) for call in calls] for _ in range(repeats)]
+    return np.median(rounds, axis=0)
+
+
 def peak_bytes(call):
     tracemalloc.start()
     call()
@@ -50,7 +57,7 @@ def with_bits():
     """R = 6 to 60 at bond 8"""
     short, long = operations(6, 8), operations(60, 8)
     for name in short:
-        times = [median_seconds(calls[name]) for calls in (short, long)]
+        times = medians_in_turn(short[name], long[name])
         memory = peak_bytes(long[name]) / peak_bytes(short[name])
         print(
             f"{name:9} {1e3 * times[0]:6.2f} to {1e3 * times[1]:6.2f} ms: "
@@ -62,7 +69,7 @@ def with_bond():
     """bond 32 to 64 at R = 30, as the power of the bond that time grows with"""
     small, large = operations(30, 32), operations(30, 64)
     for name in small:
-        times = [median_seconds(calls[name]) for calls in (small, large)]
+        times = medians_in_turn(small[name], large[name])
         power = np.log2(times[1] / times[0])
         print(f"{name:9} {1e3 * times[0]:7.1f} to {1e3 * times[1]:7.1f} ms: power {power:.1f}")
 
