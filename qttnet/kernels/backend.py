@@ -75,6 +75,13 @@ def convert(constant: np.ndarray, like: Array) -> Array:
     return ar.do("asarray", constant.copy(), device=like.device, like=ar.infer_backend(like))
 
 
+def cast(constant: np.ndarray, like: Array) -> Array:
+    """Like `convert` for a real constant, but complex if ``like`` is."""
+    if is_numpy(like):
+        return constant.astype(like.dtype)
+    return common_type([convert(constant, like), like])[0]
+
+
 def common_type(arrays: Sequence[Array]) -> list[Array]:
     """The arrays in one dtype. Mixing libraries is an error."""
     first = arrays[0]

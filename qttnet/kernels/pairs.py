@@ -12,7 +12,6 @@ An environment E[k, a, b] holds k combinations of everything to the left of a si
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 from qttnet.kernels import backend
 from qttnet.kernels.backend import Array
@@ -78,14 +77,12 @@ class Pair:
         a, b, probe = (x if x is None else backend.single(x) for x in (self.a, self.b, self.probe))
         return Pair(a, b, self.passing, self.emits, probe)
 
-    @cached_property
     def _a_matrix(self) -> Array:
         """A as [(p, c, i, a'), a]."""
         assert self.a is not None
         matrix = backend.permute(self.a, (1, 3, 2, 4, 0)).reshape(-1, self.a.shape[0])
         return backend.contiguous(matrix)
 
-    @cached_property
     def _b_matrices(self) -> Array:
         """B as [p, c, j, b, b']."""
         assert self.b is not None
@@ -99,13 +96,14 @@ class Pair:
         (k, left, inner), (a, b) = environment.shape, self.right_bonds
         block = backend.permute(environment, (1, 0, 2)).reshape(left, k * inner)
         if self.a is not None:
-            block = self._a_matrix @ block
+            block = self._a_matrix() @ block
         if self.b is not None:
-            p, c = self._b_matrices.shape[:2]
+            matrices = self._b_matrices()
+            p, c = matrices.shape[:2]
             terms = block.reshape(p, c, 1, -1, inner)
-            block = terms[:, 0] @ self._b_matrices[:, 0]
+            block = terms[:, 0] @ matrices[:, 0]
             for n in range(1, c):
-                block += terms[:, n] @ self._b_matrices[:, n]
+                block += terms[:, n] @ matrices[:, n]
         return block.reshape(-1, a, k, b)
 
     def advance(self, environment: Array) -> Array:
@@ -121,9 +119,11 @@ class Pair:
         """Σ_x vectors[k, x] T[k, x]: each row crosses with its own mixture of site values."""
         k, (a, b) = vectors.shape[0], self.right_bonds
         if self.b is None:
-            return (vectors @ self._a_matrix.reshape(self.dim, -1)).reshape(k, a, -1) @ environment
+            return (vectors @ self._a_matrix().reshape(self.dim, -1)).reshape(
+                k, a, -1
+            ) @ environment
         if self.a is None:
-            mixed = vectors @ self._b_matrices.reshape(self.dim, -1)
+            mixed = vectors @ self._b_matrices().reshape(self.dim, -1)
             return environment @ mixed.reshape(k, -1, b)
         # The vectors are random, so the order in which `_crossed` lists the values is immaterial.
         terms = self._crossed(environment)

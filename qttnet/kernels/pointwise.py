@@ -79,8 +79,7 @@ def _first_points(
             parts = np.repeat(np.eye(a), b, axis=0), np.tile(np.eye(b), (a, 1))
         else:
             parts = rng.standard_normal((width, a)), rng.standard_normal((width, b))
-        a_far, b_far, _ = backend.common_type([*(backend.convert(x, like) for x in parts), like])
-        far_side.append((a_far, b_far))
+        far_side.append((backend.cast(parts[0], like), backend.cast(parts[1], like)))
     return _sweep(pairs, far_side, choose)[1]
 
 

@@ -37,7 +37,8 @@ from qttnet.memory import require_memory
 
 METHODS = ("auto", "exact", "fit", "sketch")
 
-_OVERSAMPLING = 1.45
+_OVERSAMPLING = 1.35
+_CROSS_OVERSAMPLING = 1.45
 _MAX_FIT_SWEEPS = 8
 _WORTH_SINGLE_PRECISION = 3e10
 _WORTH_CROSSES = 1600
@@ -138,7 +139,7 @@ def _checked_cross(
 
     Crosses aim at the largest error, and need singular values that fall quickly.
     """
-    widths, cap = _widths(pairs, truncation, _OVERSAMPLING), truncation.max_bond or math.inf
+    widths, cap = _widths(pairs, truncation, _CROSS_OVERSAMPLING), truncation.max_bond or math.inf
     widths += [int(n * widths[-1]) for n in (1.5, 2.25) if n * widths[-1] < _full_bond(pairs) / 4]
     # Every bond may lose the cutoff. The factor is a margin for the check's own scatter.
     allowed, previous, loss_known = truncation.cutoff * len(pairs) / 32, 1.0, False
@@ -147,7 +148,7 @@ def _checked_cross(
         if not (error := check.weight_of_error(cores)) < previous / 8:
             return None
         previous = error
-        if error <= allowed or (width > _OVERSAMPLING * cap and not loss_known):
+        if error <= allowed or (width > _CROSS_OVERSAMPLING * cap and not loss_known):
             cores, exponent = canonical(cores, backend.cholesky_qr)
             if not (error := check.weight_of_error(cores, exponent, backend.norm(cores[-1]))) < 1:
                 return None

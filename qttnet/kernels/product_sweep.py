@@ -28,6 +28,7 @@ from qttnet.memory import require_memory
 from qttnet.progress import progress
 
 _STORED_BYTES = 2**30
+_SHORT_CHAIN = 40
 SPARE_COLUMNS = 5
 ADVICE = "set max_bond, or truncate the operands or the result more"
 
@@ -37,7 +38,10 @@ Step = Callable[[Array], Array]
 def _stride(pairs: list[Pair], width: int) -> int:
     """Every how many sites a sweep stores its environment. Refuses what cannot fit."""
     sizes = [width * math.prod(p.right_bonds) * p.like.itemsize for p in pairs if p.emits]
-    stride = 1 if sum(sizes) <= _STORED_BYTES else math.isqrt(len(sizes))
+    # On a long chain the environments are most of the memory, and halving them costs little time.
+    stride = 1 if len(sizes) <= _SHORT_CHAIN else 2
+    if sum(sizes) > _STORED_BYTES:
+        stride = math.isqrt(len(sizes))
     working = (stride + 3 * max(pair.dim for pair in pairs)) * max(sizes)
     require_memory(sum(sizes) // stride + working, f"this product at bond {width}", ADVICE)
     return stride
@@ -100,6 +104,26 @@ def start(pairs: list[Pair]) -> Array:
     return backend.eye(1, pairs[0].like)[None]
 
 
+def _testing_step(
+    pair: Pair, environment: Array, width: int, rng: np.random.Generator, rescale: bool
+) -> Step:
+    """The last sites keep all their values while those are few, and then go on at random."""
+    count = len(environment) * pair.dim
+    if count < width:
+        return partial(cross_reduced, pair, list(range(count)))
+    is_first = len(environment) < width
+    vectors = rng.standard_normal((width, count if is_first else pair.dim))
+    vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
+    if rescale and not is_first:
+        # Products of random numbers drift apart, and a column that is tiny tells nothing.
+        sizes = np.array([backend.norm(row) for row in backend.contiguous(environment)])
+        vectors /= np.where(sizes > 0, sizes, 1)[:, None]
+    vectors = backend.cast(vectors, pair.like)
+    if is_first:
+        return partial(cross_reduced, pair, vectors)
+    return partial(pair.advance_along, vectors=vectors)
+
+
 def sketch(pairs: list[Pair], width: int, rng: np.random.Generator) -> Iterator[Array]:
     """For each site, all that lies right of it, contracted with random product vectors."""
     trail, environment = _Trail(_stride(pairs, width)), start(pairs)
@@ -113,14 +137,7 @@ def sketch(pairs: list[Pair], width: int, rng: np.random.Generator) -> Iterator[
             trail.mark(environment)
             if not (remaining := remaining - 1):
                 break
-            vectors = rng.standard_normal((width, pair.dim))
-            vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
-            if remaining % 4 == 0:
-                # Products of random numbers drift apart, and a column that is tiny tells nothing.
-                sizes = np.array([backend.norm(row) for row in backend.contiguous(environment)])
-                vectors /= np.where(sizes > 0, sizes, 1)[:, None]
-            vectors = backend.common_type([backend.convert(vectors, pair.like), pair.like])[0]
-            step = partial(pair.advance_along, vectors=vectors)
+            step = _testing_step(pair, environment, width, rng, rescale=remaining % 4 == 0)
         trail.log(step)
         environment = backend.balance(step(environment))[0]
     return chain([np.empty((width, 0, 0))] * untested, trail.backwards())
@@ -132,8 +149,7 @@ def noise(pairs: list[Pair], width: int, rng: np.random.Generator) -> Iterator[A
         if pair.emits:
             a, b = pair.right_bonds
             left, right = (rng.standard_normal((width, n)) for n in (a, b))
-            tests = backend.convert(left[:, :, None] * right[:, None, :], pair.like)
-            yield backend.common_type([tests, pair.like])[0]
+            yield backend.cast(left[:, :, None] * right[:, None, :], pair.like)
 
 
 @dataclass
@@ -191,7 +207,8 @@ def sweep(
                     basis, reducer = interpolating_basis(basis)
                 else:
                     reducer = backend.dagger(basis)
-                    if not complete:
+                    # Fewer tests than asked for are all the values that the far side has.
+                    if not complete and len(tests) == width:
                         missed = _missed_weight(rows, tests, samples, triangle)
                         result.missed = max(result.missed, missed)
             result.cores.append(basis.reshape(bond, dim, -1))

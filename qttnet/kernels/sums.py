@@ -27,7 +27,7 @@ def probe(
         np.vstack([factor, factor.sum(0)]) if label in summed else factor
         for label, factor in zip(site, factors)
     ]
-    return backend.common_type([backend.convert(reduce(np.kron, factors), like), like])[0]
+    return backend.cast(reduce(np.kron, factors), like)
 
 
 def without_sums(chain: Chain, summed: Collection[Label]) -> Chain:

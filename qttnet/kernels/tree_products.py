@@ -62,7 +62,7 @@ class _Sketch:
             self.down |= {child: self._message(n, child) for child in children[n]}
 
     def _like(self, constant: np.ndarray) -> Array:
-        return backend.common_type([backend.convert(constant, self.a[0]), self.a[0]])[0]
+        return backend.cast(constant, self.a[0])
 
     def _node(self, n: int) -> Terms:
         """Edges are named by their lower node."""
