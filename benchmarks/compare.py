@@ -10,7 +10,9 @@ import resource
 import statistics
 import sys
 import warnings
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 from importlib import import_module
 
 import psutil
@@ -22,13 +24,19 @@ from benchmarks.measure import peak_gigabytes, timed
 LIBRARIES = ("qttnet", "quimb", "seemps", "torchtt", "teneva")
 TIME_LIMIT = 60
 MEMORY_LIMIT = 8 * 2**30
+ROUNDS = 7
+LONG = 10
 
 
 @dataclass
 class Run:
     seconds: float = float("inf")
-    text: str = ""
+    details: str = ""
     failure: str = ""
+    again: Callable | None = None
+
+    def __str__(self):
+        return self.failure or f"{self.seconds:.3g} s ({self.details})"
 
 
 def _measure(call, judge, allowed, to_beat, pipe):
@@ -40,11 +48,11 @@ def _measure(call, judge, allowed, to_beat, pipe):
         memory, (error, bond) = peak_gigabytes() - process.rss / 1e9, judge(result)
         if not error <= allowed:
             return pipe.send(Run(failure=f"error {error:.1e}"))
-        # The first run may compile or fill caches, so it counts only where it has lost anyway.
-        repeats = 0 if first > 1.3 * to_beat + 2 else max(3, min(int(2 / first), 50))
+        # The first run may compile or fill caches, so it counts only if it is long or has lost.
+        repeats = 0 if first > min(1.3 * to_beat + 2, LONG) else min(int(1 / first) + 1, 50)
         seconds = statistics.median([timed(call)[1] for _ in range(repeats)] or [first])
         details = f"error {error:.1e}, bond {bond}, {max(memory, 0):.2f} GB"
-        pipe.send(Run(seconds, f"{seconds:.3g} s ({details})"))
+        pipe.send(Run(seconds, details))
     except Exception as error:
         short = isinstance(error, MemoryError) or "alloc" in str(error)
         pipe.send(
@@ -83,13 +91,25 @@ def best_run(library, case):
         cores = module.cores(result)
         return case.error(cores), max(core.shape[0] for core in cores)
 
-    runs = {}
+    runs = []
     for setting, call in getattr(module, case.task)(**case.inputs).items():
-        to_beat = min((run.seconds for run in runs.values()), default=float("inf"))
-        runs[setting] = run = _isolated(call, judge, case.allowed, to_beat)
-        print(f"  {library}, {setting}: {run.text or run.failure}", file=sys.stderr, flush=True)
-    setting, run = min(runs.items(), key=lambda item: item[1].seconds)
-    return Run(run.seconds, f"{run.text}; {setting}", run.failure)
+        to_beat = min((run.seconds for run in runs), default=float("inf"))
+        run = _isolated(call, judge, case.allowed, to_beat)
+        print(f"  {library}, {setting}: {run}", file=sys.stderr, flush=True)
+        again = partial(_isolated, call, judge, case.allowed, float("inf"))
+        runs.append(replace(run, details=f"{run.details}; {setting}", again=again))
+    return min(runs, key=lambda run: run.seconds)
+
+
+def head_to_head(ours, peer):
+    """The ratios of rounds in which both run in turn, so that a busy machine slows both.
+
+    Sets the time of each to its median.
+    """
+    count = ROUNDS if peer.seconds < LONG else 2
+    rounds = [(ours.again().seconds, peer.again().seconds) for _ in range(count)]
+    ours.seconds, peer.seconds = map(statistics.median, zip(*rounds))
+    return [theirs / mine for mine, theirs in rounds]
 
 
 def main(names):
@@ -102,14 +122,17 @@ def main(names):
         case = CASES[name]()
         print(f"{CASES[name].__doc__}: error up to {case.allowed:.1e}", file=sys.stderr)
         ours, *peers = runs = [best_run(library, case) for library in libraries]
-        ratio = min((run.seconds for run in peers), default=float("inf")) / ours.seconds
+        rival = min(peers, key=lambda run: run.seconds, default=Run(failure="none"))
+        ratio = "none"
+        if not (ours.failure or rival.failure):
+            ratios = head_to_head(ours, rival)
+            ratio = f"{statistics.median(ratios):.1f} ({min(ratios):.1f} to {max(ratios):.1f})"
         (call,) = getattr(import_module("benchmarks.libraries.qttnet"), case.task)(
             **case.inputs
         ).values()
         share = flops.count(call) / ours.seconds / rate
-        cells = [run.failure or run.text for run in runs]
-        rows.append([CASES[name].__doc__, f"{ratio:.2g}", f"{share:.0%}", *cells])
-        print(f"  ratio {ratio:.2f}, share {share:.0%}", file=sys.stderr, flush=True)
+        rows.append([CASES[name].__doc__, ratio, f"{share:.0%}", *map(str, runs)])
+        print(f"  ratio {ratio}, share {share:.0%}", file=sys.stderr, flush=True)
     print(f"\nMatrix products run at {rate / 1e9:.0f} GFLOP/s here.\n")
     header = ["Case", "Ratio", "Share", *libraries]
     for row in (header, ["---"] * len(header), *rows):

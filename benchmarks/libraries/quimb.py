@@ -18,7 +18,9 @@ def _lazy_product(op, x):
     return mps.astype(dtype).gate_with_op_lazy(mpo)
 
 
-def _product_settings(op, x):
+def product(op, x, **_):
+    """In single precision, which is accurate enough here and always the faster."""
+    op, x = ([backend.single(core) for core in train] for train in (op, x))
     compress = partial(qtn.tensor_network_1d_compress, _lazy_product(op, x), max_bond=100, cutoff=0)
     settings = {
         f"{method}, {width}": partial(compress, method=method, max_bond_oversample=width, **extra)
@@ -31,15 +33,6 @@ def _product_settings(op, x):
     }
     fit = partial(compress, method="fit", bsz=1, seed=0)
     return settings | {f"fit, {n} sweeps": partial(fit, max_iterations=n) for n in (2, 3)}
-
-
-def product(op, x, **_):
-    single = [[backend.single(core) for core in train] for train in (op, x)]
-    return {
-        f"{name}, {precision} precision": call
-        for precision, trains in (("single", single), ("double", (op, x)))
-        for name, call in _product_settings(*trains).items()
-    }
 
 
 def tt_svd(interleaved, cutoff, **_):
