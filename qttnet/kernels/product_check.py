@@ -15,7 +15,9 @@ from qttnet.kernels import backend
 from qttnet.kernels import cores as exact
 from qttnet.kernels.backend import Array, Cores
 from qttnet.kernels.pairs import Pair
-from qttnet.kernels.product_sweep import cross_reduced, start
+from qttnet.kernels.product_sweep import ADVICE, cross_reduced, start
+from qttnet.memory import require_memory
+from qttnet.progress import progress
 
 _NARROWEST = 8
 
@@ -27,9 +29,11 @@ class ProductCheck:
         is_complex = backend.is_complex(pairs[0].like)
         # The logarithm of an estimated squared norm then has a variance of at most about 1.
         width = max(_NARROWEST, len(pairs) // 2 if is_complex else len(pairs))
+        entries = width * max(pair.dim * math.prod(pair.right_bonds) for pair in pairs)
+        require_memory(4 * entries * pairs[0].like.itemsize, "checking this product", ADVICE)
         self._reducers: list[Array] = []
         environment, self._exponent = start(pairs), 0
-        for pair in pairs:
+        for pair in progress(pairs, "sketching a product"):
             height = len(environment) * pair.dim
             real, imaginary = rng.standard_normal((2, height, min(width, height)))
             isometry = backend.qr(real + 1j * imaginary if is_complex else real)[0]

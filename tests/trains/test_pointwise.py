@@ -15,7 +15,7 @@ from references import (
 )
 
 import qttnet as qt
-from qttnet.kernels import backend, product
+from qttnet.kernels import backend, product, product_shortcuts
 from qttnet.kernels import cores as exact
 from qttnet.kernels.pairs import Pair
 from qttnet.kernels.product_check import ProductCheck
@@ -25,7 +25,7 @@ X, Y = qt.Axis.lattice("x", 8), qt.Axis.lattice("y", 8)
 
 @pytest.fixture
 def crosses_only(monkeypatch):
-    monkeypatch.setattr(product, "_WORTH_CROSSES", 0)
+    monkeypatch.setattr(product_shortcuts, "_WORTH_CROSSES", 0)
     monkeypatch.setattr(product, "sweep", lambda *_, **__: pytest.fail("the cross was refused"))
 
 
@@ -64,7 +64,7 @@ def test_a_cap_that_breaks_the_cutoff_warns_once(rng):
 
 
 def test_a_flat_spectrum_and_zero_are_left_to_the_sketch(rng, monkeypatch):
-    monkeypatch.setattr(product, "_WORTH_CROSSES", 0)
+    monkeypatch.setattr(product_shortcuts, "_WORTH_CROSSES", 0)
     a, b, _ = operands(rng, qt.Layout.interleaved(X, Y), decay=1.0)
     sketched = qt.multiply(a, b, max_bond=24, method="sketch")
     assert np.array_equal(qt.multiply(a, b, max_bond=24).to_array(), sketched.to_array())
@@ -76,9 +76,11 @@ def test_a_cross_that_misses_a_spike_is_refused(rng, monkeypatch):
     a, b, expected = operands(rng, qt.Layout.interleaved(X, Y))
     spike = [np.eye(2)[:1, :, None]] * 16
     spike[0] = spike[0] * 1e-4 * np.linalg.norm(expected)
-    cross = product.quick_cross
-    monkeypatch.setattr(product, "_WORTH_CROSSES", 0)
-    monkeypatch.setattr(product, "quick_cross", lambda *x: exact.difference(cross(*x), spike))
+    cross = product_shortcuts.quick_cross
+    monkeypatch.setattr(product_shortcuts, "_WORTH_CROSSES", 0)
+    monkeypatch.setattr(
+        product_shortcuts, "quick_cross", lambda *x: exact.difference(cross(*x), spike)
+    )
     assert error(qt.multiply(a, b, cutoff=1e-12), expected) < 4e-6
 
 
