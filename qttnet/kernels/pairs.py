@@ -119,9 +119,8 @@ class Pair:
         """Σ_x vectors[k, x] T[k, x]: each row crosses with its own mixture of site values."""
         k, (a, b) = vectors.shape[0], self.right_bonds
         if self.b is None:
-            return (vectors @ self._a_matrix().reshape(self.dim, -1)).reshape(
-                k, a, -1
-            ) @ environment
+            mixed = vectors @ self._a_matrix().reshape(self.dim, -1)
+            return mixed.reshape(k, a, -1) @ environment
         if self.a is None:
             mixed = vectors @ self._b_matrices().reshape(self.dim, -1)
             return environment @ mixed.reshape(k, -1, b)

@@ -24,7 +24,7 @@ from qttnet.kernels.product_sweep import (
     start,
     sweep,
 )
-from qttnet.kernels.product_widths import OVERSAMPLING, trial_widths
+from qttnet.kernels.product_widths import OVERSAMPLING, product_bond, trial_widths
 from qttnet.kernels.rounding import find_peak, keeps_everything, round_cores, round_orthogonal
 from qttnet.kernels.truncation import SMALLEST_TOL, Truncation
 from qttnet.memory import require_memory
@@ -117,9 +117,8 @@ def chosen_method(pairs: list[Pair], truncation: Truncation, method: str) -> str
         return "exact"
     if method != "auto":
         return method
-    bond = max(math.prod(pair.right_bonds) for pair in pairs)
     small = 48 if truncation.tol is None else 320
-    if bond <= max(small, 1.5 * trial_widths(pairs, truncation, 1.5)[0]):
+    if product_bond(pairs) <= max(small, 1.5 * trial_widths(pairs, truncation, 1.5)[0]):
         return "exact"
     return "cross" if may_cross(pairs, truncation) else "sketch"
 

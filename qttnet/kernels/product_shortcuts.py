@@ -15,7 +15,13 @@ from qttnet.kernels.pairs import Pair
 from qttnet.kernels.pointwise import is_pointwise, quick_cross
 from qttnet.kernels.product_check import ProductCheck
 from qttnet.kernels.product_sweep import SPARE_COLUMNS, mirror, sketch, start, sweep
-from qttnet.kernels.product_widths import OVERSAMPLING, full_bond, operand_bond, trial_widths
+from qttnet.kernels.product_widths import (
+    OVERSAMPLING,
+    full_bond,
+    operand_bond,
+    product_bond,
+    trial_widths,
+)
 from qttnet.kernels.rounding import canonical, round_orthogonal
 from qttnet.kernels.truncation import Truncation
 
@@ -43,7 +49,7 @@ def _single_precision_noise(pairs: list[Pair], singles: list[Pair]) -> float:
 def in_single_precision(pairs: list[Pair], truncation: Truncation, seed: int) -> Cores | None:
     """The sketch at twice the speed, or None unless the truncation dwarfs the rounding errors."""
     bonds, cap = [pair.right_bonds for pair in pairs], truncation.max_bond
-    if cap is None or cap * cap > 4 * max(map(math.prod, bonds)):
+    if cap is None or cap * cap > 4 * product_bond(pairs):
         return None
     width, like = trial_widths(pairs, truncation, OVERSAMPLING)[-1], pairs[0].like
     operations = like.itemsize**2 // 8 * sum(width * a * b * (max(a, b) + width) for a, b in bonds)
@@ -67,7 +73,7 @@ def may_cross(pairs: list[Pair], truncation: Truncation) -> bool:
     cap_binds = (truncation.max_bond or math.inf) <= 1.5 * operand_bond(pairs)
     coarse = cap_binds or truncation.cutoff >= 1e-20
     same_sites = all(pair.a is not None and pair.b is not None for pair in pairs)
-    large = max(math.prod(pair.right_bonds) for pair in pairs) >= _WORTH_CROSSES
+    large = product_bond(pairs) >= _WORTH_CROSSES
     return (
         large and coarse and same_sites and is_pointwise(pairs) and backend.is_numpy(pairs[0].like)
     )
@@ -77,10 +83,8 @@ def _checked_cross(
     pairs: list[Pair], check: ProductCheck, truncation: Truncation, rng: np.random.Generator
 ) -> Cores | None:
     """Widen the cross until the check accepts it, but only while its error falls quickly."""
-    widths, cap = (
-        trial_widths(pairs, truncation, _CROSS_OVERSAMPLING),
-        truncation.max_bond or math.inf,
-    )
+    cap = truncation.max_bond or math.inf
+    widths = trial_widths(pairs, truncation, _CROSS_OVERSAMPLING)
     widths += [int(n * widths[-1]) for n in (1.5, 2.25) if n * widths[-1] < full_bond(pairs) / 4]
     # Every bond may lose the cutoff. The factor is a margin for the check's own scatter.
     allowed, previous, loss_known = truncation.cutoff * len(pairs) / 32, 1.0, False

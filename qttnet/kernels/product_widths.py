@@ -7,9 +7,7 @@ import math
 import numpy as np
 
 from qttnet.kernels.pairs import Pair
-from qttnet.kernels.product_sweep import (
-    SPARE_COLUMNS,
-)
+from qttnet.kernels.product_sweep import SPARE_COLUMNS
 from qttnet.kernels.truncation import Truncation
 
 OVERSAMPLING = 1.35
@@ -17,6 +15,11 @@ OVERSAMPLING = 1.35
 
 def operand_bond(pairs: list[Pair]) -> int:
     return max(max(pair.right_bonds) for pair in pairs)
+
+
+def product_bond(pairs: list[Pair]) -> int:
+    """The largest bond of the product before any rounding."""
+    return max(math.prod(pair.right_bonds) for pair in pairs)
 
 
 def full_bond(pairs: list[Pair]) -> int:
