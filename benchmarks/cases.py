@@ -13,7 +13,7 @@ import numpy as np
 import qttnet as qt
 from benchmarks.measure import largest_error
 from qttnet.kernels import cores as exact
-from qttnet.kernels import rounding
+from qttnet.kernels.rounding import chains as rounding
 
 ATOM = qt.physics.HubbardAtom(U=3.0, beta=1.0)
 SQUARE = qt.physics.TightBinding.square()

@@ -12,7 +12,6 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from qttnet import itensor, operators, physics, plot
-    from qttnet.errors import AccuracyWarning, ConvergenceError, QTTError
     from qttnet.grids.axis import Axis
     from qttnet.grids.layout import Layout
     from qttnet.io.samples import from_samples
@@ -20,6 +19,7 @@ if TYPE_CHECKING:
     from qttnet.io.table import read_table
     from qttnet.io.triqs import read_triqs
     from qttnet.patches.patched import PatchedQTT
+    from qttnet.support.errors import AccuracyWarning, ConvergenceError, QTTError
     from qttnet.trains.arithmetic import add, compress, distance, max_abs, multiply, norm
     from qttnet.trains.constructors import constant, exponential, from_mps
     from qttnet.trains.dense import from_array
@@ -40,7 +40,7 @@ if TYPE_CHECKING:
 
 # Names are imported on first use, so that the command line starts without quimb.
 _HOMES = {
-    "errors": "AccuracyWarning ConvergenceError QTTError",
+    "support.errors": "AccuracyWarning ConvergenceError QTTError",
     "grids.axis": "Axis",
     "grids.layout": "Layout",
     "io.samples": "from_samples",

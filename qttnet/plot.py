@@ -15,10 +15,11 @@ from matplotlib import colors, ticker
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 
-from qttnet.errors import QTTError, check_choice, check_integer
 from qttnet.grids.axis import Axis
-from qttnet.kernels import backend, rounding
 from qttnet.kernels import cores as exact
+from qttnet.kernels.linalg import backend
+from qttnet.kernels.rounding import chains as rounding
+from qttnet.support.errors import QTTError, check_choice, check_integer
 from qttnet.trains.callbacks import OnIndices
 from qttnet.trains.function import GridFunction
 from qttnet.trains.operator import QTTOperator

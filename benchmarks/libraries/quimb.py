@@ -2,7 +2,7 @@ from functools import partial
 
 import quimb.tensor as qtn
 
-from qttnet.kernels import backend
+from qttnet.kernels.linalg import backend
 from qttnet.trains.network import chain_cores
 
 

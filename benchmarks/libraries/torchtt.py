@@ -4,7 +4,7 @@ import torch
 import torchtt
 from torchtt._dmrg import dmrg_matvec
 
-from qttnet.kernels import backend
+from qttnet.kernels.linalg import backend
 
 
 def cores(train):

@@ -11,7 +11,7 @@ from importlib import import_module
 from typing import Any, NoReturn
 
 from qttnet import __version__
-from qttnet.errors import AccuracyWarning, ConvergenceError, QTTError
+from qttnet.support.errors import AccuracyWarning, ConvergenceError, QTTError
 
 
 class _Parser(argparse.ArgumentParser):

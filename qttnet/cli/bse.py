@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from qttnet import physics
-from qttnet.errors import QTTError, check_integer
 from qttnet.physics.atom_formulas import green_imaginary_part
-from qttnet.progress import progress
+from qttnet.support.errors import QTTError, check_integer
+from qttnet.support.progress import progress
 from qttnet.trains.qtt import QTT
 from qttnet.trains.solution import check_rtol
 

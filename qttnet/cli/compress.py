@@ -12,14 +12,14 @@ import numpy as np
 from qttnet.cli.info import summary
 from qttnet.cli.output import SOURCE_SHAPE, check_output
 from qttnet.cli.sources import layout_for, read_source
-from qttnet.errors import QTTError, check_integer
 from qttnet.grids.axis import MAX_BITS
 from qttnet.io import hdf5
 from qttnet.io.samples import Interpolant
 from qttnet.io.storage import write_object
 from qttnet.io.triqs import Gridded
-from qttnet.kernels.truncation import Truncation
-from qttnet.progress import progress
+from qttnet.kernels.linalg.truncation import Truncation
+from qttnet.support.errors import QTTError, check_integer
+from qttnet.support.progress import progress
 from qttnet.trains.dense import checked_array, decompose
 from qttnet.trains.qtt import QTT
 

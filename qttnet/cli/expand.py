@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from qttnet.atomic import replacing
 from qttnet.cli.output import SOURCE_SHAPE, check_output
 from qttnet.io import hdf5
 from qttnet.io.storage import is_stored_object, only_name, read_object
+from qttnet.support.atomic import replacing
 from qttnet.trains.operator import QTTOperator
 
 

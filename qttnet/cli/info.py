@@ -5,9 +5,9 @@ from __future__ import annotations
 from argparse import Namespace
 from typing import Any
 
-from qttnet.errors import QTTError
 from qttnet.io import hdf5
 from qttnet.io.storage import is_stored_object, read_object
+from qttnet.support.errors import QTTError
 
 
 def summary(f: Any) -> dict[str, Any]:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from argparse import Namespace
 
-from qttnet.atomic import writable_path
-from qttnet.errors import QTTError
+from qttnet.support.atomic import writable_path
+from qttnet.support.errors import QTTError
 
 # The attribute in which `compress` tells `expand` the shape before padding.
 SOURCE_SHAPE = "qttnet_source_shape"

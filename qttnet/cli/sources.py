@@ -10,14 +10,14 @@ from typing import Any
 import h5py
 import numpy as np
 
-from qttnet.errors import QTTError
 from qttnet.grids.axis import Axis
 from qttnet.grids.layout import Layout
 from qttnet.io import hdf5, triqs
 from qttnet.io.samples import Interpolant, first_fault
 from qttnet.io.storage import only_name
 from qttnet.io.table import read_table
-from qttnet.memory import require_memory
+from qttnet.support.errors import QTTError
+from qttnet.support.memory import require_memory
 
 _TEXT_BITS = 18
 _LONGEST_DISCRETE_AXIS = 7

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qttnet.errors import QTTError, check_choice, check_integer, check_positive, check_real
-from qttnet.notebook import html_table
+from qttnet.support.errors import QTTError, check_choice, check_integer, check_positive, check_real
+from qttnet.support.notebook import html_table
 
 MAX_BITS = 62
 KINDS = (

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from qttnet.errors import QTTError
 from qttnet.grids.axis import Axis, Digit
-from qttnet.notebook import html_table
+from qttnet.support.errors import QTTError
+from qttnet.support.notebook import html_table
 
 Site = tuple[Digit, ...]
 

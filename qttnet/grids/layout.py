@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from qttnet.errors import QTTError, check_choice
 from qttnet.grids.axis import Axis, Digit
 from qttnet.grids.grid import Grid, Site, checked_axes
+from qttnet.support.errors import QTTError, check_choice
 
 
 def _discrete_sites(axes: tuple[Axis, ...]) -> list[Site]:

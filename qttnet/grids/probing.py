@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 
 from qttnet.grids.grid import Grid
@@ -42,3 +45,12 @@ def probe_points(
         )
         points[target, chosen] = (total + anchors[target, 0]) % sizes[target, 0]
     return points
+
+
+def samples_of(functions: Sequence[Any]) -> np.ndarray:
+    """Values at fixed points, by which a checkpoint knows its input again."""
+    samples = [np.zeros(0)]
+    for f in functions:
+        nowhere = np.zeros((len(f.layout.axes), 0), np.int64)
+        samples.append(f._evaluate(probe_points(f.layout, np.random.default_rng(0), 500, nowhere)))
+    return np.concatenate(samples)

@@ -10,9 +10,9 @@ from typing import Any
 import h5py
 import numpy as np
 
-from qttnet.atomic import FilePath, checked_path, one_writer, replacing, writable_path
-from qttnet.errors import QTTError
-from qttnet.memory import require_memory
+from qttnet.support.atomic import FilePath, checked_path, one_writer, replacing, writable_path
+from qttnet.support.errors import QTTError
+from qttnet.support.memory import require_memory
 
 MAX_ENTRIES = 2**34
 _MAX_TEXT_BYTES = 2**24

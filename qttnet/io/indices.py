@@ -10,9 +10,9 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from qttnet.errors import QTTError, check_integer
 from qttnet.grids.axis import MAX_BITS, Axis, Digit
 from qttnet.grids.layout import Layout
+from qttnet.support.errors import QTTError, check_integer
 
 # The limits of ITensor C++. Julia allows 16 characters.
 _MAX_TAGS, _MAX_TAG_BYTES = 4, 7

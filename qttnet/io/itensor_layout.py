@@ -12,8 +12,8 @@ import numpy as np
 from qttnet.io import hdf5
 from qttnet.io.hdf5 import fault, member, scalar
 from qttnet.io.indices import Index
-from qttnet.kernels.backend import Cores, common_type, floating
-from qttnet.memory import require_memory
+from qttnet.kernels.linalg.backend import Cores, common_type, floating
+from qttnet.support.memory import require_memory
 
 MAX_SITES = 10_000
 _MAX_INDICES = 16

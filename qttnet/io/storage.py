@@ -8,16 +8,16 @@ from typing import Any
 import h5py
 import numpy as np
 
-from qttnet.atomic import FilePath
-from qttnet.errors import QTTError, check_choice
 from qttnet.grids.axis import KINDS, Axis
 from qttnet.grids.grid import Grid
 from qttnet.grids.layout import Layout, as_layout
 from qttnet.io import hdf5, packed
 from qttnet.io.indices import Index, indices_of, layout_of, with_indices
 from qttnet.io.itensor_layout import MAX_SITES, read_chain, write_chain
-from qttnet.kernels.backend import to_numpy
+from qttnet.kernels.linalg.backend import to_numpy
 from qttnet.patches.patched import PatchedQTT
+from qttnet.support.atomic import FilePath
+from qttnet.support.errors import QTTError, check_choice
 from qttnet.trains.constructors import require_finite
 from qttnet.trains.operator import QTTOperator
 from qttnet.trains.qtt import QTT

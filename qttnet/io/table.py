@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qttnet.atomic import FilePath
-from qttnet.errors import QTTError, check_choice
 from qttnet.io.text import number, read_lines
+from qttnet.support.atomic import FilePath
+from qttnet.support.errors import QTTError, check_choice
 
 _COMMENT = re.compile(r"[#%!]|//")
 _SPREADSHEET_ERROR = re.compile(r"#(DIV/0|VALUE|REF|NUM|NULL)!|#N/A|#NAME\?")

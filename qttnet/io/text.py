@@ -5,9 +5,9 @@ from __future__ import annotations
 import codecs
 import re
 
-from qttnet.atomic import FilePath, checked_path
-from qttnet.errors import QTTError
-from qttnet.memory import require_memory
+from qttnet.support.atomic import FilePath, checked_path
+from qttnet.support.errors import QTTError
+from qttnet.support.memory import require_memory
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

@@ -9,14 +9,14 @@ from typing import Any
 import h5py
 import numpy as np
 
-from qttnet.atomic import FilePath
-from qttnet.errors import QTTError, check_choice, check_integer
 from qttnet.grids.axis import MAX_BITS, Axis
 from qttnet.grids.layout import Layout
 from qttnet.io import hdf5
 from qttnet.io.hdf5 import fault, has, member, scalar
-from qttnet.kernels.truncation import Truncation
-from qttnet.memory import require_memory
+from qttnet.kernels.linalg.truncation import Truncation
+from qttnet.support.atomic import FilePath
+from qttnet.support.errors import QTTError, check_choice, check_integer
+from qttnet.support.memory import require_memory
 from qttnet.trains.dense import checked_array, from_array
 from qttnet.trains.qtt import QTT
 

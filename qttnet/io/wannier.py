@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from qttnet.atomic import FilePath
-from qttnet.errors import QTTError
 from qttnet.io.text import number, read_lines
+from qttnet.support.atomic import FilePath
+from qttnet.support.errors import QTTError
 
 
 def read_hoppings(path: FilePath) -> dict[tuple[int, ...], np.ndarray]:

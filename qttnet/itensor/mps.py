@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 import qttnet as qt
-from qttnet.errors import QTTError, check_choice, check_integer
 from qttnet.io.indices import Index, indices_of
 from qttnet.itensor.sites import Sites, checked_sites, layout_for
+from qttnet.support.errors import QTTError, check_choice, check_integer
 from qttnet.trains.qtt import QTT, require_train
 
 _DIMENSIONS = {"Qubit": 2, "S=1/2": 2, "S=1": 3, "Fermion": 2, "Electron": 4, "tJ": 3}

@@ -6,10 +6,10 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import qttnet as qt
-from qttnet.errors import QTTError, check_choice, check_real
 from qttnet.grids.axis import Axis
 from qttnet.itensor.mps import limits, method_of
 from qttnet.itensor.sites import Sites, Workspace, checked_sites, layout_for, target_sites
+from qttnet.support.errors import QTTError, check_choice, check_real
 from qttnet.trains.qtt import QTT
 from qttnet.transforms.ordering import running_sum_operator
 

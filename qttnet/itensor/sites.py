@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from qttnet.errors import QTTError
 from qttnet.grids.axis import Axis, Digit
 from qttnet.grids.layout import Layout
 from qttnet.io.indices import Index, indices_of, layout_of, with_indices
+from qttnet.support.errors import QTTError
 from qttnet.trains.qtt import QTT, require_train
 
 Sites = Sequence[Index]

@@ -6,9 +6,9 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from qttnet.kernels import backend
 from qttnet.kernels import cores as exact
-from qttnet.kernels.backend import Array, Cores
+from qttnet.kernels.linalg import backend
+from qttnet.kernels.linalg.backend import Array, Cores
 
 # Anything hashable: a digit, or a digit marked as a row or a column.
 Label = Any

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qttnet.kernels import backend
-from qttnet.kernels.backend import Array, Cores
+from qttnet.kernels.linalg import backend
+from qttnet.kernels.linalg.backend import Array, Cores
 
 _POINTS_PER_BATCH = 2**11
 

@@ -13,14 +13,14 @@ from typing import Any
 
 import numpy as np
 
-from qttnet.checkpoint import Checkpoint, packed, unpacked
-from qttnet.errors import QTTError
 from qttnet.grids.layout import Layout
-from qttnet.kernels.backend import Cores
+from qttnet.kernels.linalg.backend import Cores
 from qttnet.patches import boxes
 from qttnet.patches.boxes import Box
-from qttnet.progress import progress
-from qttnet.workers import Workers
+from qttnet.support.checkpoint import Checkpoint, packed, unpacked
+from qttnet.support.errors import QTTError
+from qttnet.support.progress import progress
+from qttnet.support.workers import Workers
 
 MAX_PATCHES = 2**16
 _FAILURES_BEFORE_PROBING = 20

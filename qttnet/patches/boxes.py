@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from qttnet.errors import QTTError, check_integer
 from qttnet.grids.axis import Axis, Digit
 from qttnet.grids.layout import Layout
+from qttnet.support.errors import QTTError, check_integer
 
 # For each axis: how many leading bits are fixed, and their value. The last bit is never fixed.
 Box = tuple[tuple[int, int], ...]

@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from qttnet.grids.layout import Layout
-from qttnet.kernels import backend, rounding
 from qttnet.kernels import cores as exact
-from qttnet.kernels.backend import Cores
 from qttnet.kernels.chain import Chain
-from qttnet.kernels.truncation import Truncation
+from qttnet.kernels.linalg import backend
+from qttnet.kernels.linalg.backend import Cores
+from qttnet.kernels.linalg.truncation import Truncation
+from qttnet.kernels.rounding import chains as rounding
 from qttnet.patches import boxes
 from qttnet.patches.boxes import Box
 from qttnet.trains.qtt import QTT

@@ -9,20 +9,21 @@ from typing import Any
 
 import numpy as np
 
-from qttnet.atomic import FilePath
-from qttnet.checkpoint import Checkpoint
-from qttnet.errors import QTTError, check_integer, warn_accuracy
 from qttnet.grids.axis import Axis
 from qttnet.grids.layout import Layout, as_layout
-from qttnet.kernels import backend, rounding
 from qttnet.kernels import cores as exact
-from qttnet.kernels.backend import Cores
-from qttnet.kernels.truncation import SMALLEST_TOL, Truncation
-from qttnet.notebook import html_table
+from qttnet.kernels.linalg import backend
+from qttnet.kernels.linalg.backend import Cores
+from qttnet.kernels.linalg.truncation import SMALLEST_TOL, Truncation
+from qttnet.kernels.rounding import chains as rounding
 from qttnet.patches import boxes, sources
 from qttnet.patches.adaptive import MAX_PATCHES, Outcome, Splitter, Task
 from qttnet.patches.boxes import Box
 from qttnet.patches.patch import Patch, accumulated, evaluate
+from qttnet.support.atomic import FilePath
+from qttnet.support.checkpoint import Checkpoint
+from qttnet.support.errors import QTTError, check_integer, warn_accuracy
+from qttnet.support.notebook import html_table
 from qttnet.trains.callbacks import OnIndices, checked_pivots
 from qttnet.trains.dense import checked_array
 from qttnet.trains.function import GridFunction

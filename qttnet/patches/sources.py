@@ -10,12 +10,12 @@ import numpy as np
 
 from qttnet.grids.layout import Layout
 from qttnet.grids.probing import probe_points
-from qttnet.kernels import backend
 from qttnet.kernels import cores as exact
-from qttnet.kernels.backend import Cores
-from qttnet.kernels.cross import Cross, Search
-from qttnet.kernels.oracles import IndexOracle
-from qttnet.kernels.truncation import DEFAULT_CAP, Truncation
+from qttnet.kernels.cross.old import Cross, Search
+from qttnet.kernels.cross.oracles import IndexOracle
+from qttnet.kernels.linalg import backend
+from qttnet.kernels.linalg.backend import Cores
+from qttnet.kernels.linalg.truncation import DEFAULT_CAP, Truncation
 from qttnet.patches import boxes
 from qttnet.patches.adaptive import Outcome, Task
 from qttnet.patches.patch import Patch, relative_to, rounded

@@ -10,17 +10,17 @@ from functools import partial
 from typing import Any
 
 import qttnet as qt
-from qttnet.errors import AccuracyWarning, QTTError, check_integer
 from qttnet.grids.axis import Axis
 from qttnet.grids.layout import Layout
-from qttnet.kernels import rounding
-from qttnet.kernels.truncation import Truncation
+from qttnet.kernels.linalg.truncation import Truncation
+from qttnet.kernels.rounding import chains as rounding
 from qttnet.patches import boxes, sources
 from qttnet.patches.adaptive import Outcome, Splitter, Task
 from qttnet.patches.boxes import Box
 from qttnet.patches.patch import Patch, accumulated, rounded
 from qttnet.patches.patched import PatchedQTT, as_patched
-from qttnet.progress import progress
+from qttnet.support.errors import AccuracyWarning, QTTError, check_integer
+from qttnet.support.progress import progress
 from qttnet.trains.arithmetic import added, checked_settings, multiplied
 from qttnet.trains.callbacks import Checked, checked_pivots
 from qttnet.trains.einsum import contract_equation, labelled, parse

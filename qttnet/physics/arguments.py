@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from qttnet.errors import QTTError, check_choice
 from qttnet.grids.axis import Axis
 from qttnet.grids.grid import require_same_grid
 from qttnet.physics.frequencies import check_vertex_box
+from qttnet.support.errors import QTTError, check_choice
 from qttnet.trains.qtt import QTT, require_train
 from qttnet.transforms.substitute import substitute
 

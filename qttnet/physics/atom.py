@@ -9,14 +9,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qttnet.errors import QTTError, check_choice, check_integer, check_positive, check_real
 from qttnet.grids.axis import Axis
 from qttnet.grids.layout import Layout
-from qttnet.kernels.contraction import Settings, contract
-from qttnet.kernels.oracles import IndexOracle
-from qttnet.kernels.rearrange import rearrange
-from qttnet.kernels.rounding import round_cores
-from qttnet.kernels.truncation import SMALLEST_TOL, Truncation
+from qttnet.kernels.cross.oracles import IndexOracle
+from qttnet.kernels.linalg.truncation import SMALLEST_TOL, Truncation
+from qttnet.kernels.products.contraction import Settings, contract
+from qttnet.kernels.rounding.chains import round_cores
+from qttnet.kernels.rounding.rearrange import rearrange
 from qttnet.physics import atom_formulas as formulas
 from qttnet.physics.frequencies import (
     check_box,
@@ -24,6 +23,7 @@ from qttnet.physics.frequencies import (
     telling_points,
     vertex_truncation,
 )
+from qttnet.support.errors import QTTError, check_choice, check_integer, check_positive, check_real
 from qttnet.trains.matching import places_of
 from qttnet.trains.qtt import QTT
 from qttnet.trains.sampling import interpolate, search_on

@@ -10,21 +10,22 @@ from typing import Any
 
 import numpy as np
 
-from qttnet.errors import ConvergenceError, check_integer
 from qttnet.grids.grid import require_same_grid
-from qttnet.kernels import backend, rounding
 from qttnet.kernels import cores as exact
-from qttnet.kernels.backend import Cores
-from qttnet.kernels.contraction import Settings, contract
-from qttnet.kernels.gmres import Space, gmres
-from qttnet.kernels.rearrange import rearrange
-from qttnet.kernels.truncation import Truncation
+from qttnet.kernels.linalg import backend
+from qttnet.kernels.linalg.backend import Cores
+from qttnet.kernels.linalg.truncation import Truncation
+from qttnet.kernels.products.contraction import Settings, contract
+from qttnet.kernels.rounding import chains as rounding
+from qttnet.kernels.rounding.rearrange import rearrange
+from qttnet.kernels.solvers.gmres import Space, gmres
 from qttnet.physics.frequencies import (
     check_box,
     check_vertex_box,
     telling_points,
     vertex_truncation,
 )
+from qttnet.support.errors import ConvergenceError, check_integer
 from qttnet.trains.arithmetic import add, checked_settings
 from qttnet.trains.einsum import contract_equation, einsum, labelled, parse
 from qttnet.trains.matching import places_of

@@ -14,14 +14,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import expit
 
-from qttnet.errors import QTTError, check_real
 from qttnet.grids.axis import Axis
 from qttnet.grids.layout import Layout
-from qttnet.kernels import backend
-from qttnet.kernels.truncation import Truncation
-from qttnet.notebook import html_table
+from qttnet.kernels.linalg import backend
+from qttnet.kernels.linalg.truncation import Truncation
 from qttnet.physics.poles import poles
 from qttnet.physics.quadrature import Branches, dagger, spike, unit_matrix
+from qttnet.support.errors import QTTError, check_real
+from qttnet.support.notebook import html_table
 from qttnet.trains.arithmetic import add, compress, multiply, norm
 from qttnet.trains.constructors import constant, exponential, lone_axis
 from qttnet.trains.einsum import einsum

@@ -8,14 +8,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from qttnet.atomic import FilePath
-from qttnet.checkpoint import Checkpoint, packed, samples_of, unpacked
-from qttnet.errors import QTTError, check_integer
-from qttnet.kernels.truncation import Truncation
+from qttnet.grids.probing import samples_of
+from qttnet.kernels.linalg.truncation import Truncation
 from qttnet.physics.contour import COMPONENTS, ContourFunction
 from qttnet.physics.mixing import Anderson
 from qttnet.physics.quadrature import Branches, from_blocks, unit_matrix
-from qttnet.progress import progress
+from qttnet.support.atomic import FilePath
+from qttnet.support.checkpoint import Checkpoint, packed, unpacked
+from qttnet.support.errors import QTTError, check_integer
+from qttnet.support.progress import progress
 from qttnet.trains.arithmetic import add, compress, distance, multiply, norm
 from qttnet.trains.constructors import constant
 from qttnet.trains.einsum import einsum

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from qttnet.errors import QTTError, check_real
 from qttnet.grids.axis import Axis
 from qttnet.grids.layout import Layout
-from qttnet.kernels.truncation import Truncation
+from qttnet.kernels.linalg.truncation import Truncation
+from qttnet.support.errors import QTTError, check_real
 from qttnet.trains.arithmetic import add, multiply
 from qttnet.trains.qtt import QTT, require_train
 from qttnet.transforms.affine import reverse

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from qttnet.atomic import FilePath, checked_path
-from qttnet.errors import QTTError, check_choice, check_integer
 from qttnet.grids.axis import Axis
-from qttnet.kernels.truncation import Truncation
+from qttnet.kernels.linalg.truncation import Truncation
 from qttnet.physics.dyson_patches import by_frequencies, by_patches
 from qttnet.physics.dyson_system import dyson_system
+from qttnet.support.atomic import FilePath, checked_path
+from qttnet.support.errors import QTTError, check_choice, check_integer
 from qttnet.trains.qtt import QTT
 from qttnet.trains.solution import Solution, check_rtol
 

@@ -7,21 +7,22 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-from qttnet.atomic import FilePath
-from qttnet.checkpoint import Checkpoint, samples_of
-from qttnet.errors import ConvergenceError
 from qttnet.grids.axis import Axis
-from qttnet.kernels import rounding
-from qttnet.kernels.truncation import Truncation
+from qttnet.grids.probing import samples_of
+from qttnet.kernels.linalg.truncation import Truncation
+from qttnet.kernels.rounding import chains as rounding
 from qttnet.patches import boxes
 from qttnet.patches.adaptive import Outcome, Splitter, Task
 from qttnet.patches.patch import Patch
 from qttnet.patches.patched import PatchedQTT, as_patched
 from qttnet.physics.dyson_system import System
-from qttnet.progress import progress
+from qttnet.support.atomic import FilePath
+from qttnet.support.checkpoint import Checkpoint
+from qttnet.support.errors import ConvergenceError
+from qttnet.support.progress import progress
+from qttnet.support.workers import Workers
 from qttnet.trains.qtt import QTT
 from qttnet.trains.solution import Solution
-from qttnet.workers import Workers
 
 
 def _checkpoint(path: FilePath | None, systems: Sequence[System], settings: str) -> Checkpoint:

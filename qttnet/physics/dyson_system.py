@@ -7,14 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from qttnet.errors import NotFiniteError, QTTError, check_number, check_real
 from qttnet.grids.axis import Axis
 from qttnet.grids.layout import Layout
-from qttnet.kernels import backend, rounding
 from qttnet.kernels import cores as exact
-from qttnet.kernels.cross import Cross
-from qttnet.kernels.sweep_solver import residual
-from qttnet.kernels.truncation import DEFAULT_CAP, FINEST, Truncation
+from qttnet.kernels.cross.old import Cross
+from qttnet.kernels.linalg import backend
+from qttnet.kernels.linalg.truncation import DEFAULT_CAP, FINEST, Truncation
+from qttnet.kernels.rounding import chains as rounding
+from qttnet.kernels.solvers.sweeps import residual
+from qttnet.support.errors import NotFiniteError, QTTError, check_number, check_real
 from qttnet.trains.arithmetic import added, multiplied, relaid
 from qttnet.trains.constructors import constant
 from qttnet.trains.dense import from_array

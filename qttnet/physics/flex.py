@@ -9,17 +9,24 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import expit
 
-from qttnet.atomic import FilePath
-from qttnet.checkpoint import Checkpoint, packed, samples_of, unpacked
-from qttnet.errors import ConvergenceError, QTTError, check_integer, check_real, warn_accuracy
 from qttnet.grids.axis import MAX_BITS, Axis
 from qttnet.grids.layout import Layout, as_layout
-from qttnet.kernels.truncation import Truncation
+from qttnet.grids.probing import samples_of
+from qttnet.kernels.linalg.truncation import Truncation
 from qttnet.physics.diagrams import Diagrams, split_axes
 from qttnet.physics.flex_state import FlexState, working_layout
 from qttnet.physics.mixing import Anderson
 from qttnet.physics.tight_binding import TightBinding
-from qttnet.progress import progress
+from qttnet.support.atomic import FilePath
+from qttnet.support.checkpoint import Checkpoint, packed, unpacked
+from qttnet.support.errors import (
+    ConvergenceError,
+    QTTError,
+    check_integer,
+    check_real,
+    warn_accuracy,
+)
+from qttnet.support.progress import progress
 from qttnet.trains.arithmetic import add, max_abs, multiply, norm
 from qttnet.trains.constructors import constant
 from qttnet.trains.einsum import einsum

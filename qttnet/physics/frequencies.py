@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from qttnet.errors import QTTError
 from qttnet.grids.layout import Layout
 from qttnet.grids.probing import spread
-from qttnet.kernels.truncation import Truncation
+from qttnet.kernels.linalg.truncation import Truncation
+from qttnet.support.errors import QTTError
 
 # Beyond this size the constant background outweighs a vertex's structure in the 2-norm.
 LARGEST_TWO_NORM_GRID = 2**18

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from qttnet.kernels import cores as exact
-from qttnet.kernels.backend import Cores
-from qttnet.kernels.rounding import round_many
-from qttnet.kernels.truncation import Truncation
+from qttnet.kernels.linalg.backend import Cores
+from qttnet.kernels.linalg.truncation import Truncation
+from qttnet.kernels.rounding.chains import round_many
 from qttnet.trains.qtt import QTT
 
 

@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qttnet.errors import QTTError
 from qttnet.grids.axis import Axis
 from qttnet.grids.layout import Layout
-from qttnet.kernels.backend import Cores
-from qttnet.kernels.rounding import round_cores, round_products
-from qttnet.kernels.truncation import Truncation
+from qttnet.kernels.linalg.backend import Cores
+from qttnet.kernels.linalg.truncation import Truncation
+from qttnet.kernels.rounding.chains import round_cores, round_products
+from qttnet.support.errors import QTTError
 from qttnet.trains.constructors import lone_axis
 from qttnet.trains.qtt import QTT
 from qttnet.trains.sampling import from_function

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qttnet.atomic import FilePath
-from qttnet.errors import QTTError, check_choice
 from qttnet.grids.axis import Axis
 from qttnet.grids.layout import Layout, as_layout
 from qttnet.io.wannier import read_hoppings
-from qttnet.kernels.rounding import round_products
-from qttnet.kernels.truncation import Truncation
+from qttnet.kernels.linalg.truncation import Truncation
+from qttnet.kernels.rounding.chains import round_products
+from qttnet.support.atomic import FilePath
+from qttnet.support.errors import QTTError, check_choice
 from qttnet.trains.arithmetic import relaid
 from qttnet.trains.qtt import QTT
 from qttnet.transforms.fourier import fourier

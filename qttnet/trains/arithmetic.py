@@ -7,15 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from qttnet.errors import QTTError, check_choice, check_integer
 from qttnet.grids.layout import Layout
-from qttnet.kernels import backend, rounding
 from qttnet.kernels import cores as exact
-from qttnet.kernels.backend import Cores
-from qttnet.kernels.contraction import Settings, contract
-from qttnet.kernels.product import METHODS
-from qttnet.kernels.rearrange import rearrange
-from qttnet.kernels.truncation import FINEST, Truncation
+from qttnet.kernels.linalg import backend
+from qttnet.kernels.linalg.backend import Cores
+from qttnet.kernels.linalg.truncation import FINEST, Truncation
+from qttnet.kernels.products.contraction import Settings, contract
+from qttnet.kernels.products.methods import METHODS
+from qttnet.kernels.rounding import chains as rounding
+from qttnet.kernels.rounding.rearrange import rearrange
+from qttnet.support.errors import QTTError, check_choice, check_integer
 from qttnet.trains.function import GridFunction, checked_scalar, is_scalar
 from qttnet.trains.matching import broadcast, joint_layout, places_of
 from qttnet.trains.operator import QTTOperator, require_operator

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from qttnet.errors import NotFiniteError, QTTError
 from qttnet.grids.axis import Axis
 from qttnet.grids.grid import Grid
+from qttnet.support.errors import NotFiniteError, QTTError
 
 _SCALAR_ONLY_SIGNS = ("truth value of an array", "converted to Python scalars", "scalar index")
 

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import quimb.tensor as qtn
 
-from qttnet.errors import QTTError, check_number
 from qttnet.grids.axis import Axis
 from qttnet.grids.layout import Layout, as_layout
-from qttnet.kernels import backend
-from qttnet.kernels.backend import Cores
+from qttnet.kernels.linalg import backend
+from qttnet.kernels.linalg.backend import Cores
+from qttnet.support.errors import QTTError, check_number
 from qttnet.trains import network
 from qttnet.trains.qtt import QTT
 from qttnet.trains.verbs import verb

@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from qttnet.errors import QTTError, check_choice
 from qttnet.grids.axis import Axis
 from qttnet.grids.grid import Grid
 from qttnet.grids.layout import Layout, as_layout
-from qttnet.kernels import backend
-from qttnet.kernels.backend import Array
-from qttnet.kernels.truncation import Truncation
-from qttnet.kernels.ttsvd import tt_svd
-from qttnet.memory import available_bytes, require_memory
+from qttnet.kernels.linalg import backend
+from qttnet.kernels.linalg.backend import Array
+from qttnet.kernels.linalg.truncation import Truncation
+from qttnet.kernels.rounding.ttsvd import tt_svd
+from qttnet.support.errors import QTTError, check_choice
+from qttnet.support.memory import available_bytes, require_memory
 from qttnet.trains.qtt import QTT
 from qttnet.trains.verbs import verb
 

@@ -5,16 +5,16 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import Any
 
-from qttnet.errors import QTTError
 from qttnet.grids.axis import Axis, Digit
 from qttnet.grids.grid import require_same_grid
 from qttnet.kernels import cores as exact
 from qttnet.kernels.chain import Chain
-from qttnet.kernels.contraction import Settings, contract, diagonal
-from qttnet.kernels.plans import pair_order
-from qttnet.kernels.rearrange import rearrange
-from qttnet.kernels.rounding import round_cores
-from qttnet.kernels.truncation import Truncation
+from qttnet.kernels.linalg.plans import pair_order
+from qttnet.kernels.linalg.truncation import Truncation
+from qttnet.kernels.products.contraction import Settings, contract, diagonal
+from qttnet.kernels.rounding.chains import round_cores
+from qttnet.kernels.rounding.rearrange import rearrange
+from qttnet.support.errors import QTTError
 from qttnet.trains.arithmetic import checked_settings
 from qttnet.trains.matching import places_of
 from qttnet.trains.qtt import QTT, require_train

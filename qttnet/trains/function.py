@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from qttnet.errors import QTTError, check_number
-from qttnet.kernels import backend
-from qttnet.kernels.backend import Array
-from qttnet.memory import require_memory
+from qttnet.kernels.linalg import backend
+from qttnet.kernels.linalg.backend import Array
+from qttnet.support.errors import QTTError, check_number
+from qttnet.support.memory import require_memory
 
 
 def is_scalar(value: Any) -> bool:

@@ -16,9 +16,9 @@ import autoray as ar
 import numpy as np
 import quimb.tensor as qtn
 
-from qttnet.errors import QTTError, check_choice
-from qttnet.kernels import backend
-from qttnet.kernels.backend import Array
+from qttnet.kernels.linalg import backend
+from qttnet.kernels.linalg.backend import Array
+from qttnet.support.errors import QTTError, check_choice
 
 Class = TypeVar("Class", bound=type)
 

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import quimb.tensor as qtn
 
-from qttnet.errors import QTTError
 from qttnet.grids.axis import Axis, Digit
 from qttnet.grids.grid import require_same_grid
 from qttnet.grids.layout import Layout, as_layout
-from qttnet.kernels import backend
 from qttnet.kernels.chain import Chain
-from qttnet.kernels.contraction import Settings, contract
-from qttnet.kernels.rearrange import rearrange
-from qttnet.kernels.truncation import Truncation
-from qttnet.kernels.ttsvd import tt_svd
+from qttnet.kernels.linalg import backend
+from qttnet.kernels.linalg.truncation import Truncation
+from qttnet.kernels.products.contraction import Settings, contract
+from qttnet.kernels.rounding.rearrange import rearrange
+from qttnet.kernels.rounding.ttsvd import tt_svd
+from qttnet.support.errors import QTTError
 from qttnet.trains import network
 from qttnet.trains.arithmetic import checked_settings
 from qttnet.trains.constructors import require_finite

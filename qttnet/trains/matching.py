@@ -10,12 +10,12 @@ import numpy as np
 from qttnet.grids.axis import Axis, Digit
 from qttnet.grids.grid import require_same_grid
 from qttnet.grids.layout import Layout
-from qttnet.kernels import backend
-from qttnet.kernels.backend import Cores
 from qttnet.kernels.chain import Chain
-from qttnet.kernels.contraction import Places, Settings, contract
-from qttnet.kernels.rearrange import rearrange
-from qttnet.kernels.truncation import Truncation
+from qttnet.kernels.linalg import backend
+from qttnet.kernels.linalg.backend import Cores
+from qttnet.kernels.linalg.truncation import Truncation
+from qttnet.kernels.products.contraction import Places, Settings, contract
+from qttnet.kernels.rounding.rearrange import rearrange
 from qttnet.trains.qtt import QTT
 
 

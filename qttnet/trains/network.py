@@ -10,11 +10,11 @@ from typing import Any
 
 import quimb.tensor as qtn
 
-from qttnet.errors import QTTError
 from qttnet.grids.grid import Grid
-from qttnet.kernels import backend
 from qttnet.kernels import cores as exact
-from qttnet.kernels.backend import Array, Cores
+from qttnet.kernels.linalg import backend
+from qttnet.kernels.linalg.backend import Array, Cores
+from qttnet.support.errors import QTTError
 
 
 @lru_cache(maxsize=256)

@@ -7,16 +7,16 @@ from typing import Any
 
 import quimb.tensor as qtn
 
-from qttnet.errors import QTTError
 from qttnet.grids.layout import Layout
-from qttnet.kernels import backend
 from qttnet.kernels import cores as exact
-from qttnet.kernels.backend import Array, Cores
 from qttnet.kernels.chain import Chain
-from qttnet.kernels.rearrange import rearrange
-from qttnet.kernels.rounding import round_sum
-from qttnet.kernels.truncation import Truncation
-from qttnet.memory import require_memory
+from qttnet.kernels.linalg import backend
+from qttnet.kernels.linalg.backend import Array, Cores
+from qttnet.kernels.linalg.truncation import Truncation
+from qttnet.kernels.rounding.chains import round_sum
+from qttnet.kernels.rounding.rearrange import rearrange
+from qttnet.support.errors import QTTError
+from qttnet.support.memory import require_memory
 from qttnet.trains import network
 from qttnet.trains.function import checked_scalar, is_scalar
 from qttnet.trains.inherited import QuimbNetwork, guard_inherited

@@ -9,17 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from qttnet.errors import QTTError, check_integer, warn_accuracy
 from qttnet.grids.axis import Axis
 from qttnet.grids.grid import Grid
 from qttnet.grids.layout import Layout, as_layout
 from qttnet.grids.probing import probe_points
-from qttnet.kernels import backend, rounding
 from qttnet.kernels import cores as exact
-from qttnet.kernels.backend import Cores
-from qttnet.kernels.cross import Cross, Interpolant, Search
-from qttnet.kernels.oracles import IndexOracle, Oracle, TrainOracle
-from qttnet.kernels.truncation import DEFAULT_CAP, SMALLEST_TOL, Truncation
+from qttnet.kernels.cross.old import Cross, Interpolant, Search
+from qttnet.kernels.cross.oracles import IndexOracle, Oracle, TrainOracle
+from qttnet.kernels.linalg import backend
+from qttnet.kernels.linalg.backend import Cores
+from qttnet.kernels.linalg.truncation import DEFAULT_CAP, SMALLEST_TOL, Truncation
+from qttnet.kernels.rounding import chains as rounding
+from qttnet.support.errors import QTTError, check_integer, warn_accuracy
 from qttnet.trains.callbacks import Checked, OnIndices, checked_pivots
 from qttnet.trains.function import checked_scalar, is_scalar
 from qttnet.trains.matching import broadcast, joint_layout

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from qttnet.errors import ConvergenceError, QTTError, check_real
+from qttnet.support.errors import ConvergenceError, QTTError, check_real
 
 
 @dataclass(frozen=True)

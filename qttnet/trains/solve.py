@@ -6,15 +6,16 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from qttnet.errors import QTTError, check_choice, check_integer
 from qttnet.grids.layout import Layout
-from qttnet.kernels import backend, rounding
 from qttnet.kernels import cores as exact
-from qttnet.kernels.backend import Cores
-from qttnet.kernels.gmres import Space, gmres
-from qttnet.kernels.rearrange import rearrange
-from qttnet.kernels.sweep_solver import applied, relative_residual, residual, solve_by_sweeps
-from qttnet.kernels.truncation import DEFAULT_CAP, FINEST, Truncation
+from qttnet.kernels.linalg import backend
+from qttnet.kernels.linalg.backend import Cores
+from qttnet.kernels.linalg.truncation import DEFAULT_CAP, FINEST, Truncation
+from qttnet.kernels.rounding import chains as rounding
+from qttnet.kernels.rounding.rearrange import rearrange
+from qttnet.kernels.solvers.gmres import Space, gmres
+from qttnet.kernels.solvers.sweeps import applied, relative_residual, residual, solve_by_sweeps
+from qttnet.support.errors import QTTError, check_choice, check_integer
 from qttnet.trains.linear import on_backend_of
 from qttnet.trains.operator import QTTOperator, labelled_sites, require_operator
 from qttnet.trains.qtt import QTT, require_train

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qttnet.kernels.chain import Chain, Label, Site
-from qttnet.memory import require_memory
+from qttnet.support.memory import require_memory
 
 
 @dataclass(frozen=True)

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from qttnet.errors import QTTError, check_choice, check_integer
 from qttnet.grids.axis import Axis
 from qttnet.grids.layout import Layout, as_layout
 from qttnet.kernels.chain import Chain
-from qttnet.kernels.contraction import Settings
-from qttnet.kernels.truncation import Truncation
+from qttnet.kernels.linalg.truncation import Truncation
+from qttnet.kernels.products.contraction import Settings
+from qttnet.support.errors import QTTError, check_choice, check_integer
 from qttnet.trains.arithmetic import relaid
 from qttnet.trains.linear import apply_chain
 from qttnet.trains.operator import QTTOperator, labelled_sites

@@ -8,14 +8,14 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Any
 
-from qttnet.errors import QTTError, check_choice, check_real
 from qttnet.grids.axis import Axis
 from qttnet.grids.grid import checked_axes, require_same_grid
 from qttnet.grids.layout import Layout
-from qttnet.kernels import backend
 from qttnet.kernels.chain import Chain
-from qttnet.kernels.contraction import Settings
-from qttnet.kernels.truncation import DEFAULT_CUTOFF, Truncation
+from qttnet.kernels.linalg import backend
+from qttnet.kernels.linalg.truncation import DEFAULT_CUTOFF, Truncation
+from qttnet.kernels.products.contraction import Settings
+from qttnet.support.errors import QTTError, check_choice, check_real
 from qttnet.trains.arithmetic import compress, multiply
 from qttnet.trains.constructors import lone_axis
 from qttnet.trains.linear import apply_chain

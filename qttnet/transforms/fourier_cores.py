@@ -13,9 +13,9 @@ from functools import lru_cache
 import numpy as np
 from scipy.interpolate import BarycentricInterpolator
 
-from qttnet.kernels.backend import Cores
-from qttnet.kernels.rounding import round_cores
-from qttnet.kernels.truncation import Truncation
+from qttnet.kernels.linalg.backend import Cores
+from qttnet.kernels.linalg.truncation import Truncation
+from qttnet.kernels.rounding.chains import round_cores
 
 _NODES = 26
 

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from qttnet.errors import QTTError, check_choice
 from qttnet.grids.axis import Axis
-from qttnet.kernels import backend
-from qttnet.kernels.truncation import FINEST, SMALLEST_TOL, Truncation
+from qttnet.kernels.linalg import backend
+from qttnet.kernels.linalg.truncation import FINEST, SMALLEST_TOL, Truncation
+from qttnet.support.errors import QTTError, check_choice
 from qttnet.trains.arithmetic import added, multiplied
 from qttnet.trains.function import checked_scalar, is_scalar
 from qttnet.trains.qtt import QTT, require_train

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from qttnet.errors import QTTError, check_real
 from qttnet.grids.axis import Axis
 from qttnet.grids.grid import require_same_grid
 from qttnet.grids.layout import Layout, as_layout
-from qttnet.kernels.backend import Cores
 from qttnet.kernels.chain import Chain
-from qttnet.kernels.contraction import Settings
-from qttnet.kernels.truncation import SMALLEST_TOL, Truncation
+from qttnet.kernels.linalg.backend import Cores
+from qttnet.kernels.linalg.truncation import SMALLEST_TOL, Truncation
+from qttnet.kernels.products.contraction import Settings
+from qttnet.support.errors import QTTError, check_real
 from qttnet.trains.arithmetic import added
 from qttnet.trains.linear import apply_chain
 from qttnet.trains.matching import broadcast

@@ -7,10 +7,10 @@ import math
 from collections.abc import Mapping
 from fractions import Fraction
 
-from qttnet.errors import QTTError, check_real
 from qttnet.grids.axis import Axis
 from qttnet.grids.layout import Layout, as_layout
-from qttnet.kernels.truncation import Truncation
+from qttnet.kernels.linalg.truncation import Truncation
+from qttnet.support.errors import QTTError, check_real
 from qttnet.trains.qtt import QTT, require_train
 from qttnet.trains.verbs import verb
 from qttnet.transforms.affine import Boundary, Row, boundaries, change_indices

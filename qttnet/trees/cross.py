@@ -7,11 +7,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from qttnet.kernels import backend, tree
-from qttnet.kernels.backend import Cores
-from qttnet.kernels.cross import Cross, Pivots, Search
-from qttnet.kernels.rrlu import Skeleton, skeleton
-from qttnet.progress import progress
+from qttnet.kernels.cross.old import Cross, Pivots, Search
+from qttnet.kernels.linalg import backend
+from qttnet.kernels.linalg.backend import Cores
+from qttnet.kernels.linalg.rrlu import Skeleton, skeleton
+from qttnet.kernels.rounding import trees as tree
+from qttnet.support.progress import progress
 from qttnet.trees.layout import TreeLayout
 
 _SPARE_COLUMNS = 20

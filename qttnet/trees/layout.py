@@ -9,10 +9,10 @@ from typing import Any
 
 import networkx as nx
 
-from qttnet.errors import QTTError
 from qttnet.grids.axis import Axis
 from qttnet.grids.grid import Grid, Site, checked_axes, parse_site
 from qttnet.grids.layout import Layout, as_layout
+from qttnet.support.errors import QTTError
 
 
 def _bits_of(node: Any, attributes: Mapping[str, Any], names: Sequence[str]) -> Site:

@@ -8,11 +8,12 @@ import networkx as nx
 import numpy as np
 from scipy.special import entr
 
-from qttnet.errors import check_integer
 from qttnet.grids.layout import Layout
-from qttnet.kernels import backend, rounding
 from qttnet.kernels import cores as exact
-from qttnet.kernels.plans import planned
+from qttnet.kernels.linalg import backend
+from qttnet.kernels.linalg.plans import planned
+from qttnet.kernels.rounding import chains as rounding
+from qttnet.support.errors import check_integer
 from qttnet.trains.qtt import require_train
 
 

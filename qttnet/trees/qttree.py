@@ -8,17 +8,19 @@ from typing import Any
 import numpy as np
 import quimb.tensor as qtn
 
-from qttnet.errors import QTTError
 from qttnet.grids.axis import Axis
 from qttnet.grids.layout import Layout, as_layout
-from qttnet.kernels import backend, tree, tree_forms
 from qttnet.kernels import cores as exact
-from qttnet.kernels.backend import Array, Cores
 from qttnet.kernels.chain import Chain
-from qttnet.kernels.rearrange import rearrange
-from qttnet.kernels.rounding import round_cores
-from qttnet.kernels.truncation import Truncation
-from qttnet.notebook import html_table
+from qttnet.kernels.linalg import backend
+from qttnet.kernels.linalg.backend import Array, Cores
+from qttnet.kernels.linalg.truncation import Truncation
+from qttnet.kernels.rounding import tree_forms
+from qttnet.kernels.rounding import trees as tree
+from qttnet.kernels.rounding.chains import round_cores
+from qttnet.kernels.rounding.rearrange import rearrange
+from qttnet.support.errors import QTTError
+from qttnet.support.notebook import html_table
 from qttnet.trains import network
 from qttnet.trains.function import GridFunction
 from qttnet.trains.inherited import QuimbNetwork, guard_inherited

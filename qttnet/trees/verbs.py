@@ -10,15 +10,18 @@ from typing import Any
 
 import numpy as np
 
-from qttnet.errors import QTTError, check_number
 from qttnet.grids.axis import Axis
-from qttnet.kernels import backend, tree, tree_forms, tree_products
 from qttnet.kernels import cores as exact
-from qttnet.kernels.backend import Array, Cores
 from qttnet.kernels.chain import Chain
-from qttnet.kernels.oracles import IndexOracle
-from qttnet.kernels.truncation import Truncation
-from qttnet.memory import require_memory
+from qttnet.kernels.cross.oracles import IndexOracle
+from qttnet.kernels.linalg import backend
+from qttnet.kernels.linalg.backend import Array, Cores
+from qttnet.kernels.linalg.truncation import Truncation
+from qttnet.kernels.products import trees as tree_products
+from qttnet.kernels.rounding import tree_forms
+from qttnet.kernels.rounding import trees as tree
+from qttnet.support.errors import QTTError, check_number
+from qttnet.support.memory import require_memory
 from qttnet.trains.arithmetic import checked_settings
 from qttnet.trains.callbacks import OnIndices, checked_pivots
 from qttnet.trains.dense import checked_array

@@ -96,7 +96,7 @@ def test_capped_error_is_near_the_best(rng, method, slack):
 def test_recomputed_environments_change_nothing(rng, monkeypatch, options):
     f, g = (decaying_train(rng, cube(qt.Layout.interleaved, 5), 12, decay=0.3) for _ in range(2))
     stored = qt.matmul(f, g, max_bond=25, **options).to_array()
-    monkeypatch.setattr("qttnet.kernels.product_sweep._STORED_BYTES", 0)
+    monkeypatch.setattr("qttnet.kernels.products.sketch._STORED_BYTES", 0)
     assert error(qt.matmul(f, g, max_bond=25, **options), stored) < 1e-12
 
 

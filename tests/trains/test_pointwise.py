@@ -15,10 +15,12 @@ from references import (
 )
 
 import qttnet as qt
-from qttnet.kernels import backend, product, product_shortcuts
 from qttnet.kernels import cores as exact
-from qttnet.kernels.pairs import Pair
-from qttnet.kernels.product_check import ProductCheck
+from qttnet.kernels.linalg import backend
+from qttnet.kernels.products import methods as product
+from qttnet.kernels.products import shortcuts as product_shortcuts
+from qttnet.kernels.products.check import ProductCheck
+from qttnet.kernels.products.pairs import Pair
 
 X, Y = qt.Axis.lattice("x", 8), qt.Axis.lattice("y", 8)
 
@@ -106,7 +108,7 @@ def test_crosses_broadcast_on_any_layout(seed, dtype, by_tol):
     b = decaying_train(rng, shuffled_layout(rng, y, z), 6)
     limit = {"tol": 1e-8} if by_tol else {"cutoff": 1e-18}
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("qttnet.kernels.contraction.chosen_method", lambda *_: "cross")
+        patch.setattr("qttnet.kernels.products.contraction.chosen_method", lambda *_: "cross")
         patch.setattr(product, "sweep", lambda *_, **__: pytest.fail("the cross was refused"))
         result = qt.einsum("x y, y z -> x y z", a, b, **limit)
     assert largest_error(result, a.to_array()[:, :, None] * b.to_array()) < 1e-7

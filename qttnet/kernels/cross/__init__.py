@@ -1,0 +1,1 @@
+"""Cross interpolation: one sweep that learns any expression from its values."""

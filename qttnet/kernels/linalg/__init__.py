@@ -1,0 +1,1 @@
+"""Single matrices: factorizations, the measures of error, and contraction plans."""

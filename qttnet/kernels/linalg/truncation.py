@@ -1,0 +1,89 @@
+"""The keywords ``cutoff``, ``tol`` and ``max_bond`` as one value."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qttnet.support.errors import QTTError, check_integer, check_real, warn_accuracy
+
+DEFAULT_CUTOFF = 1e-24
+DEFAULT_CAP = 500
+SMALLEST_TOL = 1e-14
+
+
+@dataclass(frozen=True)
+class Truncation:
+    """``tol``, where set, rules instead of ``cutoff``.
+
+    ``promised`` is the accuracy that the caller spelled out: missing it earns a warning.
+    """
+
+    cutoff: float = DEFAULT_CUTOFF
+    tol: float | None = None
+    max_bond: int | None = None
+    promised: float | None = None
+
+    @classmethod
+    def of(cls, cutoff: float | None, tol: float | None, max_bond: int | None) -> Truncation:
+        if cutoff is not None and tol is not None:
+            raise QTTError(f"give cutoff={cutoff!r} or tol={tol!r}, not both")
+        if max_bond is not None:
+            max_bond = check_integer("max_bond", max_bond, 1)
+        if tol is not None:
+            if not 0 < check_real("tol", tol) < 1:
+                raise QTTError(f"tol={tol!r} must lie between 0 and 1, such as 1e-8")
+            return cls(tol=float(tol), max_bond=max_bond, promised=float(tol))
+        if cutoff is None:
+            return cls(max_bond=max_bond)
+        if not 0 <= check_real("cutoff", cutoff) < 1:
+            raise QTTError(f"cutoff={cutoff!r} must be at least 0 and below 1, such as 1e-10")
+        return cls(float(cutoff), max_bond=max_bond, promised=float(cutoff))
+
+    @property
+    def amplitude(self) -> float:
+        """The allowed relative error, not squared."""
+        return self.cutoff**0.5 if self.tol is None else self.tol
+
+    @property
+    def is_lossless(self) -> bool:
+        """Whether the caller asked for no loss beyond the default's."""
+        return self.tol is None and self.max_bond is None and not self.promised
+
+    def tighter(self, factor: float) -> Truncation:
+        """For a step that may use only 1/factor of the error. Stays above rounding noise."""
+        if self.tol is not None:
+            return replace(self, tol=max(self.tol / factor, min(self.tol, SMALLEST_TOL)))
+        return replace(self, cutoff=max(self.cutoff / factor**2, min(self.cutoff, 1e-29)))
+
+    def widened(self, factor: float | None) -> Truncation:
+        """With the cap raised by a factor, or with None lifted."""
+        if factor is None or self.max_bond is None:
+            return replace(self, max_bond=None)
+        return replace(self, max_bond=int(factor * self.max_bond) + 1)
+
+    def rank(self, weights: np.ndarray, floor: float = 0.0) -> tuple[int, float]:
+        """How many descending weights to keep, and the relative loss if the cap decided."""
+        tails = weights[::-1].cumsum()
+        allowed = max(self.cutoff * tails[-1], floor)
+        rank = max(len(tails) - int(tails.searchsorted(allowed, "right")), 1)
+        if self.max_bond is None or rank <= self.max_bond:
+            return rank, 0.0
+        return self.max_bond, float(tails[-self.max_bond - 1] / tails[-1])
+
+    def report(self, reached: float) -> None:
+        """Warn if ``reached``, in the units of the ruling keyword, breaks the promise."""
+        if self.promised is None or reached <= self.promised:
+            return
+        cause = "rounding noise" if self.max_bond is None else f"max_bond={self.max_bond}"
+        keyword, measure = ("cutoff", "discarded weight") if self.tol is None else ("tol", "error")
+        warn_accuracy(
+            f"{cause} kept {keyword}={self.promised:g} from being met: "
+            f"the relative {measure} is about {reached:.2g}",
+            reached,
+        )
+
+
+# As fine as double precision resolves: for steps that are meant to lose nothing.
+FINEST = Truncation(1e-29)

@@ -1,0 +1,1 @@
+"""Products of two networks, with or without sums."""

@@ -1,0 +1,225 @@
+"""The contraction engine: two labelled chains are lined up site by site, and multiplied."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+from qttnet.kernels import cores as exact
+from qttnet.kernels.chain import Chain, Label, Site
+from qttnet.kernels.linalg import backend
+from qttnet.kernels.linalg.backend import Array
+from qttnet.kernels.linalg.gauges import InterpolatingGauge
+from qttnet.kernels.linalg.plans import pair_order
+from qttnet.kernels.linalg.truncation import SMALLEST_TOL, Truncation
+from qttnet.kernels.products import sums
+from qttnet.kernels.products.methods import chosen_method, contract_all, product
+from qttnet.kernels.products.pairs import Pair
+from qttnet.kernels.rounding.chains import canonical, find_peak
+from qttnet.kernels.rounding.rearrange import inversions, rearrange
+
+# Where a kept digit would like to be: its length scale, then the position of its axis.
+Places = Mapping[Label, tuple[int, int]]
+
+
+@dataclass(frozen=True)
+class Settings:
+    truncation: Truncation
+    method: str = "auto"
+    seed: int = 0
+
+
+def _anchors(chain: Chain, shared: Collection[Label]) -> list[frozenset[Label]]:
+    groups = (frozenset(label for label in site if label in shared) for site in chain.sites)
+    return [group for group in groups if group]
+
+
+def _conformed(chain: Chain, leader: Chain, shared: set[Label], truncation: Truncation) -> Chain:
+    """``chain`` with the shared digits in the leader's order and grouping.
+
+    Its other digits stay with the shared digit that they were next to.
+    """
+    anchors = _anchors(leader, shared)
+    if _anchors(chain, shared) == anchors:
+        return chain
+    position = {label: n for n, group in enumerate(anchors) for label in group}
+    order = [position[label] for label in chain.labels if label in shared]
+    if inversions(order[::-1]) < inversions(order):
+        chain = chain.mirrored()
+    groups: list[list[Label]] = [[] for _ in anchors]
+    followers: dict[int, list[Site]] = {n: [] for n in range(-1, len(anchors))}
+    home = -1
+    for site in chain.sites:
+        homes = [position[label] for label in site if label in shared]
+        if not homes:
+            followers[home].append(site)
+            continue
+        home = homes[0]
+        for label in site:
+            home = position.get(label, home)
+            groups[home].append(label)
+    sites = followers[-1] + [s for n, g in enumerate(groups) for s in (tuple(g), *followers[n])]
+    return rearrange(chain, sites, truncation)
+
+
+def _merged(a: Chain, b: Chain, shared: set[Label], places: Places) -> Iterator[tuple]:
+    """Site numbers (m, n) in the product's order. An operand that takes no part has None."""
+    m = n = 0
+    while m < len(a.sites) or n < len(b.sites):
+        free = [
+            k < len(chain.sites) and shared.isdisjoint(chain.sites[k])
+            for chain, k in ((a, m), (b, n))
+        ]
+        if all(free):
+            a_first = min(map(places.__getitem__, a.sites[m])) <= min(
+                map(places.__getitem__, b.sites[n])
+            )
+            free = [a_first, not a_first]
+        uses_a, uses_b = not free[1], not free[0]
+        yield (m if uses_a else None, n if uses_b else None)
+        m, n = m + uses_a, n + uses_b
+
+
+def _line_up(
+    a: Chain, b: Chain, steps: Sequence[tuple], places: Places
+) -> tuple[list[Pair], list[Site]]:
+    """The pairs, and the digits (p, i, j) of each."""
+    pairs, sites, bonds = [], [], [1, 1]
+    for m, n in steps:
+        in_a, in_b = (() if k is None else chain.sites[k] for chain, k in ((a, m), (b, n)))
+        both = [label for label in in_a if label in in_b]
+        kept, summed, p, c = [], [], 1, 1
+        for label in both:
+            if label in places:
+                kept.append(label)
+                p *= a.radices[label]
+            else:
+                summed.append(label)
+                c *= a.radices[label]
+        site = list(kept)
+        arrays: list[Array] = []
+        for side, (chain, k, labels) in enumerate(((a, m, in_a), (b, n, in_b))):
+            if k is None:
+                arrays.append(None)
+                continue
+            own = [label for label in labels if label not in both]
+            core = chain.ordered(k, kept + own + summed)
+            arrays.append(core.reshape(core.shape[0], p, -1, c, core.shape[2]))
+            site += own
+            bonds[side] = core.shape[2]
+        pairs.append(Pair(arrays[0], arrays[1], bonds[0 if m is None else 1], bool(site)))
+        sites.append(tuple(site))
+    return pairs, sites
+
+
+def _b_goes_first(pairs: list[Pair]) -> bool:
+    """Ask the planner which operand the environment should meet first at the dearest site."""
+    both = [(pair.a, pair.b) for pair in pairs if pair.a is not None and pair.b is not None]
+    if not both:
+        return False
+    a, b = max(both, key=lambda arrays: math.prod(arrays[0].shape) * math.prod(arrays[1].shape))
+    if a.shape[2] == b.shape[2] or a.shape[0] * b.shape[0] < 256:
+        return False
+    sizes = {"k": 2**20, **dict(zip("apicx", a.shape)), **dict(zip("bpjcy", b.shape))}
+    terms = (tuple("kab"), tuple("apicx"), tuple("bpjcy"))
+    return set(pair_order(terms, tuple("kpijxy"), tuple(sizes.items()))[0]) == {0, 2}
+
+
+def _regauged(chain: Chain, interpolating: bool) -> tuple[Chain, int]:
+    if not interpolating:
+        cores, exponent = exact.balanced(chain.cores)
+        return chain.with_cores(cores), exponent
+    cores, exponent = canonical(exact.mirror(chain.cores), InterpolatingGauge.split)
+    return chain.with_cores(exact.mirror(cores)), exponent
+
+
+def _multiplied(
+    a: Chain, b: Chain, places: Places, settings: Settings, summed_later: Collection[Label]
+) -> Chain:
+    truncation = settings.truncation
+    shared, radices = set(a.labels) & set(b.labels), {**a.radices, **b.radices}
+    steps = list(_merged(a, b, shared, places))
+    (a, a_exponent), (b, b_exponent) = (_regauged(chain, False) for chain in (a, b))
+    pairs, sites = _line_up(a, b, steps, places)
+    method, exponent = chosen_method(pairs, truncation, settings.method), a_exponent + b_exponent
+    if method != "exact":
+        if _b_goes_first(pairs):
+            a, b, steps = b, a, [step[::-1] for step in steps]
+        if truncation.tol is not None:
+            (a, a_exponent), (b, b_exponent) = (_regauged(chain, True) for chain in (a, b))
+            exponent += a_exponent + b_exponent
+        pairs, sites = _line_up(a, b, steps, places)
+    if not any(sites):
+        number = backend.times_power_of_two(contract_all(pairs), exponent)
+        return Chain([number], [()], {})
+    for pair, site in zip(pairs, sites) if summed_later else ():
+        pair.probe = sums.probe(site, radices, summed_later, pair.like)
+    cores = exact.with_exponent(product(pairs, truncation, method, settings.seed), exponent)
+    return Chain(cores, [site for site in sites if site], radices)
+
+
+def contract(
+    a: Chain, b: Chain, places: Places, settings: Settings, summed_later: Collection[Label] = ()
+) -> Chain:
+    """The product of two chains, summed over every digit that ``places`` does not list.
+
+    ``a`` leads: where the two order their shared digits differently, ``b`` is rearranged.
+    With ``tol``, sums over the digits ``summed_later`` are as accurate as the values.
+    """
+    shared = set(a.labels) & set(b.labels)
+    a, b = (
+        chain.reduced({x: None for x in chain.labels if x not in shared and x not in places})
+        for chain in (a, b)
+    )
+    cores = backend.common_type([*a.cores, *b.cores])
+    a, b = a.with_cores(cores[: len(a.cores)]), b.with_cores(cores[len(a.cores) :])
+    for number, other in ((a, b), (b, a)):
+        if not number.labels:
+            return other.with_cores(exact.scaled(other.cores, number.cores[0][0, 0, 0]))
+    b = _conformed(b, a, shared, settings.truncation.tighter(10))
+    if settings.truncation.tol is None or not summed_later:
+        result = _multiplied(a, b, places, settings, ())
+    else:
+        result = _multiplied_with_sums(a, b, places, settings, summed_later)
+    if all(len(site) == 1 for site in result.sites):
+        return result
+    sites = [tuple(sorted(site, key=lambda label: places[label][1])) for site in result.sites]
+    return Chain([result.ordered(n, site) for n, site in enumerate(sites)], sites, result.radices)
+
+
+def _multiplied_with_sums(
+    a: Chain, b: Chain, places: Places, settings: Settings, summed: Collection[Label]
+) -> Chain:
+    """``tol`` is relative to the largest entry, so sums that dwarf the values call for less."""
+    extended = _multiplied(a, b, places, settings, summed)
+    result = sums.without_sums(extended, summed)
+    largest_sum = find_peak(extended.cores)[0]
+    largest_value = find_peak(result.cores)[0]
+    if largest_sum <= 8 * largest_value:
+        return result
+    if settings.truncation.amplitude * largest_value < SMALLEST_TOL * largest_sum:
+        return _multiplied(a, b, places, settings, ())
+    tighter = replace(settings, truncation=settings.truncation.tighter(largest_sum / largest_value))
+    return sums.without_sums(_multiplied(a, b, places, tighter, summed), summed)
+
+
+def diagonal(chain: Chain, twins: Mapping[Label, Label], truncation: Truncation) -> Chain:
+    """Keep the entries where each key of ``twins`` equals its value, and drop the keys."""
+    sites = [
+        tuple(y for x in site if x not in twins for y in (x, *(t for t in twins if twins[t] == x)))
+        for site in chain.sites
+    ]
+    chain = rearrange(chain, [site for site in sites if site], truncation)
+    cores = []
+    for n, site in enumerate(chain.sites):
+        core = chain.unfolded(n)
+        groups = [
+            [x for x in site if twins.get(x, x) == label] for label in site if label not in twins
+        ]
+        sizes = [chain.radices[group[0]] ** len(group) for group in groups]
+        strides = [sum(chain.radices[g[0]] ** k for k in range(len(g))) for g in groups]
+        core = core.reshape(core.shape[0], *sizes, -1)
+        core = core[(slice(None), *(slice(None, None, stride) for stride in strides))]
+        cores.append(core.reshape(core.shape[0], -1, core.shape[-1]))
+    return Chain(cores, [tuple(x for x in s if x not in twins) for s in chain.sites], chain.radices)

@@ -1,0 +1,42 @@
+"""How wide the sweeps across a product must be."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from qttnet.kernels.linalg.truncation import Truncation
+from qttnet.kernels.products.pairs import Pair
+from qttnet.kernels.products.sketch import SPARE_COLUMNS
+
+OVERSAMPLING = 1.35
+
+
+def operand_bond(pairs: list[Pair]) -> int:
+    return max(max(pair.right_bonds) for pair in pairs)
+
+
+def product_bond(pairs: list[Pair]) -> int:
+    """The largest bond of the product before any rounding."""
+    return max(math.prod(pair.right_bonds) for pair in pairs)
+
+
+def full_bond(pairs: list[Pair]) -> int:
+    """A bond that holds the product exactly."""
+    logs = np.cumsum([math.log2(pair.dim) for pair in pairs])
+    limits = np.minimum(np.minimum(logs, logs[-1] - logs), 40)
+    return max(min(math.prod(p.right_bonds), round(2**n)) for p, n in zip(pairs, limits))
+
+
+def trial_widths(pairs: list[Pair], truncation: Truncation, oversampling: float) -> list[int]:
+    """The numbers of test vectors to try in turn. The last one is as good as is needed."""
+    last = full_bond(pairs) + SPARE_COLUMNS
+    if truncation.max_bond is not None:
+        last = min(last, int(oversampling * truncation.max_bond) + 2 * SPARE_COLUMNS)
+    width = int(1.5 * operand_bond(pairs)) + 2 * SPARE_COLUMNS
+    widths = []
+    while 1.3 * width < last:
+        widths.append(width)
+        width *= 2
+    return [*widths, last]

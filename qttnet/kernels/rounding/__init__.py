@@ -1,0 +1,1 @@
+"""Bringing a known network or array to lower bonds, or to other sites."""

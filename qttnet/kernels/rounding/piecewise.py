@@ -1,0 +1,73 @@
+"""The train of a piecewise linear function, at a cost that grows with its pieces, not its points.
+
+This is TT-SVD from the finest scale up. Of the 2^n cells of a scale, those without a break are
+mixtures of a falling and a rising ramp, so two rows stand for all of them.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from qttnet.kernels.linalg.backend import Cores
+from qttnet.kernels.linalg.gauges import gauge_for
+from qttnet.kernels.linalg.truncation import Truncation
+from qttnet.kernels.rounding.chains import round_cores
+from qttnet.support.memory import require_memory
+from qttnet.support.progress import progress
+
+
+def piecewise_linear(
+    values: Callable[[np.ndarray], np.ndarray],
+    breaks: np.ndarray,
+    bits: int,
+    truncation: Truncation,
+) -> Cores:
+    """``values(indices)`` must be linear from each index in ``breaks`` until the next."""
+    starts = np.unique(np.append(breaks[(breaks > 0) & (breaks < 2**bits)], 0))
+    lengths = np.diff(starts, append=2**bits)
+    ends = abs(np.array([values(starts), values(starts + lengths - 1)]))
+    if not (peak := ends.max()):
+        return [np.zeros((1, 2, 1)) for _ in range(bits)]
+    norm = math.sqrt(((ends / peak) ** 2).sum(0) @ lengths / 6)
+    gauge = gauge_for(truncation.widened(None).tighter(10 * math.sqrt(bits)))
+    cores = []
+    cells = np.zeros(0, np.int64)
+    ramps = np.full((2, 1), 0.5)
+    broken = np.zeros((0, 1))
+    for level in progress(range(bits), "compressing"):
+        half, top = 2**level, level == bits - 1
+        parents = (
+            np.zeros(1, np.int64)
+            if top
+            else np.unique(starts[starts % (2 * half) > 0] >> (level + 1))
+        )
+        require_memory(
+            400 * len(parents) * ramps.shape[1],
+            "compressing these samples",
+            "raise cutoff or use fewer bits",
+        )
+        children = (2 * parents[:, None] + np.arange(2)).ravel()
+        rows = (
+            np.stack([values(children * half), values(children * half + half - 1)], axis=1)
+            / peak
+            @ ramps
+        )
+        rows = rows.astype(np.result_type(rows, broken))
+        rows[np.searchsorted(children, cells)] = broken
+        rows = rows.reshape(len(parents), 2 * ramps.shape[1])
+        if top:
+            break
+        rising = np.array([[0, half - 1], [half, 2 * half - 1]]) / (2 * half - 1)
+        weight = 1.0 if truncation.tol else norm / math.sqrt(half)
+        both = np.stack([1 - rising, rising]) @ ramps * weight
+        basis, rest = gauge.truncate(np.vstack([both.reshape(2, -1), rows]).T)
+        cores.append(basis.T.reshape(-1, 2, ramps.shape[1]))
+        cells, ramps, broken = parents, rest.T[:2] / weight, rest.T[2:]
+    cores = [peak * rows.reshape(1, 2, -1), *cores[::-1]]
+    return round_cores(
+        [core.astype(rows.dtype) for core in cores],
+        truncation.tighter(1.15 if truncation.tol else math.sqrt(bits)),
+    )

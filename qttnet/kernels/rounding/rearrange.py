@@ -1,0 +1,119 @@
+"""Moving the digits of a chain to other sites."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from itertools import combinations
+
+from qttnet.kernels import cores as exact
+from qttnet.kernels.chain import Chain, Label, Site
+from qttnet.kernels.linalg import backend
+from qttnet.kernels.linalg.backend import Array
+from qttnet.kernels.linalg.gauges import InterpolatingGauge, gauge_for
+from qttnet.kernels.linalg.truncation import Truncation
+from qttnet.kernels.rounding.chains import canonical, find_peak, keeps_everything
+from qttnet.support.memory import require_memory
+from qttnet.support.progress import progress
+
+
+def inversions(order: Sequence[int]) -> int:
+    return sum(first > second for first, second in combinations(order, 2))
+
+
+def _fused(chain: Chain, sites: Sequence[Site]) -> Chain | None:
+    """The chain on ``sites``, if each of them is a run of its present sites."""
+    cores, end = [], 0
+    for site in sites:
+        start, held = end, ()
+        while len(held) < len(site):
+            held, end = (*held, *chain.sites[end]), end + 1
+        if set(held) != set(site):
+            return None
+        block = Chain([exact.fuse(chain.cores[start:end])], [held], chain.radices)
+        cores.append(block.ordered(0, site))
+    return Chain(cores, list(sites), chain.radices)
+
+
+class _Sorter:
+    """A chain of single digits that exchanges neighbours at its centre."""
+
+    def __init__(self, chain: Chain, place: dict[Label, int], truncation: Truncation) -> None:
+        self.gauge = gauge_for(truncation)
+        self.exact = keeps_everything(chain.cores, truncation)
+        self.cores, self.labels, self.exponent = [], [], 0
+        cores = chain.cores
+        if not self.exact:
+            cores, self.exponent = canonical(exact.mirror(cores), self.gauge.split)
+            cores = exact.mirror(cores)
+        if isinstance(self.gauge, InterpolatingGauge):
+            self.gauge.peak = find_peak(cores)[0]
+        rest = backend.eye(1, cores[0])
+        for n, site in enumerate(chain.sites):
+            order = sorted(site, key=place.__getitem__)
+            rest = exact.times_left(rest, chain.with_cores(cores).ordered(n, order))
+            for label in order:
+                bond, radix = rest.shape[0], chain.radices[label]
+                basis, rest = self._factor(rest.reshape(bond * radix, -1))
+                self.cores.append(basis.reshape(bond, radix, -1))
+            self.labels += order
+        self.cores[-1] = exact.times_right(self.cores[-1], rest)
+        self.centre = len(self.cores) - 1
+
+    def _factor(self, matrix: Array) -> tuple[Array, Array]:
+        return exact.trivial_split(matrix) if self.exact else self.gauge.truncate(matrix)
+
+    def _move_centre(self, target: int) -> None:
+        while self.centre != target and not self.exact:
+            n, core = self.centre, self.cores[self.centre]
+            if n < target:
+                basis, rest = self.gauge.split(core.reshape(-1, core.shape[2]))
+                self.cores[n] = basis.reshape(*core.shape[:2], -1)
+                self.cores[n + 1] = exact.times_left(rest, self.cores[n + 1])
+            else:
+                basis, rest = self.gauge.split(core.reshape(core.shape[0], -1).T)
+                self.cores[n] = basis.T.reshape(-1, *core.shape[1:])
+                self.cores[n - 1] = exact.times_right(self.cores[n - 1], rest.T)
+            self.centre += 1 if n < target else -1
+
+    def exchange(self, n: int) -> None:
+        """Exchange digits n and n + 1, and leave the centre on n."""
+        self._move_centre(n + 1)
+        (left, first, _), (_, second, right) = self.cores[n].shape, self.cores[n + 1].shape
+        require_memory(
+            128 * left * first * second * right,
+            f"reordering the bits, which has raised the bond to {max(left, right)},",
+            "build the function in the layout that you need, or truncate more",
+        )
+        block = exact.fuse(self.cores[n : n + 2]).reshape(left, first, second, right)
+        basis, rest = self._factor(backend.permute(block, (1, 3, 0, 2)).reshape(first * right, -1))
+        self.cores[n : n + 2] = rest.T.reshape(left, second, -1), basis.T.reshape(-1, first, right)
+        self.labels[n : n + 2] = self.labels[n + 1], self.labels[n]
+        self.centre = n
+
+
+def rearrange(chain: Chain, sites: Sequence[Site], truncation: Truncation) -> Chain:
+    """The same function on other sites, within a fraction of the truncation's error.
+
+    The cap is not applied: bonds often rise on the way and fall again.
+    """
+    if list(chain.sites) == list(sites):
+        return chain
+    for candidate in (chain, chain.mirrored()):
+        if (fused := _fused(candidate, sites)) is not None:
+            return fused
+    place = {label: n for n, site in enumerate(sites) for label in site}
+    order = [place[label] for label in chain.labels]
+    forward, backward = inversions(order), inversions(order[::-1])
+    chain = chain.mirrored() if backward < forward else chain
+    steps = min(forward, backward) + len(order)
+    sorter = _Sorter(chain, place, truncation.widened(None).tighter(4 * math.sqrt(steps)))
+    for newest in progress(range(1, len(order)), "reordering bits"):
+        for n in range(newest - 1, -1, -1):
+            if place[sorter.labels[n]] <= place[sorter.labels[n + 1]]:
+                break
+            sorter.exchange(n)
+    cores = exact.with_exponent(sorter.cores, sorter.exponent, sorter.centre)
+    result = _fused(Chain(cores, [(label,) for label in sorter.labels], chain.radices), sites)
+    assert result is not None
+    return result
