@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from qttnet.patches.patched import PatchedQTT
     from qttnet.support.errors import AccuracyWarning, ConvergenceError, QTTError
     from qttnet.trains.arithmetic import add, compress, distance, max_abs, multiply, norm
-    from qttnet.trains.constructors import constant, exponential, from_mps
+    from qttnet.trains.constructors import constant, coordinate, exponential, from_mps
     from qttnet.trains.dense import from_array
     from qttnet.trains.einsum import einsum, matmul
     from qttnet.trains.linear import apply
@@ -31,7 +31,8 @@ if TYPE_CHECKING:
     from qttnet.trains.solution import Solution
     from qttnet.trains.solve import solve
     from qttnet.transforms.affine import affine, reverse, shift
-    from qttnet.transforms.fourier import convolve, fourier
+    from qttnet.transforms.convolution import convolve
+    from qttnet.transforms.fourier import fourier
     from qttnet.transforms.matsubara import to_imaginary_time, to_matsubara
     from qttnet.transforms.ordering import cumsum, cumulative_integral, heaviside
     from qttnet.transforms.substitute import substitute
@@ -51,7 +52,7 @@ _HOMES = {
     "trees.layout": "TreeLayout",
     "trees.qttree": "QTTree",
     "trains.arithmetic": "add compress distance max_abs multiply norm",
-    "trains.constructors": "constant exponential from_mps",
+    "trains.constructors": "constant coordinate exponential from_mps",
     "trains.dense": "from_array",
     "trains.einsum": "einsum matmul",
     "trains.linear": "apply",
@@ -61,7 +62,8 @@ _HOMES = {
     "trains.solution": "Solution",
     "trains.solve": "solve",
     "transforms.affine": "affine reverse shift",
-    "transforms.fourier": "convolve fourier",
+    "transforms.convolution": "convolve",
+    "transforms.fourier": "fourier",
     "transforms.matsubara": "to_imaginary_time to_matsubara",
     "transforms.ordering": "cumsum cumulative_integral heaviside",
     "transforms.substitute": "substitute",

@@ -20,10 +20,11 @@ PAGES = [
 
 PUBLIC = {
     "qttnet": """AccuracyWarning Axis ConvergenceError Layout PatchedQTT QTT QTTError QTTOperator
-        QTTree Solution TreeLayout add affine apply compress constant convolve cumsum
-        cumulative_integral distance einsum exponential fourier from_array from_function from_mps
-        from_samples heaviside itensor load map matmul max_abs multiply norm operators physics plot
-        read_table read_triqs reverse save shift solve substitute to_imaginary_time to_matsubara""",
+        QTTree Solution TreeLayout add affine apply compress constant convolve coordinate
+        cumsum cumulative_integral distance einsum exponential fourier from_array from_function
+        from_mps from_samples heaviside itensor load map matmul max_abs multiply norm operators
+        physics plot read_table read_triqs reverse save shift solve substitute
+        to_imaginary_time to_matsubara""",
     "qttnet.operators": "affine diagonal fourier from_matrix from_mpo identity",
     "qttnet.physics": """ContourFunction HubbardAtom TightBinding bse_rhs bubble change_channel
         contour_dyson dyson flex poles second_order_self_energy solve_bse susceptibility

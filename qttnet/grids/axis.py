@@ -130,6 +130,11 @@ class Axis:
         return self.size if self.kind == "discrete" else 2
 
     @property
+    def _is_countable(self) -> bool:
+        """Whether a function on this axis has no values between its points."""
+        return self.kind in ("lattice", "discrete", "matsubara")
+
+    @property
     def _anchor(self) -> tuple[int, float]:
         """An index and its coordinate. Counting from near zero keeps small coordinates exact."""
         if self.kind == "matsubara":
@@ -164,7 +169,7 @@ class Axis:
         if self.kind == "momentum":
             return (np.rint(steps % self.size).astype(np.int64) % self.size)[()]
         # The half-open range of a continuous variable reaches a whole step past its last point.
-        reach = 0.5 if self.kind in ("lattice", "discrete", "matsubara") else 1 + 1e-9
+        reach = 0.5 if self._is_countable else 1 + 1e-9
         outside = (steps < -origin - 0.5) | (steps > self.size - origin - 1 + reach)
         if outside.any():
             raise QTTError(

@@ -103,6 +103,11 @@ class Grid:
         """The dimension of each site."""
         return tuple(math.prod(self._radices[digit] for digit in site) for site in self.sites)
 
+    @property
+    def _children(self) -> list[list[int]]:
+        """For each site those directly below it. A chain hangs from its last site."""
+        return [[n - 1] if n else [] for n in range(len(self.sites))]
+
     @cached_property
     def _radices(self) -> dict[Digit, int]:
         """Every digit with its number of values, in the order of a dense array."""
@@ -139,15 +144,31 @@ class Grid:
             raise QTTError(f"the shapes {shapes} do not broadcast against each other") from None
         return np.stack([array.ravel() for array in arrays]), arrays[0].shape
 
+    def _point_text(self, point: np.ndarray) -> str:
+        return ", ".join(
+            f"{a.name}={a.coordinate(i):.15g} (index {i})" for a, i in zip(self.axes, point)
+        )
+
     def _encode(self, points: np.ndarray) -> np.ndarray:
         """Axis indices (axis, point) as site values (site, point)."""
         values = np.zeros((len(self.sites), points.shape[1]), dtype=np.int64)
-        for row, site in zip(values, self.sites):
-            for digit in site:
-                radix, index = self._radices[digit], points[self.names.index(digit.name)]
-                row *= radix
-                row += index // self._place_value(digit) % radix
+        for row, site in zip(values, self._digit_places):
+            for n, (axis, place, radix) in enumerate(site):
+                if n:
+                    row *= radix
+                if radix == 2 and not place & (place - 1):
+                    row += points[axis] >> (place.bit_length() - 1) & 1
+                else:
+                    row += points[axis] // place % radix
         return values
+
+    @cached_property
+    def _digit_places(self) -> list[list[tuple[int, int, int]]]:
+        """For each digit of each site: the number of its axis, its place value and its radix."""
+        return [
+            [(self.names.index(d.name), self._place_value(d), self._radices[d]) for d in site]
+            for site in self.sites
+        ]
 
     @cached_property
     def _site_offsets(self) -> list[np.ndarray]:
@@ -164,7 +185,8 @@ class Grid:
 
     def _decode(self, values: np.ndarray) -> np.ndarray:
         """Site values (site, point) as axis indices (axis, point)."""
-        return np.sum([table[row] for table, row in zip(self._site_offsets, values)], axis=0).T
+        parts = (table.take(row, axis=0) for table, row in zip(self._site_offsets, values))
+        return sum(parts).T  # type: ignore[union-attr]
 
     def _renamed_parts(self, names: Mapping[str, str]) -> tuple[list[Axis], list[Site]]:
         if not isinstance(names, Mapping):

@@ -52,6 +52,8 @@ class Outcome:
     peak: float = 0.0
     hints: np.ndarray = field(default_factory=lambda: np.zeros((0, 0), np.int64))
     iterations: int = 0
+    # Only for the wording of a warning, so checkpoints do without it.
+    noise: float = 0.0
 
     def record(self) -> dict[str, Any]:
         return {

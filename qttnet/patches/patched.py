@@ -14,25 +14,24 @@ from qttnet.grids.layout import Layout, as_layout
 from qttnet.kernels import cores as exact
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Cores
-from qttnet.kernels.linalg.truncation import SMALLEST_TOL, Truncation
+from qttnet.kernels.linalg.truncation import FLOATING, Truncation
 from qttnet.kernels.rounding import chains as rounding
+from qttnet.kernels.sampling.learner import Interpolant
 from qttnet.patches import boxes, sources
 from qttnet.patches.adaptive import MAX_PATCHES, Outcome, Splitter, Task
 from qttnet.patches.boxes import Box
 from qttnet.patches.patch import Patch, accumulated, evaluate
 from qttnet.support.atomic import FilePath
 from qttnet.support.checkpoint import Checkpoint
-from qttnet.support.errors import QTTError, check_integer, warn_accuracy
+from qttnet.support.errors import QTTError, check_integer
 from qttnet.support.notebook import html_table
-from qttnet.trains.callbacks import OnIndices, checked_pivots
+from qttnet.trains.callbacks import OnIndices, checked_pivots, warn_of_swapped_names
 from qttnet.trains.dense import checked_array
 from qttnet.trains.function import GridFunction
 from qttnet.trains.qtt import QTT, require_train
-from qttnet.trains.sampling import sampling_truncation
+from qttnet.trains.sampling import report_shortfall, sampling_truncation, warn_of_zeros
 
 Levels = int | Mapping[str, int]
-
-_FINEST = Truncation(tol=1e-13)
 
 
 class PatchedQTT(GridFunction):
@@ -98,14 +97,10 @@ class PatchedQTT(GridFunction):
         f = cls._of_outcomes(layout, outcomes)
         peak = max(x.peak for x in outcomes.values())
         f.error_estimate = max(x.error * x.peak for x in outcomes.values()) / (peak or 1)
-        if truncation.tol and f.error_estimate > max(truncation.tol, 30 * SMALLEST_TOL):
-            warn_accuracy(
-                "cross interpolation stopped at an estimated relative error of "
-                f"{f.error_estimate:.2g}, "
-                f"short of {truncation.tol:.2g}: it stopped falling, "
-                "as it does for a noisy function",
-                f.error_estimate,
-            )
+        if truncation.tol:
+            noise = max(x.noise * x.peak for x in outcomes.values()) / (peak or 1)
+            found = Interpolant([], f.error_estimate, peak, False, noise=noise)
+            report_shortfall(found, truncation.tol, truncation)
         return f
 
     @classmethod
@@ -207,11 +202,13 @@ class PatchedQTT(GridFunction):
         values, hints = sources.survey(
             lambda points: on_indices(list(points)), layout, checked_pivots(pivots, layout), seed
         )
+        warn_of_swapped_names(fn, layout.names)
+        mean = sources.half_the_mean(lambda points: on_indices(list(points)), layout, hints)
         settings = f"tol={truncation.tol}, {cutoff=}, {max_bond=}, {levels=}, {seed=}"
         problem = f"from_function on {layout.axes}, {layout!r}, {settings}"
 
         def attempt(task: Task) -> Callable[[], Outcome]:
-            return partial(sources.of_function, fn, layout, task, truncation, seed)
+            return partial(sources.of_function, fn, layout, task, truncation, seed, mean)
 
         splitter = Splitter(
             layout,
@@ -221,9 +218,11 @@ class PatchedQTT(GridFunction):
             executor,
             Checkpoint(checkpoint, problem, values),
         )
-        return cls._of_samples(
-            layout, splitter.run(start, backend.largest(values), hints), truncation
-        )
+        outcomes = splitter.run(start, backend.largest(values), hints)
+        known = layout.size <= len(values) or on_indices.checked.is_constant
+        if not (known or any(outcome.peak for outcome in outcomes.values())):
+            warn_of_zeros(layout)
+        return cls._of_samples(layout, outcomes, truncation)
 
     @classmethod
     def from_qtt(
@@ -348,7 +347,7 @@ class PatchedQTT(GridFunction):
         layout = self.layout.without(*indices)
         return PatchedQTT._of(
             layout,
-            accumulated(layout, [Patch(layout, box, f._cores()) for box, f in parts], _FINEST),
+            accumulated(layout, [Patch(layout, box, f._cores()) for box, f in parts], FLOATING),
         )
 
     def __repr__(self) -> str:

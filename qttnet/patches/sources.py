@@ -11,19 +11,22 @@ import numpy as np
 from qttnet.grids.layout import Layout
 from qttnet.grids.probing import probe_points
 from qttnet.kernels import cores as exact
-from qttnet.kernels.cross.old import Cross, Search
-from qttnet.kernels.cross.oracles import IndexOracle
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Cores
 from qttnet.kernels.linalg.truncation import DEFAULT_CAP, Truncation
+from qttnet.kernels.sampling import problems
+from qttnet.kernels.sampling.learner import Learner
+from qttnet.kernels.sampling.problems import Start
+from qttnet.kernels.sampling.weighted import weighted_points
 from qttnet.patches import boxes
 from qttnet.patches.adaptive import Outcome, Task
 from qttnet.patches.patch import Patch, relative_to, rounded
 from qttnet.trains.callbacks import OnIndices
 from qttnet.trains.dense import decompose
-from qttnet.trains.sampling import map_search, search_on, within_cap
+from qttnet.trains.sampling import map_learner, within_cap
 
 _HINTS = 48
+_ANCHORS = 10
 
 
 def _one_above_cap(truncation: Truncation) -> Truncation:
@@ -54,20 +57,20 @@ def of_train(patch: Patch, truncation: Truncation, peak: float) -> Outcome:
 
 
 def _interpolated(
-    search: Search,
-    local: Layout,
-    truncation: Truncation,
-    corner: np.ndarray,
-    guides: Sequence[Cores] = (),
+    learner: Learner, local: Layout, truncation: Truncation, corner: np.ndarray
 ) -> Outcome:
-    cross = Cross(search, guides)
-    if (
-        found := within_cap(cross, replace(truncation, max_bond=truncation.max_bond or DEFAULT_CAP))
-    ).cores:
-        return Outcome(found.cores, found.error, search.peak)
-    landmarks = cross.near[:, :: cross.near.shape[1] // _HINTS + 1]
-    hints = np.unique(np.hstack([search.seeds, cross.extra, landmarks]), axis=1)
-    return Outcome([], peak=search.peak, hints=local._decode(hints) + corner)
+    found = within_cap(learner, replace(truncation, max_bond=truncation.max_bond or DEFAULT_CAP))
+    search = learner.search
+    if found.cores:
+        return Outcome(found.cores, found.error, search.peak, noise=found.noise)
+    landmarks = learner.near[:, :: learner.near.shape[1] // _HINTS + 1]
+    hints = np.unique(np.hstack([search.seeds, learner.failures[0], landmarks]), axis=1)
+    return Outcome([], peak=search.peak, hints=hints + corner)
+
+
+def _start(task: Task, corner: np.ndarray, truncation: Truncation, seed: int, mean: float) -> Start:
+    rng = np.random.default_rng(task.seed(seed))
+    return Start(task.hints - corner, rng, peak=task.peak if truncation.tol else 0.0, mean=mean)
 
 
 def _corner(layout: Layout, task: Task) -> np.ndarray:
@@ -75,24 +78,42 @@ def _corner(layout: Layout, task: Task) -> np.ndarray:
 
 
 def of_function(
-    fn: Callable[..., Any], layout: Layout, task: Task, truncation: Truncation, seed: int
+    fn: Callable[..., Any],
+    layout: Layout,
+    task: Task,
+    truncation: Truncation,
+    seed: int,
+    mean: float,
 ) -> Outcome:
     local, corner = boxes.local_layout(layout, task.box), _corner(layout, task)
-    oracle = IndexOracle(OnIndices(fn, layout.axes, corner[:, 0].tolist()), local._site_offsets)
-    search = search_on(
-        oracle, local, task.hints - corner, task.seed(seed), task.peak if truncation.tol else 0.0
-    )
-    return _interpolated(search, local, truncation, corner)
+    function = OnIndices(fn, layout.axes, corner[:, 0].tolist())
+    learner = problems.of_indices(function, local, _start(task, corner, truncation, seed, mean))
+    return _interpolated(learner, local, truncation, corner)
 
 
 def of_map(
-    fn: Callable[..., Any], operands: Sequence[Patch], task: Task, truncation: Truncation, seed: int
+    fn: Callable[..., Any],
+    operands: Sequence[Patch],
+    task: Task,
+    truncation: Truncation,
+    seed: int,
+    mean: float,
 ) -> Outcome:
-    corner, floor = _corner(operands[0]._layout, task), task.peak if truncation.tol else 0.0
-    search, local, guides = map_search(
-        fn, [x.train for x in operands], (task.hints - corner).T, task.seed(seed), floor
+    corner, local = _corner(operands[0]._layout, task), operands[0]._local
+    start = _start(task, corner, truncation, seed, mean)
+    return _interpolated(
+        map_learner(fn, [x._cores for x in operands], local, start), local, truncation, corner
     )
-    return _interpolated(search, local, truncation, corner, guides)
+
+
+def half_the_mean(
+    values: Callable[[np.ndarray], np.ndarray], layout: Layout, anchors: np.ndarray
+) -> float:
+    """Each patch may have the summed error of its own values, or of ones that are this large."""
+    points, weights = weighted_points(
+        layout.shape, anchors[:, -_ANCHORS:], 2000, np.random.default_rng(0)
+    )
+    return float(weights @ abs(values(points))) / 2
 
 
 def survey(

@@ -12,7 +12,7 @@ from typing import Any
 import qttnet as qt
 from qttnet.grids.axis import Axis
 from qttnet.grids.layout import Layout
-from qttnet.kernels.linalg.truncation import Truncation
+from qttnet.kernels.linalg.truncation import FLOATING, Truncation
 from qttnet.kernels.rounding import chains as rounding
 from qttnet.patches import boxes, sources
 from qttnet.patches.adaptive import Outcome, Splitter, Task
@@ -27,9 +27,8 @@ from qttnet.trains.einsum import contract_equation, labelled, parse
 from qttnet.trains.function import is_scalar
 from qttnet.trains.matching import broadcast, joint_layout
 from qttnet.trains.qtt import QTT
-from qttnet.trains.sampling import operand_names, sampling_truncation
+from qttnet.trains.sampling import divided, operand_names, sampling_truncation
 
-_FINEST = Truncation(tol=1e-14)
 _ALONG_AXES = (
     "fourier",
     "to_matsubara",
@@ -85,7 +84,7 @@ def _aligned(*operands: Any) -> tuple[Layout, Iterable[tuple[Box, list[Any]]]]:
 
 
 def _patch(layout: Layout, box: Box, f: QTT) -> Patch:
-    return Patch(layout, box, broadcast(f, boxes.local_layout(layout, box), _FINEST))
+    return Patch(layout, box, broadcast(f, boxes.local_layout(layout, box), FLOATING))
 
 
 def _finished(
@@ -154,6 +153,22 @@ def multiply(
     )
 
 
+def quotient(a: Any, b: Any) -> PatchedQTT:
+    layout, tiles = _aligned(a, b)
+    patches = []
+    for box, parts in tiles:
+        local, corner = (
+            boxes.local_layout(layout, box),
+            [x.start for x in boxes.ranges(layout, box)],
+        )
+        x, y = (
+            broadcast(qt.constant(f, local) if is_scalar(f) else f, local, FLOATING) for f in parts
+        )
+        cores = divided(x, y, local, lambda point, at=corner: layout._point_text(point + at))  # type: ignore[misc]
+        patches.append(Patch(layout, box, cores))
+    return _finished(layout, patches, FLOATING)
+
+
 def distance(a: Any, b: Any) -> float:
     return math.hypot(*(qt.distance(x, y) for _, (x, y) in _aligned(a, b)[1]))
 
@@ -163,7 +178,9 @@ def norm(f: PatchedQTT) -> float:
 
 
 def max_abs(f: PatchedQTT) -> float:
-    return max(rounding.find_peak(patch._cores)[0] for patch in f.patches)
+    peaks = [rounding.find_peak(patch._cores)[0] for patch in f.patches]
+    # The climb is worth its time only where the first search came close.
+    return max(qt.max_abs(p.train) for p, peak in zip(f.patches, peaks) if peak >= max(peaks) / 2)
 
 
 def map(
@@ -190,7 +207,7 @@ def map(
         values, layout, checked_pivots(pivots, layout), check_integer("seed", seed, 0)
     )
     operands = {box: [_patch(layout, box, f) for f in parts] for box, parts in tiles}
-    start = list(operands)
+    start, mean = list(operands), sources.half_the_mean(values, layout, hints)
 
     def attempt(task: Task) -> Callable[[], Outcome]:
         if task.box not in operands:
@@ -206,8 +223,9 @@ def map(
                 task,
                 truncation,
                 seed,
+                mean,
             )
-        return partial(sources.of_map, fn, operands[task.box], task, truncation, seed)
+        return partial(sources.of_map, fn, operands[task.box], task, truncation, seed, mean)
 
     outcomes = Splitter(layout, attempt, f"max_bond={max_bond}").run(start, abs(found).max(), hints)
     return PatchedQTT._of_samples(layout, outcomes, truncation)
@@ -260,18 +278,20 @@ def _along_axes(verb: Callable[..., Any], *args: Any, **kwargs: Any) -> PatchedQ
     layout = verb(qt.constant(1.0, f.layout), chosen, **options).layout
     joined = [chosen] if isinstance(chosen, str) else list(chosen)
     inner = truncation.widened(2).tighter(4)
-    accuracy: Any = {"cutoff": inner.cutoff} if inner.tol is None else {"tol": inner.tol}
     patches = []
     # A transform adds up the errors of all points, so merging must lose next to nothing.
+    merging = (
+        Truncation(max(min(inner.cutoff, 1e-22), 1e-28))
+        if truncation.promised and not truncation.tol
+        else FLOATING
+    )
     for patch in progress(
-        accumulated(
-            f.layout, f.patches, Truncation(max(min(inner.amplitude**2, 1e-22), 1e-28)), joined
-        ),
+        accumulated(f.layout, f.patches, merging, joined),
         "patches",
     ):
         axes: dict[str, Axis] = {name: f.layout[name] for name in joined}
         result = verb(
-            QTT._of(patch._cores, patch._local.replace(axes)), chosen, **options, **accuracy
+            QTT._of(patch._cores, patch._local.replace(axes)), chosen, **options, **inner.keywords
         )
         patches.append(_patch(layout, patch._box, result))
     return _finished(layout, patches, truncation, again=True)
@@ -281,7 +301,8 @@ def implementation(name: str) -> Callable[..., Any]:
     if name in _ALONG_AXES:
         return partial(_along_axes, getattr(qt, name))
     verbs: dict[str, Any] = {
-        f.__name__: f for f in (compress, add, multiply, distance, norm, max_abs, map, einsum)
+        f.__name__: f
+        for f in (compress, add, multiply, quotient, distance, norm, max_abs, map, einsum)
     }
     if name not in verbs:
         raise QTTError(

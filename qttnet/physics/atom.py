@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,11 +12,12 @@ from numpy.typing import ArrayLike
 
 from qttnet.grids.axis import Axis
 from qttnet.grids.layout import Layout
-from qttnet.kernels.cross.oracles import IndexOracle
 from qttnet.kernels.linalg.truncation import SMALLEST_TOL, Truncation
 from qttnet.kernels.products.contraction import Settings, contract
 from qttnet.kernels.rounding.chains import round_cores
 from qttnet.kernels.rounding.rearrange import rearrange
+from qttnet.kernels.sampling import problems
+from qttnet.kernels.sampling.problems import Start
 from qttnet.physics import atom_formulas as formulas
 from qttnet.physics.frequencies import (
     check_box,
@@ -26,7 +28,7 @@ from qttnet.physics.frequencies import (
 from qttnet.support.errors import QTTError, check_choice, check_integer, check_positive, check_real
 from qttnet.trains.matching import places_of
 from qttnet.trains.qtt import QTT
-from qttnet.trains.sampling import interpolate, search_on
+from qttnet.trains.sampling import interpolate
 
 _SEEDS = 4000
 _CAP = 1000
@@ -40,8 +42,9 @@ def _learned(
     def on_indices(indices: list[np.ndarray]) -> np.ndarray:
         return formula(*(i - size // 2 for i, size in zip(indices, layout.shape)))
 
-    search = search_on(IndexOracle(on_indices, layout._site_offsets), layout, seeds, 0)
-    return interpolate(search, layout, truncation)
+    # The seeds lie on all the ridges, and sums are only ever taken with a bubble's weights.
+    start = Start(seeds, np.random.default_rng(0), mean=math.inf, smooth=True)
+    return interpolate(problems.of_indices(on_indices, layout, start), layout, truncation)
 
 
 @dataclass(frozen=True)

@@ -19,11 +19,11 @@ from qttnet.grids.layout import Layout
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.truncation import Truncation
 from qttnet.physics.poles import poles
-from qttnet.physics.quadrature import Branches, dagger, spike, unit_matrix
+from qttnet.physics.quadrature import Branches, dagger, unit_matrix
 from qttnet.support.errors import QTTError, check_real
 from qttnet.support.notebook import html_table
 from qttnet.trains.arithmetic import add, compress, multiply, norm
-from qttnet.trains.constructors import constant, exponential, lone_axis
+from qttnet.trains.constructors import constant, exponential, lone_axis, spike
 from qttnet.trains.einsum import einsum
 from qttnet.trains.qtt import QTT, require_train
 from qttnet.trains.sampling import from_function

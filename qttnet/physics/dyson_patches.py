@@ -9,7 +9,7 @@ from typing import Any
 
 from qttnet.grids.axis import Axis
 from qttnet.grids.probing import samples_of
-from qttnet.kernels.linalg.truncation import Truncation
+from qttnet.kernels.linalg.truncation import FLOATING
 from qttnet.kernels.rounding import chains as rounding
 from qttnet.patches import boxes
 from qttnet.patches.adaptive import Outcome, Splitter, Task
@@ -34,10 +34,8 @@ def _checkpoint(path: FilePath | None, systems: Sequence[System], settings: str)
 def _one_patch(
     sides: list[Patch], orbitals: tuple[Axis, ...], method: str, rtol: float, cap: int, seed: int
 ) -> Outcome:
-    matrix, source = (
-        QTT._of(rounding.round_cores(x._cores, Truncation(tol=1e-14)), x._local) for x in sides
-    )
-    system, solution = System(matrix, source, orbitals), None
+    matrix, weight = (QTT._of(rounding.round_cores(x._cores, FLOATING), x._local) for x in sides)
+    system, solution = System(matrix, weight, orbitals), None
     if (
         system.divides(method)
         and (solution := system.by_cross(rtol, cap, seed, give_up=True)) is None
@@ -59,7 +57,7 @@ def _one_patch(
     return Outcome(
         solution.value._cores(),
         solution.residual,
-        rounding.norm(source._cores()),
+        rounding.norm(system.source._cores()),
         iterations=solution.iterations,
     )
 
@@ -74,7 +72,7 @@ def by_patches(
     checkpoint: FilePath | None,
 ) -> Solution:
     layout = system.matrix.layout
-    sides = [as_patched("eps", f).patches[0] for f in (system.matrix, system.source)]
+    sides = [as_patched("eps", f).patches[0] for f in (system.matrix, system.weight)]
 
     def attempt(task: Task) -> Callable[[], Outcome]:
         return partial(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,35 +10,57 @@ import numpy as np
 from qttnet.grids.axis import Axis
 from qttnet.grids.layout import Layout
 from qttnet.kernels import cores as exact
-from qttnet.kernels.cross.old import Cross
+from qttnet.kernels.cross.allowance import PRECISION, Floating
+from qttnet.kernels.cross.quotient import ZeroDivisor, quotient
 from qttnet.kernels.linalg import backend
-from qttnet.kernels.linalg.truncation import DEFAULT_CAP, FINEST, Truncation
+from qttnet.kernels.linalg.truncation import DEFAULT_CAP, FLOATING
 from qttnet.kernels.rounding import chains as rounding
 from qttnet.kernels.solvers.sweeps import residual
-from qttnet.support.errors import NotFiniteError, QTTError, check_number, check_real
-from qttnet.trains.arithmetic import added, multiplied, relaid
-from qttnet.trains.constructors import constant
+from qttnet.kernels.topology import path
+from qttnet.support.errors import ConvergenceError, QTTError, check_number, check_real
+from qttnet.trains.arithmetic import max_abs, multiplied, relaid
+from qttnet.trains.constructors import constant, spike
 from qttnet.trains.dense import from_array
 from qttnet.trains.function import is_scalar
 from qttnet.trains.linear import diagonal
 from qttnet.trains.matching import broadcast, joint_axes, joint_layout
 from qttnet.trains.operator import QTTOperator
 from qttnet.trains.qtt import QTT, require_train
-from qttnet.trains.sampling import map_search
 from qttnet.trains.solution import Solution, converged
 from qttnet.trains.solve import solve
 from qttnet.transforms.matsubara import inverse_frequency
 
-_SMALLEST_CROSS_TOL = 1e-12
+# One bond's share of rtol, and the share that the check on all bonds accepts.
+_BOND_SHARE, _CHECKED_SHARE = 1 / 25, 0.7
+_SMALLEST_RTOL = 1e-13
+
+
+def _on(f: Any, layout: Layout, like: QTT, orbitals: tuple[Axis, ...] = ()) -> QTT:
+    """A number or a train on ``layout``, times the unit matrix in ``orbitals``."""
+    array = like._arrays()[0]
+    if is_scalar(f):
+        f = QTT._of([backend.convert(core, array) for core in constant(f, layout)._cores()], layout)
+    if orbitals:
+        f = f * from_array(
+            backend.convert(np.eye(orbitals[0].size), array), Layout.serial(*orbitals)
+        )
+    return QTT._of(broadcast(f, layout, FLOATING), layout)
 
 
 @dataclass
 class System:
-    """``matrix`` G = ``source``, as a matrix product over the two ``orbitals``, if any."""
+    """``matrix`` G = ``weight``, as a matrix product over the two ``orbitals``, if any.
+
+    ``weight`` is 1, or 1/(iν) if the equation has been divided by that.
+    """
 
     matrix: QTT
-    source: QTT
+    weight: QTT
     orbitals: tuple[Axis, ...]
+
+    @property
+    def source(self) -> QTT:
+        return _on(self.weight, self.matrix.layout, self.matrix, self.orbitals)
 
     def operator(self) -> QTTOperator:
         if not self.orbitals:
@@ -51,6 +73,12 @@ class System:
             backend.common_type([first, backend.convert(second, first), *cores[2:]]), layout, layout
         )
 
+    def _residual(self, green: QTT, rtol: float) -> float:
+        op, source, cores = self.operator()._cores(), self.source._cores(), green._cores()
+        flat, count = backend.common_type([*op, *cores, *source]), len(op)
+        left_over = residual(flat[:count], flat[count:-count], flat[-count:], rtol / 30)
+        return rounding.norm(left_over) / rounding.norm(source)
+
     def divides(self, method: str) -> bool:
         """Whether ``method`` starts with a division by cross interpolation."""
         scalar = not self.orbitals and backend.is_numpy(self.matrix._arrays()[0])
@@ -58,27 +86,64 @@ class System:
             raise QTTError("method='cross' is for one orbital and NumPy arrays; use method='sweep'")
         return method == "cross" or (method == "auto" and scalar)
 
-    def by_cross(self, rtol: float, cap: int, seed: int, give_up: bool = False) -> Solution | None:
-        """Divide point by point, ever more finely until the true residual is met."""
-        search, layout, guides = map_search(np.divide, [self.source, self.matrix], None, seed)
-        cross, op = Cross(search, guides), self.operator()._cores()
-        size, tol = rounding.norm(guides[0]), max(rtol / 8, _SMALLEST_CROSS_TOL)
-        while True:
-            found = cross.run(tol, cap, give_up)
-            if not found.cores:
-                return None
-            misfit = rounding.norm(residual(op, found.cores, guides[0], rtol / 30)) / size
-            if misfit <= rtol / 2 or found.capped or tol <= _SMALLEST_CROSS_TOL:
-                return Solution(QTT._of(found.cores, layout), misfit, cross.sweeps)
-            tol = max(min(tol, found.error) * rtol / misfit / 5, _SMALLEST_CROSS_TOL)
+    def by_cross(
+        self, rtol: float, cap: int, seed: int, guess: QTT | None = None, give_up: bool = False
+    ) -> Solution | None:
+        """Divide, until the residual is below ``rtol`` at each point. None if it gave up."""
+        layout, precision = self.matrix.layout, max(_BOND_SHARE * rtol, PRECISION / 10)
+        fit, miss = quotient(
+            self.weight._cores(),
+            self.matrix._cores(),
+            path(len(layout.sites)),
+            layout._site_offsets,
+            Floating(precision),
+            cap,
+            np.random.default_rng(seed),
+            _CHECKED_SHARE / _BOND_SHARE,
+            [] if guess is None else [broadcast(guess, layout, replace(FLOATING, precision=1e-3))],
+            give_up,
+        )
+        if not fit.cores:
+            return None
+        green = QTT._of(fit.cores, layout)
+        misfit = self._residual(green, rtol)
+        return Solution(
+            green, max(misfit, miss * _CHECKED_SHARE * rtol if fit.excess else 0), fit.sweeps
+        )
+
+    def by_sweeps(
+        self, method: str, rtol: float, max_bond: int | None, guess: QTT | None, seed: int
+    ) -> Solution:
+        options: Any = {
+            "method": "gmres" if method == "gmres" else "sweep",
+            "max_bond": max_bond,
+            "seed": seed,
+        }
+        if self.weight.max_bond() == 1:
+            return solve(self.operator(), self.source, rtol=rtol, guess=guess, **options)
+        # With G = (1 + Y)/(iν), an even error in Y leaves the tail of G all its digits.
+        unit = _on(1.0, self.matrix.layout, self.matrix, self.orbitals)
+        coupling, failure = unit - self.matrix, None
+        inner = max(rtol / max(2 * max_abs(coupling), 2.0), _SMALLEST_RTOL)
+        try:
+            found = solve(self.operator(), coupling, rtol=inner, **options)
+        except ConvergenceError as error:
+            found, failure = error.solution, error
+        allowed = replace(FLOATING, precision=_BOND_SHARE * inner, max_bond=max_bond)
+        green = multiplied(found.value + unit, self.weight, allowed)
+        solution = Solution(green, self._residual(green, rtol), found.iterations)
+        advice = (
+            "the system may be singular, or need a higher max_bond" if failure else "raise max_bond"
+        )
+        return converged(solution, rtol, "dyson", advice)
 
     def solve(
         self, method: str, rtol: float, max_bond: int | None, guess: QTT | None, seed: int
     ) -> Solution:
         if self.divides(method):
             try:
-                solution = self.by_cross(rtol, max_bond or DEFAULT_CAP, seed)
-            except NotFiniteError:
+                solution = self.by_cross(rtol, max_bond or DEFAULT_CAP, seed, guess)
+            except ZeroDivisor:
                 solution = None
             if solution and (
                 solution.residual <= rtol
@@ -89,10 +154,7 @@ class System:
                     solution, rtol, "dyson", "raise max_bond or rtol, or set patch_bond"
                 )
             guess = solution.value if solution and solution.residual < 1 else guess
-        method = "gmres" if method == "gmres" else "sweep"
-        return solve(
-            self.operator(), self.source, method, rtol, guess, max_bond=max_bond, seed=seed
-        )
+        return self.by_sweeps(method, rtol, max_bond, guess, seed)
 
 
 def _orbital_axes(layout: Any) -> tuple[Axis, ...]:
@@ -126,23 +188,10 @@ def dyson_system(eps: QTT, z: Any, self_energy: Any, mu: float) -> System:
         raise QTTError(f"z={z!r} must be a complex number or a Matsubara axis")
     orbitals = _orbital_axes(eps.layout)
     layout = _green_layout([f.layout for f in trains], frequency, orbitals)
-
-    def on_layout(f: Any, times_unit_matrix: bool = True) -> QTT:
-        if is_scalar(f):
-            f = constant(f, layout)
-            f = QTT._of([backend.convert(core, eps._arrays()[0]) for core in f._cores()], layout)
-        if orbitals and times_unit_matrix:
-            unit = from_array(
-                backend.convert(np.eye(orbitals[0].size), eps._arrays()[0]),
-                Layout.serial(*orbitals),
-            )
-            f = multiplied(f, unit, FINEST)
-        return QTT._of(broadcast(f, layout, FINEST), layout)
-
     shift = check_real("mu", mu) + (0 if frequency else check_number("z", z))
     if self_energy is not None and is_scalar(self_energy):
         shift -= check_number("self_energy", self_energy)
-    terms = [on_layout(shift)._cores(), (-on_layout(eps, False))._cores()]
+    terms = [_on(shift, layout, eps, orbitals), -_on(eps, layout, eps)]
     for sigma in trains[1:]:
         held = [axis.name in sigma.layout for axis in orbitals]
         if any(held) != all(held) and orbitals:
@@ -150,22 +199,15 @@ def dyson_system(eps: QTT, z: Any, self_energy: Any, mu: float) -> System:
                 f"self_energy has the axes {sigma.layout.names}, "
                 "but needs both orbital axes or neither"
             )
-        terms.append((-on_layout(sigma, not any(held)))._cores())
+        terms.append(-_on(sigma, layout, eps, () if any(held) else orbitals))
+    rest = QTT._of(rounding.round_sum([f._cores() for f in terms], FLOATING), layout)
     if frequency is None:
-        return System(QTT._of(rounding.round_sum(terms, FINEST), layout), on_layout(1.0), orbitals)
+        return System(rest, _on(1.0, layout, eps), orbitals)
     # Divided by iν, the equation is as well conditioned for 2^60 frequencies as for a few.
-    finest = Truncation(tol=1e-14)
     free = inverse_frequency(frequency)
     one: Any = 1.0
     if frequency.statistics == "boson":
-        spike = QTT._of(
-            [np.eye(2)[None, int(n == 0), :, None] for n in range(frequency.bits)], free.layout
-        )
-        free = added(free, spike / frequency.step, finest)
-        one = added(-spike, 1.0, finest)
-    coupling = multiplied(QTT._of(rounding.round_sum(terms, finest), layout), free, finest)
-    return System(
-        relaid(added(on_layout(one), coupling, finest), layout, finest, rounded=True),
-        on_layout(free),
-        orbitals,
-    )
+        zero = spike(frequency, frequency.size // 2)
+        free, one = free + zero / frequency.step, 1 - zero
+    matrix = _on(one, layout, eps, orbitals) + rest * free
+    return System(relaid(matrix, layout, FLOATING, rounded=True), _on(free, layout, eps), orbitals)

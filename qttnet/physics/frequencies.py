@@ -39,8 +39,8 @@ def vertex_truncation(
     """Unless the caller chose a measure: the 2-norm on small boxes, else the largest error."""
     truncation = Truncation.of(cutoff, tol, max_bond)
     if cutoff is None and tol is None and layout.size > LARGEST_TWO_NORM_GRID:
-        return replace(truncation, tol=DEFAULT_VERTEX_TOL)
-    return truncation
+        return replace(truncation, tol=DEFAULT_VERTEX_TOL, floating=False)
+    return replace(truncation, floating=False)
 
 
 def telling_points(layout: Layout, count: int, seed: int) -> np.ndarray:

@@ -14,16 +14,11 @@ import numpy as np
 from qttnet.grids.axis import Axis
 from qttnet.grids.layout import Layout
 from qttnet.trains.arithmetic import add, multiply
+from qttnet.trains.constructors import spike
 from qttnet.trains.einsum import einsum
 from qttnet.trains.qtt import QTT
 from qttnet.transforms.affine import affine, reverse
 from qttnet.transforms.ordering import heaviside
-
-
-def spike(axis: Axis, index: int) -> QTT:
-    """1 at one index, and 0 elsewhere."""
-    bits = [index >> shift & 1 for shift in range(axis.bits)][::-1]
-    return QTT._of([np.eye(2)[None, bit, :, None] for bit in bits], Layout.serial(axis))
 
 
 def from_blocks(layout: Layout, blocks: list[Any]) -> QTT:

@@ -11,11 +11,12 @@ from qttnet.grids.layout import Layout
 from qttnet.kernels import cores as exact
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Cores
-from qttnet.kernels.linalg.truncation import FINEST, Truncation
+from qttnet.kernels.linalg.truncation import FLOATING, Truncation
 from qttnet.kernels.products.contraction import Settings, contract
 from qttnet.kernels.products.methods import METHODS
 from qttnet.kernels.rounding import chains as rounding
 from qttnet.kernels.rounding.rearrange import rearrange
+from qttnet.kernels.sampling.climbing import climbed
 from qttnet.support.errors import QTTError, check_choice, check_integer
 from qttnet.trains.function import GridFunction, checked_scalar, is_scalar
 from qttnet.trains.matching import broadcast, joint_layout, places_of
@@ -87,7 +88,7 @@ def added(a: Any, b: Any, truncation: Truncation) -> Any:
     if is_scalar(a) and is_scalar(b):
         return a + b
     # The terms may cancel, so their own accuracy says nothing about that of the sum.
-    terms, layout = _terms(a, b, truncation.tighter(1e14))
+    terms, layout = _terms(a, b, FLOATING if truncation.tol else truncation.tighter(1e14))
     return QTT._of(rounding.round_sum(terms, truncation), layout)
 
 
@@ -147,9 +148,9 @@ def divide(a: Any, b: Any) -> Any:
 def distance(a: Any, b: Any) -> float:
     """‖a − b‖ in the 2-norm over grid points, accurate down to rounding."""
     if isinstance(a, QTTOperator):
-        terms = [a._chain().cores, require_operator("b", b)._cores_like(a, FINEST)]
+        terms = [a._chain().cores, require_operator("b", b)._cores_like(a, FLOATING)]
     else:
-        terms = _terms(a, b, FINEST)[0]
+        terms = _terms(a, b, FLOATING)[0]
     return rounding.norm(exact.difference(*terms))
 
 
@@ -163,9 +164,14 @@ def norm(f: Any) -> float:
 
 @verb
 def max_abs(f: Any) -> float:
-    """The largest |f|, by a search through the train: a lower bound that is nearly always tight.
+    """The largest |f|, by a search through the train: a lower bound that is nearly always tight."""
+    return summit(require_train("f", f))[0]
 
-    Use ``qt.max_abs(a - b)`` with care on huge grids, where ``a - b`` is itself truncated:
-    ``qt.max_abs(qt.add(a, -b, tol=1e-3))`` is safe.
-    """
-    return rounding.find_peak(require_train("f", f)._cores())[0]
+
+def summit(f: QTT) -> tuple[float, np.ndarray]:
+    """The largest magnitude found, and its grid indices."""
+    cores = f._cores()
+    starts = f.layout._decode(np.array(rounding.high_points(cores)).T)
+    return climbed(
+        lambda points: exact.evaluate(cores, f.layout._encode(points)), f.layout.shape, starts
+    )

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import inspect
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,30 +11,76 @@ import numpy as np
 
 from qttnet.grids.axis import Axis
 from qttnet.grids.grid import Grid
-from qttnet.support.errors import NotFiniteError, QTTError
+from qttnet.support.errors import NotFiniteError, QTTError, warn_accuracy
+from qttnet.trains.integers import Integers
 
-_SCALAR_ONLY_SIGNS = ("truth value of an array", "converted to Python scalars", "scalar index")
+# What NumPy and the standard library say when they get an array in place of a number.
+_SCALAR_ONLY_SIGNS = (
+    "truth value of an array",
+    "converted to Python scalars",
+    "scalar index",
+    "unhashable type",
+    "define __round__",
+)
+
+
+def warn_of_swapped_names(function: Callable[..., Any], names: Sequence[str]) -> None:
+    try:
+        parameters = inspect.signature(getattr(function, "pyfunc", function)).parameters.values()
+    except (TypeError, ValueError):
+        return
+    given = [x.name for x in parameters if x.kind in (x.POSITIONAL_ONLY, x.POSITIONAL_OR_KEYWORD)]
+    if any(own != name and own in names for own, name in zip(given, names)):
+        warn_accuracy(
+            f"fn names its arguments ({', '.join(given)}), but gets the axes by position, as "
+            f"({', '.join(names)}); put its arguments in that order",
+            math.nan,
+        )
 
 
 class Checked:
-    """``function`` on equally long arrays named ``names``, returning finite doubles."""
+    """``function`` on equally long arrays named ``names``, returning doubles.
 
-    def __init__(self, function: Callable[..., Any], names: Sequence[str]) -> None:
+    One that takes only numbers is called point by point.
+    """
+
+    def __init__(
+        self, function: Callable[..., Any], names: Sequence[str], finite: bool = True
+    ) -> None:
         if not callable(function):
             raise QTTError(f"fn={function!r} must be a function")
-        self.function, self.names = function, names
+        # np.vectorize would give all values the type of the first, such as that of an integer 0.
+        self.by_points = isinstance(function, np.vectorize) and not (
+            function.otypes or function.signature or function.excluded
+        )
+        self.function = function.pyfunc if self.by_points else function  # type: ignore[attr-defined]
+        self.names, self.finite, self.is_constant = names, finite, False
+
+    def _point_by_point(self, arguments: list[np.ndarray]) -> np.ndarray:
+        values = []
+        for n, point in enumerate(zip(*(x.tolist() for x in arguments))):
+            try:
+                values.append(self.function(*point))
+            except Exception as error:
+                error.add_note(f"fn was called {self._place(arguments, n)}")
+                raise
+        # Python's integers may be too large for NumPy's.
+        return np.array([float(x) if isinstance(x, int) else x for x in values])
+
+    def _called(self, arguments: list[np.ndarray]) -> np.ndarray:
+        if not self.by_points:
+            try:
+                guarded = (x.view(Integers) if x.dtype == np.int64 else x for x in arguments)
+                return np.asarray(self.function(*guarded))
+            except (TypeError, ValueError) as error:
+                if not any(sign in str(error) for sign in _SCALAR_ONLY_SIGNS):
+                    raise
+            self.by_points = True
+        return self._point_by_point(arguments)
 
     def __call__(self, arguments: list[np.ndarray]) -> np.ndarray:
-        try:
-            with np.errstate(all="ignore"):
-                values = np.asarray(self.function(*arguments))
-        except (TypeError, ValueError) as error:
-            if not any(sign in str(error) for sign in _SCALAR_ONLY_SIGNS):
-                raise
-            raise QTTError(
-                "fn is called with arrays but takes only scalars; write it with NumPy functions, "
-                "or wrap it as np.vectorize(fn, otypes=[float]) (or [complex])"
-            ) from error
+        with np.errstate(all="ignore"):
+            values = self._called(arguments)
         if values.dtype.kind not in "biufc":
             raise QTTError(
                 f"fn returned {values.dtype} values {self._place(arguments, 0)}; "
@@ -45,7 +93,7 @@ class Checked:
                 f"fn returned shape {values.shape} for arguments of shape {arguments[0].shape}, "
                 f"the first of them {self._place(arguments, 0)}; return one value per point"
             )
-        if not np.isfinite(values).all():
+        if self.finite and not np.isfinite(values).all():
             bad = int(np.isfinite(values).argmin())
             raise NotFiniteError(
                 f"fn returned {values[bad]} {self._place(arguments, bad)}; "
@@ -60,6 +108,7 @@ class Checked:
                 self.function(*(x[part] for x in arguments)) for part in (slice(1), slice(-1, None))
             ]
         same = all(np.array_equal(x, value, equal_nan=True) for x in again)
+        self.is_constant = same
         return np.full(arguments[0].shape, value) if same else value
 
     def _place(self, arguments: list[np.ndarray], n: int) -> str:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from fractions import Fraction
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -37,6 +39,12 @@ def lone_axis(name: str, axis: Any) -> Axis:
     return axis
 
 
+def spike(axis: Axis, index: int) -> QTT:
+    """1 at one index, and 0 elsewhere."""
+    bits = [index >> shift & 1 for shift in range(axis.bits)][::-1]
+    return QTT._of([np.eye(2)[None, bit, :, None] for bit in bits], Layout.serial(axis))
+
+
 def exponential(rate: complex, axis: Axis) -> QTT:
     """exp(rate · x), exactly, with bond 1."""
     rate, axis = check_number("rate", rate), lone_axis("axis", axis)
@@ -55,6 +63,39 @@ def exponential(rate: complex, axis: Axis) -> QTT:
         origin, offset = axis._anchor
         factors[0] *= np.exp(1j * rate.imag * offset) * np.exp(-1j * rate.imag * axis.step * origin)
     return QTT._of(list(factors[:, None, :, None]), layout)
+
+
+def coordinate(axis: Axis) -> QTT:
+    """The function x ↦ x, exactly, with all the digits of its values near 0 too.
+
+    Examples
+    --------
+    >>> nu = qt.Axis.matsubara("nu", bits=50, beta=np.pi, statistics="fermion")
+    >>> qt.coordinate(nu)(nu=[-1.0, 3.0])
+    array([-1.,  3.])
+    """
+    axis = lone_axis("axis", axis)
+    layout, (origin, offset), step = Layout.serial(axis), axis._anchor, Fraction(axis.step)
+    # Within a cell, x is a mixture of its two edges, by a falling and a rising ramp. Nothing
+    # cancels in that unless the edges differ in sign, and such a cell gets a bond value of its own.
+    within = 0.5 if axis.kind == "matsubara" and offset else 0.0
+    low: Fraction | None = Fraction(offset) - (origin + Fraction(within)) * step
+    cores = []
+    for digit in axis._digits:
+        radix, width = layout._radices[digit], layout._place_value(digit) * step
+        shares = np.arange(radix + 1) / radix
+        core = np.zeros((3, radix, 3))
+        core[1, :, 0], core[1, :, 1] = shares[:-1], shares[1:]
+        core[0, :, :2] = core[1, ::-1, 1::-1]
+        edges, low = [] if low is None else [low + n * width for n in range(radix + 1)], None
+        for value, (left, right) in enumerate(pairwise(edges)):
+            if left < 0 < right and width > step:
+                core[2, value, 2], low = 1, left
+            else:
+                core[2, value, :2] = left, right
+        cores.append(core[: 2 + bool(edges), :, : 2 + (low is not None)])
+    cores[0], cores[-1] = cores[0][2:], cores[-1] @ np.array([[1 - within], [within]])
+    return QTT._of(cores, layout)
 
 
 def require_finite(name: str, cores: Cores) -> None:

@@ -10,7 +10,7 @@ from qttnet.grids.grid import require_same_grid
 from qttnet.kernels import cores as exact
 from qttnet.kernels.chain import Chain
 from qttnet.kernels.linalg.plans import pair_order
-from qttnet.kernels.linalg.truncation import Truncation
+from qttnet.kernels.linalg.truncation import FLOATING, Truncation
 from qttnet.kernels.products.contraction import Settings, contract, diagonal
 from qttnet.kernels.rounding.chains import round_cores
 from qttnet.kernels.rounding.rearrange import rearrange
@@ -71,7 +71,11 @@ def labelled(f: QTT, labels: list[str], truncation: Truncation) -> Chain:
     twins: dict[Any, Any] = {
         d: Digit(d.name.split("#")[0], d.level) for d in digits if "#" in d.name
     }
-    return diagonal(chain, twins, truncation.tighter(1e14)) if twins else chain
+    return (
+        diagonal(chain, twins, FLOATING if truncation.tol else truncation.tighter(1e14))
+        if twins
+        else chain
+    )
 
 
 def _order(chains: list[Chain], equation: Equation) -> tuple[tuple[int, ...], ...]:

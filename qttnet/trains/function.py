@@ -3,14 +3,20 @@
 from __future__ import annotations
 
 import math
+import zlib
 from typing import Any
 
 import numpy as np
 
+from qttnet.grids.axis import Axis
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Array
-from qttnet.support.errors import QTTError, check_number
+from qttnet.support.errors import QTTError, check_number, warn_accuracy
 from qttnet.support.memory import require_memory
+
+# A frequency typed with a few digits is still that frequency.
+_OFF_A_WHOLE_NUMBER = 0.05
+_HARMLESS_MOVE = 1e-6
 
 
 def is_scalar(value: Any) -> bool:
@@ -32,9 +38,6 @@ class GridFunction:
 
     layout: Any
 
-    error_estimate: float | None = None
-    """After cross interpolation: the largest relative error found on points not fitted."""
-
     # NumPy must leave `np.float64(2) * f` to us, not treat f as a sequence.
     __array_ufunc__ = None
 
@@ -51,6 +54,28 @@ class GridFunction:
 
     def _arrays(self) -> list[Array]:
         raise NotImplementedError
+
+    def _fingerprint(self) -> int:
+        checksum = zlib.crc32(repr(getattr(self, "exponent", 0.0)).encode())
+        for array in self._arrays():
+            checksum = zlib.crc32(backend.to_numpy(array).tobytes(), checksum)
+        return checksum
+
+    @property
+    def error_estimate(self) -> float | None:
+        """After cross interpolation: the largest relative error found on points not fitted.
+
+        None for any other function, and once the tensors have been changed in place.
+        """
+        # Pickles of the first release hold the bare number.
+        if (stored := self.__dict__.pop("error_estimate", None)) is not None:
+            self.error_estimate = stored
+        estimate, fingerprint = self.__dict__.get("_estimate", (None, None))
+        return estimate if estimate is not None and fingerprint == self._fingerprint() else None
+
+    @error_estimate.setter
+    def error_estimate(self, estimate: float | None) -> None:
+        self.__dict__["_estimate"] = estimate, self._fingerprint()
 
     def _require_dense_memory(self) -> None:
         itemsize = max(array.itemsize for array in self._arrays())
@@ -71,8 +96,47 @@ class GridFunction:
         return values[()] if backend.is_numpy(values) else values
 
     def __call__(self, /, **coordinates: Any) -> Any:
-        """Values at the grid points nearest to coordinates, as in ``f(x=0.25, y=ys)``."""
-        return self.at(**{name: self.layout[name].index(x) for name, x in coordinates.items()})
+        """Values at the grid points nearest to coordinates, as in ``f(x=0.25, y=ys)``.
+
+        An `AccuracyWarning` says if that is another number than the coordinate asks for: between
+        integers or Matsubara frequencies, or past the last point, as at τ = β.
+        """
+        indices = {name: self.layout[name].index(x) for name, x in coordinates.items()}
+        values = self.at(**indices)
+        for name, x in coordinates.items():
+            self._warn_if_moved(self.layout[name], np.asarray(x), indices, values)
+        return values
+
+    def _warn_if_moved(
+        self, axis: Axis, x: np.ndarray, indices: dict[str, Any], values: Any
+    ) -> None:
+        if axis.kind == "momentum" or axis.size == 1 or not x.size:
+            return
+        nearest = axis._coordinates(np.asarray(indices[axis.name]))
+        steps = (abs(x - nearest) - 4e-16 * abs(x)) / axis.step
+        moved = steps > (_OFF_A_WHOLE_NUMBER if axis._is_countable else 0.5 + 1e-6)
+        if not moved.any():
+            return
+        change = 1.0
+        if not axis._is_countable:
+            inwards = np.where(indices[axis.name] > 0, indices[axis.name] - 1, 1)
+            found, beside = map(
+                backend.to_numpy, (values, self.at(**indices | {axis.name: inwards}))
+            )
+            change = float(
+                (moved * steps * abs(found - beside) / (abs(found) + abs(beside) + 1e-300)).max()
+            )
+        if change > _HARMLESS_MOVE:
+            advice = (
+                ""
+                if axis._is_countable
+                else f", which may differ by {2 * change:.1g} of itself; use more bits"
+            )
+            warn_accuracy(
+                f"{axis.name}={x[moved].flat[0]:g} is not on {axis!r}, so this is the value at "
+                f"{np.asarray(nearest)[moved].flat[0]:g}{advice}",
+                change,
+            )
 
     def slice(self, /, **indices: int) -> Any:
         """The function of the other axes, with these fixed to grid indices. Exact."""

@@ -2,14 +2,20 @@
 
 quimb keeps the class through methods such as ``isel`` or ``select``, whatever they do to the
 sites. Here every such result is checked, and becomes the plain quimb object if it no longer fits.
+quimb also pairs two networks site by site. Where that would pair different bits, a method that
+returns a number gets its operand in the right order, and a free function is refused.
 """
 
 from __future__ import annotations
 
 import inspect
+import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partialmethod, wraps
+from itertools import pairwise
+from types import FrameType
 from typing import Any, TypeVar
 
 import autoray as ar
@@ -25,9 +31,30 @@ Class = TypeVar("Class", bound=type)
 # These leave a well-formed chain, but move data to sites that stand for other bits.
 _MOVES_BITS = ("flip", "swap_site_to", "swap_sites_with_compress", "as_cyclic")
 _QUIMB_CONSTRUCTS_WITH = ("new", "from_TN")
-_OPERATORS = ("__xor__", "__ixor__", "__rshift__", "__irshift__", "__iand__", "__ior__")
+_OPERATORS = (
+    "__xor__",
+    "__ixor__",
+    "__rshift__",
+    "__irshift__",
+    "__iand__",
+    "__ior__",
+    "__matmul__",
+)
+# These compare two networks, and return a number.
+_COMPARES = ("distance", "distance_normalized", "overlap", "__matmul__", "expec")
+# These free functions end in a guarded method, which returns a plain object where it must.
+_GUARDED_ANYWAY = ("tensor_network_apply_op_vec", "tensor_network_apply_op_op")
 
 _calls = threading.local()
+
+
+@contextmanager
+def unguarded() -> Iterator[None]:
+    before, _calls.inside = getattr(_calls, "inside", False), True
+    try:
+        yield
+    finally:
+        _calls.inside = before
 
 
 class QuimbNetwork:
@@ -41,6 +68,10 @@ class QuimbNetwork:
         raise NotImplementedError
 
     def _layouts(self) -> list[Any]:
+        raise NotImplementedError
+
+    def _arranged_like(self, other: Any) -> Any:
+        """The same object on the sites of another of its kind, or a `QTTError`."""
         raise NotImplementedError
 
     def _arrays(self) -> list[Array]:
@@ -92,6 +123,60 @@ def _demote_misfits(result: Any, operands: list[Any], moves_bits: bool) -> None:
                 network.__class__ = network._plain_class
 
 
+def _clash(first: Any, second: Any) -> bool:
+    """Whether two layouts carry some bit on different sites. Other names are the user's affair."""
+    if first is second:
+        return False
+    here, there = (
+        {d: (n, k) for n, site in enumerate(x.sites) for k, d in enumerate(site)}
+        for x in (first, second)
+    )
+    return any(there.get(digit, place) != place for digit, place in here.items())
+
+
+def _clashes(networks: list[QuimbNetwork]) -> bool:
+    sides = [network._layouts() for network in networks]
+    if len({len(x) for x in sides}) == 1:
+        return any(_clash(*pair) for x in sides[1:] for pair in zip(sides[0], x))
+    return any(_clash(left[-1], right[0]) for left, right in pairwise(sides))
+
+
+def _refusal(name: str) -> QTTError:
+    return QTTError(
+        f"quimb's {name} pairs its operands site by site, but theirs carry different bits; "
+        "use b.relayout(a.layout), or qt's own function"
+    )
+
+
+def _refuse_clash_in(frame: FrameType | None) -> None:
+    """Free functions offer no hook, except that they soon call a method of their operands."""
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("quimb."):
+        code = frame.f_code
+        if code.co_name in _GUARDED_ANYWAY:
+            return
+        count = code.co_argcount + code.co_kwonlyargcount + bool(code.co_flags & inspect.CO_VARARGS)
+        arguments = [frame.f_locals.get(name) for name in code.co_varnames[:count]]
+        flat = [
+            x for item in arguments for x in (item if isinstance(item, tuple | list) else [item])
+        ]
+        ours = [x for x in flat if isinstance(x, QuimbNetwork) and hasattr(x, "_layout")]
+        if len(ours) > 1 and _clashes(ours):
+            raise _refusal(code.co_name)
+        frame = frame.f_back
+
+
+def _lined_up(name: str, network: QuimbNetwork, args: tuple, kwargs: dict) -> tuple[tuple, dict]:
+    others = [x for x in (*args, *kwargs.values()) if isinstance(x, QuimbNetwork)]
+    if not _clashes([network, *others]):
+        return args, kwargs
+    if [type(x) for x in others] != [type(network)]:
+        raise _refusal(name)
+    moved = others[0]._arranged_like(network)
+    return tuple(moved if x is others[0] else x for x in args), {
+        k: moved if x is others[0] else x for k, x in kwargs.items()
+    }
+
+
 def _guarded(name: str, method: Callable[..., Any]) -> Callable[..., Any]:
     moves_bits = name.rstrip("_") in _MOVES_BITS
     transposes = name.rstrip("_") == "partial_transpose"
@@ -101,13 +186,15 @@ def _guarded(name: str, method: Callable[..., Any]) -> Callable[..., Any]:
         # Within one of its own methods, quimb may pass through states that do not fit.
         if getattr(_calls, "inside", False):
             return method(self, *args, **kwargs)
-        _calls.inside = True
-        try:
+        _refuse_clash_in(sys._getframe(1))
+        if name in _COMPARES:
+            args, kwargs = _lined_up(name, self, args, kwargs)
+        with unguarded():
             result = method(self, *args, **kwargs)
-        finally:
-            _calls.inside = False
-        others = [x for x in (*args, *kwargs.values()) if isinstance(x, QuimbNetwork)]
-        _demote_misfits(result, [self, *others] if others or transposes else [], moves_bits)
+        if name != "copy":
+            others = [x for x in (*args, *kwargs.values()) if isinstance(x, QuimbNetwork)]
+            moved = moves_bits or not kwargs.get("swap_back", True)
+            _demote_misfits(result, [self, *others] if others or transposes else [], moved)
         return result
 
     return guarded
@@ -119,7 +206,7 @@ def guard_inherited(cls: Class) -> Class:
     for name in dir(plain):
         found = inspect.getattr_static(plain, name)
         private = name.startswith("_") and name not in _OPERATORS
-        if private or name == "copy" or inspect.getattr_static(cls, name) is not found:
+        if private or inspect.getattr_static(cls, name) is not found:
             continue
         if isinstance(found, classmethod) and name not in _QUIMB_CONSTRUCTS_WITH:
             setattr(cls, name, staticmethod(getattr(plain, name)))

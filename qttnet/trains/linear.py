@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -145,7 +146,12 @@ def apply(
     are converted. The keywords are `einsum`'s.
     """
     settings = checked_settings(Truncation.of(cutoff, tol, max_bond), method, seed)
-    require_operator("op", op)
+    # An operator that moves the bits is a Fourier transform, or made of one.
+    operators = [x for x in (require_operator("op", op), f) if isinstance(x, QTTOperator)]
+    if any(x.layout.sites != x.input_layout.sites for x in operators):
+        settings = replace(
+            settings, truncation=replace(settings.truncation, spectral=op.input_layout.size)
+        )
     if isinstance(f, QTTOperator):
         return _compose(op, f, settings)
     layout, columns = require_train("f", f).layout, op.input_layout

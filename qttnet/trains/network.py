@@ -15,6 +15,7 @@ from qttnet.kernels import cores as exact
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Array, Cores
 from qttnet.support.errors import QTTError
+from qttnet.trains.inherited import unguarded
 
 
 @lru_cache(maxsize=256)
@@ -42,7 +43,8 @@ def fill_chain(network: Any, cores: Cores, ids: Sequence[str], tags: list[tuple[
         data = data[0 if n == 0 else slice(None), 0 if n == last else slice(None)]
         links = [f"{stem}_{m}" for m in (n - 1, n) if 0 <= m < last]
         tensors.append(qtn.Tensor(data, (*links, *(id_.format(n) for id_ in ids)), tags[n]))
-    qtn.TensorNetwork.__init__(network, tensors, virtual=True, check_collisions=False)
+    with unguarded():
+        qtn.TensorNetwork.__init__(network, tensors, virtual=True, check_collisions=False)
     network._site_tag_id, network._L, network.cyclic = "I{}", len(cores), False
 
 

@@ -12,13 +12,13 @@ from qttnet.kernels import cores as exact
 from qttnet.kernels.chain import Chain
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Array, Cores
-from qttnet.kernels.linalg.truncation import Truncation
+from qttnet.kernels.linalg.truncation import FLOATING, Truncation
 from qttnet.kernels.rounding.chains import round_sum
 from qttnet.kernels.rounding.rearrange import rearrange
 from qttnet.support.errors import QTTError
 from qttnet.support.memory import require_memory
 from qttnet.trains import network
-from qttnet.trains.function import checked_scalar, is_scalar
+from qttnet.trains.function import GridFunction, checked_scalar, is_scalar
 from qttnet.trains.inherited import QuimbNetwork, guard_inherited
 from qttnet.trains.qtt import in_grid_order
 
@@ -36,7 +36,7 @@ class QTTOperator(QuimbNetwork, qtn.MatrixProductOperator):
 
     It takes functions on ``input_layout`` (the lower indices, or columns) to functions on
     ``layout`` (the upper indices, or rows). `qt.operators` builds them and `apply` applies them.
-    They add, subtract and scale with ``+ - * /``.
+    They add, subtract and scale with ``+ - * /``, and ``op @ f`` is `apply`.
     """
 
     _EXTRA_PROPS = (*qtn.MatrixProductOperator._EXTRA_PROPS, "_layout", "_input_layout")
@@ -94,6 +94,9 @@ class QTTOperator(QuimbNetwork, qtn.MatrixProductOperator):
     def _layouts(self) -> list[Layout]:
         return [self._layout, self._input_layout]
 
+    def _arranged_like(self, other: QTTOperator) -> QTTOperator:
+        return other._like(self._cores_like(other, FLOATING))
+
     @property
     def layout(self) -> Layout:
         """The layout of the rows, and so of results."""
@@ -112,6 +115,23 @@ class QTTOperator(QuimbNetwork, qtn.MatrixProductOperator):
         """The conjugate transpose. quimb's ``.H`` only conjugates."""
         cores = [backend.permute(core, (0, 2, 1, 3)).conj() for core in self._cores()]
         return QTTOperator._of(cores, self._input_layout, self._layout)
+
+    def trace(self, left_inds: Any = None, right_inds: Any = None, **options: Any) -> Any:
+        """The sum of the diagonal, wherever the bits of rows and columns lie."""
+        op: Any = self
+        rows, columns = self._layout, self._input_layout
+        if (
+            left_inds is None
+            and right_inds is None
+            and rows.sites != columns.sites
+            and {*rows.names} & {*columns.names}
+        ):
+            rows._require_axes(columns.axes)
+            cores = rearrange(self._chain(), labelled_sites(columns, columns), FLOATING).cores
+            op = QTTOperator._of(cores, columns, columns)
+        plain = op.copy()
+        plain.__class__ = self._plain_class
+        return plain.trace(left_inds, right_inds, **options)
 
     def to_matrix(self) -> Array:
         """The dense matrix. Rows and columns are in grid order, the last axis running fastest."""
@@ -134,11 +154,21 @@ class QTTOperator(QuimbNetwork, qtn.MatrixProductOperator):
                 "use qt.operators.identity or qt.operators.diagonal to make one of it"
             )
         return self._like(
-            round_sum([self._chain().cores, other._cores_like(self, truncation)], truncation)
+            round_sum(
+                [self._chain().cores, other._cores_like(self, truncation.for_operands())],
+                truncation,
+            )
         )
 
+    def __matmul__(self, other: Any) -> Any:
+        if not isinstance(other, GridFunction | QTTOperator):
+            return super().__matmul__(other)
+        from qttnet.trains.linear import apply
+
+        return apply(self, other)
+
     def __add__(self, other: Any) -> QTTOperator:
-        return self._plus(other, Truncation())
+        return self._plus(other, FLOATING)
 
     def __sub__(self, other: Any) -> QTTOperator:
         return self + -other

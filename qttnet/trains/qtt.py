@@ -16,7 +16,7 @@ from qttnet.kernels import cores as exact
 from qttnet.kernels.chain import Chain
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Array, Cores
-from qttnet.kernels.linalg.truncation import Truncation
+from qttnet.kernels.linalg.truncation import FLOATING, Truncation
 from qttnet.kernels.rounding.chains import round_cores
 from qttnet.kernels.rounding.rearrange import rearrange
 from qttnet.support.errors import QTTError
@@ -92,6 +92,9 @@ class QTT(QuimbNetwork, GridFunction, qtn.MatrixProductState):
     def _layouts(self) -> list[Layout]:
         return [self._layout]
 
+    def _arranged_like(self, other: QTT) -> QTT:
+        return self.relayout(other.layout)
+
     @property
     def layout(self) -> Layout:
         """The axes, and which of their bits each site carries."""
@@ -150,7 +153,7 @@ class QTT(QuimbNetwork, GridFunction, qtn.MatrixProductState):
         """The real part, with real cores."""
         cores = self._cores()
         if backend.is_complex(cores[0]):
-            cores = round_cores(exact.real_part(cores), Truncation(1e-28))
+            cores = round_cores(exact.real_part(cores), FLOATING)
         return QTT._of(cores, self._layout)
 
     @property

@@ -1,4 +1,4 @@
-"""Trains from functions that are only sampled: cross interpolation, `map` and division."""
+"""Functions that are only sampled: cross interpolation, `map` and division."""
 
 from __future__ import annotations
 
@@ -12,16 +12,21 @@ import numpy as np
 from qttnet.grids.axis import Axis
 from qttnet.grids.grid import Grid
 from qttnet.grids.layout import Layout, as_layout
-from qttnet.grids.probing import probe_points
 from qttnet.kernels import cores as exact
-from qttnet.kernels.cross.old import Cross, Interpolant, Search
-from qttnet.kernels.cross.oracles import IndexOracle, Oracle, TrainOracle
+from qttnet.kernels import topology
+from qttnet.kernels.cross import quotient as division
+from qttnet.kernels.cross.allowance import Floating
+from qttnet.kernels.cross.known import warn_of_lost_digits
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Cores
-from qttnet.kernels.linalg.truncation import DEFAULT_CAP, SMALLEST_TOL, Truncation
+from qttnet.kernels.linalg.truncation import DEFAULT_CAP, FLOATING, SMALLEST_TOL, Truncation
 from qttnet.kernels.rounding import chains as rounding
+from qttnet.kernels.sampling import problems
+from qttnet.kernels.sampling.learner import Interpolant, Learner
+from qttnet.kernels.sampling.problems import Start
 from qttnet.support.errors import QTTError, check_integer, warn_accuracy
-from qttnet.trains.callbacks import Checked, OnIndices, checked_pivots
+from qttnet.trains.callbacks import Checked, OnIndices, checked_pivots, warn_of_swapped_names
+from qttnet.trains.constructors import constant
 from qttnet.trains.function import checked_scalar, is_scalar
 from qttnet.trains.matching import broadcast, joint_layout
 from qttnet.trains.qtt import QTT, require_train
@@ -34,48 +39,62 @@ def sampling_truncation(
     cutoff: float | None, tol: float | None, max_bond: int | None
 ) -> Truncation:
     truncation = Truncation.of(cutoff, tol, max_bond)
-    return replace(truncation, tol=DEFAULT_TOL) if cutoff is None and tol is None else truncation
+    if truncation.floating:
+        return replace(truncation, tol=DEFAULT_TOL, floating=False)
+    return truncation
 
 
-def search_on(
-    oracle: Oracle, layout: Grid, pivots: np.ndarray, seed: int, floor: float = 0.0
-) -> Search:
+def start_from(pivots: Any, layout: Grid, seed: int, **known: Any) -> Start:
     rng = np.random.default_rng(check_integer("seed", seed, 0))
-
-    def sampler(count: int, near: np.ndarray) -> np.ndarray:
-        return layout._encode(probe_points(layout, rng, count, layout._decode(near)))
-
-    return Search(oracle, sampler, layout._encode(pivots), floor)
+    return Start(checked_pivots(pivots, layout), rng, **known)
 
 
 def report_shortfall(found: Interpolant, tol: float, truncation: Truncation) -> None:
-    if found.error <= max(tol, 30 * SMALLEST_TOL) or (
-        found.capped and truncation.max_bond and not truncation.promised
-    ):
+    if found.meets(tol) or (found.capped and truncation.max_bond and not truncation.promised):
         return
     cause = "its error stopped falling, as it does for a noisy function"
-    if found.capped:
+    if found.noise:
+        cause = (
+            f"the function has noise of {found.noise:.1g} times its largest value, as rounding "
+            "in its own arithmetic may cause; raise tol, or compute it more accurately"
+        )
+    elif found.capped:
         cause = f"max_bond={truncation.max_bond} is too small"
         if truncation.max_bond is None:
             cause = f"it reached the default cap of bond {DEFAULT_CAP}, which max_bond overrides"
+    kind, error = ("", found.error) if found.error > tol else ("summed ", found.summed_error)
     warn_accuracy(
-        f"cross interpolation stopped at an estimated relative error of {found.error:.2g}, "
+        f"cross interpolation stopped at an estimated relative {kind}error of {error:.2g}, "
         f"short of {tol:.2g}: {cause}",
-        found.error,
+        error,
+    )
+
+
+def warn_of_zeros(layout: Grid) -> None:
+    warn_accuracy(
+        f"fn was zero at every point that was sampled of its 2^{math.log2(layout.size):.0f}, so "
+        "the result is zero; if it has a narrow peak, name a point of that in pivots",
+        math.nan,
     )
 
 
 def _converge(
-    cross: Cross, truncation: Truncation, cap: int, norm: Callable[[Cores], float], give_up: bool
+    learner: Learner,
+    truncation: Truncation,
+    cap: int,
+    norm: Callable[[Cores], float],
+    give_up: bool,
 ) -> tuple[Interpolant, float]:
     """The interpolant, and the largest error that it had to meet."""
     tol = max(truncation.amplitude, SMALLEST_TOL if truncation.tol else 10 * SMALLEST_TOL)
-    found = cross.run(tol, cap, give_up)
+    if truncation.tol is None:
+        learner.mean = math.inf
+    found = learner.run(tol, cap, give_up)
     if truncation.tol is None and found.peak and not found.capped:
         # A cutoff is relative to the root mean square, which may lie far below the peak.
         normalized = [core / math.sqrt(core.shape[-2]) for core in found.cores]
         needed = max(tol * norm(normalized) / found.peak, 10 * SMALLEST_TOL)
-        found = cross.run(tol := needed, cap, give_up) if needed < found.error else found
+        found = learner.run(tol := needed, cap, give_up) if needed < found.error else found
     return found, tol
 
 
@@ -85,48 +104,50 @@ def _overshoot(cap: int) -> int:
 
 
 def learn(
-    cross: Cross,
+    learner: Learner,
     truncation: Truncation,
     round_cores: Callable[[Cores, Truncation], Cores] = rounding.round_cores,
     norm: Callable[[Cores], float] = rounding.norm,
 ) -> Interpolant:
     """Interpolate, truncate, and warn of a shortfall. Trees bring their own rounding and norm."""
     cap = DEFAULT_CAP if truncation.max_bond is None else _overshoot(truncation.max_bond)
-    found, tol = _converge(cross, truncation, cap, norm, False)
+    found, tol = _converge(learner, truncation, cap, norm, False)
     if truncation.tol is None:
         report_shortfall(found, tol, truncation)
-        cores = round_cores(found.cores, truncation)
-        return replace(found, cores=cores, error=cross.error_of(cores))
+        return learner.measured(found, round_cores(found.cores, truncation))
     if max(exact.bonds(found.cores), default=1) > (truncation.max_bond or cap):
         cores = round_cores(found.cores, replace(truncation.tighter(2), promised=None))
-        found = replace(found, cores=cores, error=cross.error_of(cores), capped=True)
+        found = learner.measured(replace(found, capped=True), cores)
     report_shortfall(found, tol, truncation)
     return found
 
 
-def within_cap(cross: Cross, truncation: Truncation) -> Interpolant:
+def within_cap(learner: Learner, truncation: Truncation) -> Interpolant:
     """`learn` without warnings, which stops with no cores as soon as the cap proves too low."""
     cap = truncation.max_bond or DEFAULT_CAP
     found = _converge(
-        cross, truncation, cap if truncation.tol else _overshoot(cap), rounding.norm, True
+        learner, truncation, cap if truncation.tol else _overshoot(cap), rounding.norm, True
     )[0]
     if truncation.tol or not found.cores:
         return found
-    cores = rounding.round_cores(found.cores, truncation.widened(None))
-    return replace(
-        found,
-        cores=cores if max(exact.bonds(cores), default=1) <= cap else [],
-        error=cross.error_of(cores),
-    )
+    found = learner.measured(found, rounding.round_cores(found.cores, truncation.widened(None)))
+    return found if max(exact.bonds(found.cores), default=1) <= cap else replace(found, cores=[])
 
 
-def interpolate(
-    search: Search, layout: Layout, truncation: Truncation, guides: Sequence[Cores] = ()
-) -> QTT:
-    found = learn(Cross(search, guides), truncation)
+def interpolate(learner: Learner, layout: Layout, truncation: Truncation) -> QTT:
+    found = learn(learner, truncation)
     f = QTT._of(found.cores, layout)
     f.error_estimate = found.error
     return f
+
+
+def callback_learner(fn: Callable[..., Any], layout: Grid, start: Start) -> Learner:
+    function = OnIndices(fn, layout.axes)
+    warn_of_swapped_names(fn, layout.names)
+    learner = problems.of_indices(function, layout, start)
+    if not (learner.search.peak or learner.search.is_exhaustive or function.checked.is_constant):
+        warn_of_zeros(layout)
+    return learner
 
 
 @verb
@@ -149,11 +170,13 @@ def from_function(
     ----------
     fn
         Takes one array of coordinates per axis, and returns an array of the same length.
+        A function that takes only numbers works too, more slowly.
     layout
         A `Layout`, a lone `Axis`, or a `TreeLayout` for a `QTTree`.
     tol, cutoff, max_bond
-        As in `compress`, except that the default is ``tol=1e-8``. Without ``max_bond``, the work
-        stops at bond 500 with an `AccuracyWarning`.
+        As in `compress`, except that the default is ``tol=1e-8``, and that ``tol`` also bounds
+        the summed error relative to Σ|f|. Without ``max_bond``, the work stops at bond 500 with
+        an `AccuracyWarning`.
     pivots
         Index tuples at which the result must be right. List narrow peaks and ridges here.
     seed
@@ -165,11 +188,9 @@ def from_function(
     >>> f.max_bond(), round(float(f(x=0.25)), 6)
     (2, 1.0)
     """
-    layout = as_layout(layout)
-    truncation = sampling_truncation(cutoff, tol, max_bond)
-    oracle = IndexOracle(OnIndices(fn, layout.axes), layout._site_offsets)
+    layout, truncation = as_layout(layout), sampling_truncation(cutoff, tol, max_bond)
     return interpolate(
-        search_on(oracle, layout, checked_pivots(pivots, layout), seed), layout, truncation
+        callback_learner(fn, layout, start_from(pivots, layout, seed)), layout, truncation
     )
 
 
@@ -177,22 +198,37 @@ def operand_names(count: int) -> list[str]:
     return [f"operand {n + 1}" for n in range(count)]
 
 
-def map_search(
-    fn: Callable[..., Any], trains: Sequence[QTT], pivots: Any, seed: int, floor: float = 0.0
-) -> tuple[Search, Layout, list[Cores]]:
-    """The search for fn(*trains), their joint layout, and their cores on it."""
-    names = operand_names(len(trains))
-    for name, f in zip(names, trains):
+def on_joint_layout(trains: Sequence[QTT]) -> tuple[Layout, list[Cores]]:
+    for name, f in zip(operand_names(len(trains)), trains):
         backend.require_numpy(require_train(name, f)._arrays()[0], "cross interpolation")
     layout = joint_layout([f.layout for f in trains])
-    operands = [broadcast(f, layout, Truncation(tol=SMALLEST_TOL)) for f in trains]
+    return layout, [broadcast(f, layout, FLOATING) for f in trains]
+
+
+def map_learner(
+    fn: Callable[..., Any], operands: Sequence[Cores], layout: Layout, start: Start
+) -> Learner:
     peaks = layout._decode(np.array([rounding.find_peak(cores)[1] for cores in operands]).T)
-    seeds = np.hstack([checked_pivots(pivots, layout), peaks])
-    return (
-        search_on(TrainOracle(Checked(fn, names), operands), layout, seeds, seed, floor),
-        layout,
-        operands,
-    )
+    start = replace(start, seeds=np.hstack([start.seeds, peaks]))
+    return problems.of_networks(Checked(fn, operand_names(len(operands))), operands, layout, start)
+
+
+def inherited_error(fn: Callable[..., Any], operands: Sequence[Any], learner: Learner) -> float:
+    """How far the operands' own estimated errors can move fn, relative to its largest value."""
+    inexact = [n for n, f in enumerate(operands) if f.error_estimate]
+    if not inexact or not learner.search.peak:
+        return 0.0
+    layout, search = learner.search.grid, learner.search
+    points = np.hstack([search.seeds, search.summit, learner.near])
+    values = [
+        f._evaluate(points[[layout.names.index(x) for x in f.layout.names]]) for f in operands
+    ]
+    checked, total = Checked(fn, operand_names(len(operands)), finite=False), 0.0
+    for n in inexact:
+        error = operands[n].error_estimate * abs(values[n]).max()
+        moved = [checked([*values[:n], values[n] + x, *values[n + 1 :]]) for x in (-error, error)]
+        total += np.nanmax(abs(np.array(moved) - checked(values)), initial=0.0)
+    return float(total / search.peak)
 
 
 @verb
@@ -208,27 +244,38 @@ def map(
     """``fn(a, b, …)`` point by point, for trains whose axes match and broadcast by name.
 
     This is `from_function` started from the operands' own pivots, so their narrow peaks are kept.
+    ``error_estimate`` includes what the operands' own estimates can do to the result.
     """
     if not trains:
         raise QTTError("map needs at least one train after fn")
     truncation = sampling_truncation(cutoff, tol, max_bond)
-    search, layout, operands = map_search(fn, trains, pivots, seed)
-    return interpolate(search, layout, truncation, operands)
+    layout, operands = on_joint_layout(trains)
+    learner = map_learner(fn, operands, layout, start_from(pivots, layout, seed))
+    f = interpolate(learner, layout, truncation)
+    f.error_estimate += inherited_error(fn, trains, learner)  # type: ignore[operator]
+    return f
 
 
-def _ratio(a: Any, b: np.ndarray) -> np.ndarray:
-    # Where the divisor is zero, its train holds rounding noise instead.
-    if abs(b).min() <= 1e-15 * abs(b).max():
-        raise QTTError(
-            f"the divisor is {b[abs(b).argmin()]:.2g} at some point, which is zero within its "
-            "accuracy; use qt.map with a function that says what to do there"
+def divided(a: Cores, b: Cores, layout: Grid, name_point: Callable[[np.ndarray], str]) -> Cores:
+    """The cores of a / b, for operands with the bonds of a `Topology`."""
+    shape, rng = topology.tree(layout._children), np.random.default_rng(0)
+    try:
+        fit, miss = division.quotient(
+            a, b, shape, layout._site_offsets, Floating(), DEFAULT_CAP, rng
         )
-    return a / b
+    except division.ZeroDivisor as zero:
+        raise QTTError(
+            f"the divisor is {zero.value:.2g} at {name_point(zero.point)}, which is zero "
+            "within its accuracy; use qt.map with a function that says what to do there"
+        ) from None
+    cause = f"it needs a bond above {DEFAULT_CAP}" if fit.excess else ""
+    warn_of_lost_digits("this quotient", miss, cause, "Use qt.map(np.divide, a, b, tol=…)")
+    return fit.cores
 
 
+@verb
 def quotient(a: Any, b: Any) -> Any:
-    """a / b, as accurately as the other operators' default cutoff."""
-    if is_scalar(a):
-        numerator = checked_scalar("numerator", a)
-        return map(lambda y: _ratio(numerator, y), b, tol=1e-11)
-    return map(_ratio, a, b, tol=1e-11)
+    """a / b, which loses digits as floating point does."""
+    a = constant(checked_scalar("numerator", a), b.layout) if is_scalar(a) else a
+    layout, operands = on_joint_layout([a, b])
+    return QTT._of(divided(operands[0], operands[1], layout, layout._point_text), layout)

@@ -10,12 +10,13 @@ from qttnet.grids.layout import Layout
 from qttnet.kernels import cores as exact
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Cores
-from qttnet.kernels.linalg.truncation import DEFAULT_CAP, FINEST, Truncation
+from qttnet.kernels.linalg.truncation import DEFAULT_CAP, FLOATING, Truncation
 from qttnet.kernels.rounding import chains as rounding
 from qttnet.kernels.rounding.rearrange import rearrange
 from qttnet.kernels.solvers.gmres import Space, gmres
+from qttnet.kernels.solvers.refinement import refined
 from qttnet.kernels.solvers.sweeps import applied, relative_residual, residual, solve_by_sweeps
-from qttnet.support.errors import QTTError, check_choice, check_integer
+from qttnet.support.errors import QTTError, check_choice, check_integer, warn_accuracy
 from qttnet.trains.linear import on_backend_of
 from qttnet.trains.operator import QTTOperator, labelled_sites, require_operator
 from qttnet.trains.qtt import QTT, require_train
@@ -34,7 +35,7 @@ def _operator_cores(name: str, op: QTTOperator, layout: Layout, like: QTT) -> Co
             )
         side._require_axes(like.layout.axes)
     chain = rearrange(
-        on_backend_of(op._chain(), like._chain()), labelled_sites(layout, layout), FINEST
+        on_backend_of(op._chain(), like._chain()), labelled_sites(layout, layout), FLOATING
     )
     return [
         core.reshape(core.shape[0], dim, dim, -1) for core, dim in zip(chain.cores, layout.dims)
@@ -98,6 +99,9 @@ def solve(
 ) -> Solution:
     """Solve op x = b until ‖op x − b‖ ≤ rtol ‖b‖, or raise a `ConvergenceError`.
 
+    The largest entry of the residual is brought to ``rtol`` times b's too, since on a huge grid
+    the 2-norm does not see single points.
+
     Parameters
     ----------
     op
@@ -143,30 +147,49 @@ def solve(
         flat[n : n + len(layout.dims)] for n in range(0, len(flat), len(layout.dims))
     )
     axes = Layout(b.layout.axes, layout.sites)
-    if (size := rounding.norm(rhs)) == 0:
+    if rounding.norm(rhs) == 0:
         return Solution(QTT._of(exact.zero_like(rhs), axes), 0.0, 0)
-    if guess is None:
-        start = (
-            exact.zero_like(rhs)
-            if method == "gmres"
-            else rounding.round_cores(rhs, Truncation(max_bond=4))
+
+    def in_the_norm(rhs: Cores, rtol: float, start: Cores | None) -> tuple[Cores, float, int]:
+        # Unit size keeps the local systems clear of overflow.
+        scale = rounding.norm(rhs)
+        rhs = exact.scaled(rhs, 1 / scale)
+        if start is not None:
+            start = exact.scaled(start, 1 / scale)
+        elif method == "gmres":
+            start = exact.zero_like(rhs)
+        else:
+            start = rounding.round_cores(rhs, Truncation(max_bond=4))
+        if method == "sweep":
+            x, *figures = solve_by_sweeps(matrix, rhs, start, rtol, *limits)
+        else:
+            x, *figures = _by_gmres(
+                matrix, rhs, start, inverse[0] if inverse else None, rtol, *limits
+            )
+        return exact.scaled(x, scale), *figures  # type: ignore[return-value]
+
+    x, misfit, iterations = in_the_norm(rhs, rtol, None if guess is None else start)
+    largest = 0.0
+    if misfit <= rtol:
+        better, largest = refined(
+            matrix, x, rhs, rtol, limits[0], lambda *system: in_the_norm(*system)[0]
         )
-    # Unit size keeps the local systems clear of overflow.
-    rhs, start = (exact.scaled(cores, 1 / size) for cores in (rhs, start))
-    if method == "sweep":
-        x, misfit, iterations = solve_by_sweeps(matrix, rhs, start, rtol, *limits)
-    else:
-        x, misfit, iterations = _by_gmres(
-            matrix, rhs, start, inverse[0] if inverse else None, rtol, *limits
-        )
+        if better is not x:
+            x, misfit = better, relative_residual(matrix, better, rhs, rtol / 30)
 
     def solution(cores: Cores, figure: float) -> Any:
-        return Solution(QTT._of(exact.scaled(cores, size), axes), figure, iterations)
+        return Solution(QTT._of(cores, axes), figure, iterations)
 
     advice = (
         "the system may be singular or too ill-conditioned for this rtol, or need a higher max_bond"
     )
     found = converged(solution(x, misfit), rtol, f"solve by {method}", advice)
+    if largest > rtol:
+        warn_accuracy(
+            f"solve met rtol={rtol:g} in the 2-norm, but its largest residual is {largest:.2g} "
+            f"times b's largest value; {advice}",
+            largest,
+        )
     if truncation.promised is None:
         return found
     x = rounding.round_cores(x, truncation)

@@ -28,7 +28,7 @@ Boundary = str | Sequence[str] | Mapping[str, str]
 
 _SIGNS = {"periodic": 1, "antiperiodic": -1, "open": 0}
 _STATES_IN_PLACE = 64
-_MAX_STATES = 3000
+MAX_STATES = 3000
 
 
 @dataclass(frozen=True)
@@ -120,7 +120,7 @@ def _adder(
 def adder_along_axis(row: Row) -> Chain:
     """The operator of a map that involves one axis alone."""
     alone = Layout.serial(row.axis)
-    op = _adder([row], alone, alone, labelled_sites(alone, alone), _MAX_STATES)
+    op = _adder([row], alone, alone, labelled_sites(alone, alone), MAX_STATES)
     assert op is not None
     return op
 
@@ -137,9 +137,9 @@ def _sites_by_size(source: Layout, result: Layout) -> list:
     return [tuple(sites[key]) for key in sorted(sites)]
 
 
-def _too_many_carries(layout: Layout) -> QTTError:
+def too_many_carries(layout: Layout) -> QTTError:
     return QTTError(
-        f"this map needs a bond above {_MAX_STATES} on {layout!r}; use smaller coefficients, "
+        f"this map needs a bond above {MAX_STATES} on {layout!r}; use smaller coefficients, "
         "and an interleaved or fused layout with align='fine'"
     )
 
@@ -166,8 +166,8 @@ def change_indices(f: QTT, rows: list[Row], layout: Layout, truncation: Truncati
     if source.sites == result.sites:
         op = _adder(rows, source, result, labelled_sites(result, source), _STATES_IN_PLACE)
     inner = truncation if op else truncation.widened(2).tighter(3)
-    if not (op := op or _adder(rows, source, result, _sites_by_size(source, result), _MAX_STATES)):
-        raise _too_many_carries(source)
+    if not (op := op or _adder(rows, source, result, _sites_by_size(source, result), MAX_STATES)):
+        raise too_many_carries(source)
     g = apply_chain(op, list(source.names), f, list(layout.axes), Settings(inner))
     return relaid(g, layout, truncation, rounded=inner is truncation)
 
@@ -178,8 +178,8 @@ def affine_operator(
     """The exact operator of `qt.affine`. Its bond counts the carries of a binary addition."""
     layout = as_layout(layout)
     rows = _rows(layout, layout, matrix, offset, boundary)
-    if not (op := _adder(rows, layout, layout, labelled_sites(layout, layout), _MAX_STATES)):
-        raise _too_many_carries(layout)
+    if not (op := _adder(rows, layout, layout, labelled_sites(layout, layout), MAX_STATES)):
+        raise too_many_carries(layout)
     return QTTOperator._of(op.cores, layout, layout)
 
 

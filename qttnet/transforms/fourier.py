@@ -1,4 +1,4 @@
-"""Discrete Fourier transforms and convolutions."""
+"""Discrete Fourier transforms."""
 
 from __future__ import annotations
 
@@ -9,17 +9,14 @@ from fractions import Fraction
 from typing import Any
 
 from qttnet.grids.axis import Axis
-from qttnet.grids.grid import checked_axes, require_same_grid
+from qttnet.grids.grid import checked_axes
 from qttnet.grids.layout import Layout
 from qttnet.kernels.chain import Chain
-from qttnet.kernels.linalg import backend
-from qttnet.kernels.linalg.truncation import DEFAULT_CUTOFF, Truncation
+from qttnet.kernels.linalg.truncation import DEFAULT_CUTOFF, FLOATING, Truncation
 from qttnet.kernels.products.contraction import Settings
 from qttnet.support.errors import QTTError, check_choice, check_real
-from qttnet.trains.arithmetic import compress, multiply
 from qttnet.trains.constructors import lone_axis
 from qttnet.trains.linear import apply_chain
-from qttnet.trains.matching import joint_layout
 from qttnet.trains.operator import QTTOperator
 from qttnet.trains.qtt import QTT, require_train
 from qttnet.trains.verbs import verb
@@ -86,9 +83,8 @@ class AxisTransform:
 
     def __call__(self, f: QTT, truncation: Truncation) -> QTT:
         axes = [self.target if axis.name == self.source.name else axis for axis in f.layout.axes]
-        return apply_chain(
-            self.chain(truncation), [self.source.name], f, axes, Settings(truncation)
-        )
+        settings = Settings(replace(truncation, spectral=self.source.size))
+        return apply_chain(self.chain(truncation), [self.source.name], f, axes, settings)
 
 
 def renaming(layout: Any, names: Any) -> dict[Axis, Any]:
@@ -114,9 +110,9 @@ def run_transforms(f: Any, steps: Sequence[Any], truncation: Truncation) -> Any:
         step = replace(
             step, source=step.source.renamed(aside.get(step.source.name, step.source.name))
         )
-        f = step(
-            f, truncation if n == len(steps) else truncation.widened(2).tighter(3 * len(steps))
-        )
+        # The next transform adds up this one's errors along its axis, which only a cutoff survives.
+        inner = FLOATING if truncation.tol else truncation.widened(2).tighter(3 * len(steps))
+        f = step(f, truncation if n == len(steps) else inner)
     return f
 
 
@@ -209,34 +205,3 @@ def fourier(
     return run_transforms(
         f, fourier_steps(require_train("f", f).layout, names, sign, norm, origins), truncation
     )
-
-
-@verb
-def convolve(
-    a: QTT,
-    b: QTT,
-    names: str | Sequence[str] | None = None,
-    *,
-    cutoff: float | None = None,
-    tol: float | None = None,
-    max_bond: int | None = None,
-) -> QTT:
-    """c[i] = Σ_j a[j] b[i − j], periodic in the indices of the named axes, and a plain sum.
-
-    By default all shared axes with bits are convolved. Other axes multiply point by point.
-    """
-    truncation = Truncation.of(cutoff, tol, max_bond)
-    layout = joint_layout([require_train("a", a).layout, require_train("b", b).layout])
-    if names is None:
-        names = [axis.name for axis in a.layout.axes if axis.bits and axis.name in b.layout]
-    forward = fourier_steps(a.layout, names, 1, "sum", None)
-    for step in forward:
-        require_same_grid(step.source, b.layout[step.source.name])
-    back = [AxisTransform(s.target, s.source, -1, 1 / s.source.size, s.origins) for s in forward]
-    # An error in one spectrum may fall where the other is large, so only the result is capped.
-    inner = Truncation(max(min(truncation.amplitude / 1e3, 1e-10) ** 2, 1e-28))
-    product = multiply(*(run_transforms(f, forward, inner) for f in (a, b)), cutoff=inner.cutoff)
-    result = run_transforms(product, back, inner)
-    if not any(backend.is_complex(array) for f in (a, b) for array in f._arrays()):
-        result = result.real
-    return compress(result.relayout(layout), cutoff=cutoff, tol=tol, max_bond=max_bond)

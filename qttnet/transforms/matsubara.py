@@ -13,9 +13,10 @@ import numpy as np
 
 from qttnet.grids.axis import Axis
 from qttnet.kernels.linalg import backend
-from qttnet.kernels.linalg.truncation import FINEST, SMALLEST_TOL, Truncation
+from qttnet.kernels.linalg.truncation import FLOATING, Truncation
 from qttnet.support.errors import QTTError, check_choice
 from qttnet.trains.arithmetic import added, multiplied
+from qttnet.trains.constructors import coordinate, spike
 from qttnet.trains.function import checked_scalar, is_scalar
 from qttnet.trains.qtt import QTT, require_train
 from qttnet.trains.sampling import from_function
@@ -46,14 +47,20 @@ def _half_hat(nu: Axis) -> tuple[QTT, QTT]:
 @lru_cache(maxsize=32)
 def inverse_frequency(nu: Axis) -> QTT:
     """1/(iν), and 0 at ν = 0."""
-    centre = [nu.size // 2 - 1, nu.size // 2]
-    real = from_function(lambda x: x / np.where(x, x * x, 1), nu, tol=SMALLEST_TOL, pivots=centre)
-    return real * -1j
+    if nu.statistics == "fermion":
+        return (1 / coordinate(nu)) * -1j
+    zero = spike(nu, nu.size // 2)
+    return (1 - zero) / (coordinate(nu) + zero) * -1j
 
 
 @lru_cache(maxsize=32)
 def _sawtooth(tau: Axis) -> QTT:
-    return from_function(lambda x: x / tau.stop - 0.5, tau, tol=1e-13)
+    return coordinate(tau) / tau.stop - 0.5
+
+
+def _lossless(truncation: Truncation) -> Truncation:
+    """As fine as the caller's own measure resolves."""
+    return Truncation(1e-28) if truncation.promised and truncation.tol is None else FLOATING
 
 
 def _like(constant: QTT, f: QTT) -> QTT:
@@ -80,7 +87,9 @@ class _ToFrequency:
         )
         sign = -1 if tau.statistics == "fermion" else 1
         jump = added(
-            added(2 * sign * last, -sign * before_last, FINEST), -first, truncation.tighter(10)
+            added(2 * sign * last, -sign * before_last, _lossless(truncation)),
+            -first,
+            truncation.for_operands(),
         )
         half, whole = (_like(weight, g) for weight in _half_hat(nu))
         hats = multiplied(plain_sum(g, inner), whole, inner)
@@ -99,7 +108,7 @@ class _ToTime:
         if is_scalar(self.tail) and self.tail == 0:
             return plain_sum(g, truncation)
         # The sum over frequencies adds up their errors, so the subtraction must lose nothing.
-        finest = Truncation(1e-28)
+        finest = _lossless(truncation)
         regular = added(g, multiplied(-self.tail, _like(inverse_frequency(nu), g), finest), finest)
         image = -0.5 if tau.statistics == "fermion" else _like(_sawtooth(tau), g)
         in_time = plain_sum(regular, truncation.widened(2).tighter(3))

@@ -11,7 +11,7 @@ from qttnet.grids.grid import require_same_grid
 from qttnet.grids.layout import Layout, as_layout
 from qttnet.kernels.chain import Chain
 from qttnet.kernels.linalg.backend import Cores
-from qttnet.kernels.linalg.truncation import SMALLEST_TOL, Truncation
+from qttnet.kernels.linalg.truncation import FLOATING, Truncation
 from qttnet.kernels.products.contraction import Settings
 from qttnet.support.errors import QTTError, check_real
 from qttnet.trains.arithmetic import added
@@ -49,7 +49,7 @@ def heaviside(
     require_same_grid(later, earlier)
     pair = Layout([later, earlier], zip(later._digits, earlier._digits))
     theta = QTT._of(_comparison(later, check_real("at_zero", at_zero)), pair)
-    return QTT._of(broadcast(theta, layout, Truncation(tol=SMALLEST_TOL)), layout)
+    return QTT._of(broadcast(theta, layout, FLOATING), layout)
 
 
 def running_sum_operator(axis: Axis, at_zero: float) -> Chain:

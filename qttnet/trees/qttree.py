@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,15 @@ from qttnet.trains.function import GridFunction
 from qttnet.trains.inherited import QuimbNetwork, guard_inherited
 from qttnet.trains.qtt import QTT, digit_values, in_grid_order, require_train
 from qttnet.trees.layout import TreeLayout
+
+
+def _for_conversion(
+    f: Any, cutoff: float | None, tol: float | None, max_bond: int | None
+) -> Truncation:
+    """By default the 2-norm, or the largest error on a grid whose points the norm cannot see."""
+    truncation = Truncation.of(cutoff, tol, max_bond)
+    huge = truncation.is_floating and f.layout.size > 2**20
+    return replace(truncation, floating=False, tol=1e-12 if huge else tol)
 
 
 @guard_inherited
@@ -90,7 +100,7 @@ class QTTree(QuimbNetwork, GridFunction, qtn.TensorNetworkGenVector):
         if not isinstance(layout, TreeLayout):
             raise QTTError(f"layout={layout!r} must be a qt.TreeLayout")
         layout._require_axes(require_train("f", f).layout.axes)
-        truncation = Truncation.of(cutoff, tol, max_bond)
+        truncation = _for_conversion(f, cutoff, tol, max_bond)
         chain = rearrange(f._chain(), list(filter(None, layout.sites)), truncation.tighter(3))
         dims = [dim if site else 0 for site, dim in zip(layout.sites, layout.dims)]
         return cls._of(
@@ -106,7 +116,7 @@ class QTTree(QuimbNetwork, GridFunction, qtn.TensorNetworkGenVector):
         max_bond: int | None = None,
     ) -> QTT:
         """The same function as a train: on ``layout``, or else branch after branch."""
-        own, truncation = self._layout, Truncation.of(cutoff, tol, max_bond)
+        own, truncation = self._layout, _for_conversion(self, cutoff, tol, max_bond)
         layout = Layout(own.axes, filter(None, own.sites)) if layout is None else as_layout(layout)
         layout._require_axes(own.axes)
         chain = Chain(
@@ -127,7 +137,7 @@ class QTTree(QuimbNetwork, GridFunction, qtn.TensorNetworkGenVector):
         inner = Truncation.of(cutoff, tol, max_bond).tighter(10)
         if not isinstance(layout, TreeLayout):
             return self.to_chain(layout, cutoff=cutoff, tol=tol, max_bond=max_bond)
-        chain = self.to_chain(tol=inner.tol, cutoff=None if inner.tol else inner.cutoff)
+        chain = self.to_chain(**inner.keywords)
         return QTTree.from_chain(chain, layout, cutoff=cutoff, tol=tol, max_bond=max_bond)
 
     def _cores(self) -> Cores:
@@ -155,6 +165,9 @@ class QTTree(QuimbNetwork, GridFunction, qtn.TensorNetworkGenVector):
 
     def _layouts(self) -> list[TreeLayout]:
         return [self._layout]
+
+    def _arranged_like(self, other: QTTree) -> QTTree:
+        return self.relayout(other.layout)
 
     @property
     def layout(self) -> TreeLayout:

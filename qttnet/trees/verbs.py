@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
@@ -13,7 +13,6 @@ import numpy as np
 from qttnet.grids.axis import Axis
 from qttnet.kernels import cores as exact
 from qttnet.kernels.chain import Chain
-from qttnet.kernels.cross.oracles import IndexOracle
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Array, Cores
 from qttnet.kernels.linalg.truncation import Truncation
@@ -23,13 +22,11 @@ from qttnet.kernels.rounding import trees as tree
 from qttnet.support.errors import QTTError, check_number
 from qttnet.support.memory import require_memory
 from qttnet.trains.arithmetic import checked_settings
-from qttnet.trains.callbacks import OnIndices, checked_pivots
 from qttnet.trains.dense import checked_array
 from qttnet.trains.function import checked_scalar, is_scalar
-from qttnet.trains.sampling import learn, sampling_truncation, search_on
+from qttnet.trains.sampling import callback_learner, divided, learn, sampling_truncation, start_from
 from qttnet.transforms.affine import adder_along_axis, shift_rows
 from qttnet.transforms.fourier import AxisTransform, fourier_steps, run_transforms
-from qttnet.trees.cross import TreeCross
 from qttnet.trees.layout import TreeLayout
 from qttnet.trees.qttree import QTTree
 
@@ -83,19 +80,15 @@ def from_function(
     seed: int = 0,
 ) -> QTTree:
     truncation, children = sampling_truncation(cutoff, tol, max_bond), layout._children
-    search = search_on(
-        IndexOracle(OnIndices(fn, layout.axes), layout._site_offsets),
-        layout,
-        checked_pivots(pivots, layout),
-        seed,
-    )
     found = learn(
-        TreeCross(search, layout, seed),
+        callback_learner(fn, layout, start_from(pivots, layout, seed)),
         truncation,
-        lambda cores, allowed: tree.round_sum([cores], children, allowed),
-        lambda cores: tree.norm(cores, children),
+        lambda cores, allowed: tree.with_leaf_bonds(
+            tree.round_sum([tree.bare_leaves(cores, children)], children, allowed)
+        ),
+        lambda cores: tree.norm(tree.bare_leaves(cores, children), children),
     )
-    f = QTTree._of(found.cores, layout)
+    f = QTTree._of(tree.bare_leaves(found.cores, children), layout)
     f.error_estimate = found.error
     return f
 
@@ -159,6 +152,15 @@ def multiply(
     )
 
 
+def quotient(a: Any, b: Any) -> QTTree:
+    terms, layout = _terms(a, b)
+    backend.require_numpy(terms[0][0], "division")
+    cores = divided(
+        tree.with_leaf_bonds(terms[0]), tree.with_leaf_bonds(terms[1]), layout, layout._point_text
+    )
+    return QTTree._of(tree.bare_leaves(cores, layout._children), layout)
+
+
 def distance(a: Any, b: Any) -> float:
     terms, layout = _terms(a, b)
     return tree.norm(tree.difference(*terms), layout._children)
@@ -204,7 +206,9 @@ def _applied(op: Chain, f: QTTree, axes: list[Axis], truncation: Truncation) -> 
 class _TreeTransform(AxisTransform):
     def __call__(self, f: Any, truncation: Truncation) -> Any:
         axes = [self.target if axis.name == self.source.name else axis for axis in f.layout.axes]
-        return _applied(self.chain(truncation), f, axes, truncation)
+        return _applied(
+            self.chain(truncation), f, axes, replace(truncation, spectral=self.source.size)
+        )
 
 
 def fourier(
@@ -256,6 +260,7 @@ def implementation(name: str) -> Callable[..., Any]:
             compress,
             add,
             multiply,
+            quotient,
             distance,
             norm,
             fourier,

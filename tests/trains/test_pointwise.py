@@ -108,7 +108,8 @@ def test_crosses_broadcast_on_any_layout(seed, dtype, by_tol):
     b = decaying_train(rng, shuffled_layout(rng, y, z), 6)
     limit = {"tol": 1e-8} if by_tol else {"cutoff": 1e-18}
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("qttnet.kernels.products.contraction.chosen_method", lambda *_: "cross")
+        patch.setattr(product, "_is_small", lambda *_: False)
+        patch.setattr(product, "may_cross", lambda *_: True)
         patch.setattr(product, "sweep", lambda *_, **__: pytest.fail("the cross was refused"))
         result = qt.einsum("x y, y z -> x y z", a, b, **limit)
     assert largest_error(result, a.to_array()[:, :, None] * b.to_array()) < 1e-7

@@ -1,5 +1,3 @@
-import math
-
 import numpy as np
 import pytest
 from hypothesis import given
@@ -105,8 +103,6 @@ def test_cap():
         (lambda x: x[:-1], {}, "returned shape"),
         (lambda x: x.sum(), {}, "returned shape"),
         (lambda x: None, {}, "numbers"),
-        (math.sin, {}, "np.vectorize"),
-        (lambda x: 1 if x > 0.5 else 0, {}, "np.vectorize"),
         (np.sin, {"pivots": [(1, 2)]}, "pivots"),
         (np.sin, {"pivots": [(0.5,)]}, "integers"),
         (np.sin, {"tol": 0}, "tol=0"),

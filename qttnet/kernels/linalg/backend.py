@@ -120,6 +120,10 @@ def to_numpy(x: Array) -> np.ndarray:
     return x if is_numpy(x) else x.detach().cpu().resolve_conj().numpy()
 
 
+def on_host(arrays: Sequence[Array]) -> list[np.ndarray]:
+    return [floating(to_numpy(x)) for x in arrays]
+
+
 def to_float(x: Array) -> float:
     return float(x.detach() if hasattr(x, "detach") else x)
 

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import lru_cache
+from typing import Any
 
 import cotengra
 
@@ -20,6 +21,12 @@ def pair_order(
     optimize = "optimal" if len(inputs) <= 8 else "greedy"
     path = cotengra.array_contract_path(inputs, output, dict(sizes), optimize=optimize)
     return tuple(tuple(step) for step in path)
+
+
+def cheapest_first(inputs: tuple[Term, ...], output: Term, sizes: Mapping[Any, int]) -> set[int]:
+    """The two terms to contract first. Sizes count by their power of two, so few plans are made."""
+    coarse = tuple((label, 1 << (size - 1).bit_length()) for label, size in sizes.items())
+    return set(pair_order(inputs, output, coarse)[0])
 
 
 @lru_cache(maxsize=4096)

@@ -5,16 +5,14 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-import numba
 import numpy as np
 import scipy.linalg
 
 from qttnet.kernels.linalg import backend
+from qttnet.kernels.linalg.compiled import compiled
 
-_compiled = numba.njit(cache=True, fastmath=True, nogil=True)
 
-
-@_compiled
+@compiled
 def _subtract_real(row: np.ndarray, pivot_row: np.ndarray, factor: float) -> float:
     largest = 0.0
     for j in range(len(row)):
@@ -24,7 +22,7 @@ def _subtract_real(row: np.ndarray, pivot_row: np.ndarray, factor: float) -> flo
     return largest
 
 
-@_compiled
+@compiled
 def _subtract_complex(
     real: np.ndarray,
     imag: np.ndarray,
@@ -41,7 +39,7 @@ def _subtract_complex(
     return largest
 
 
-@_compiled
+@compiled
 def _eliminate(
     planes: np.ndarray, rows: np.ndarray, columns: np.ndarray, threshold: float, max_rank: int
 ) -> tuple[int, float]:
@@ -91,23 +89,27 @@ def _eliminate(
 
 
 class Skeleton(NamedTuple):
-    """``matrix ≈ basis @ matrix[rows]``, exactly on ``columns``, and within ``error`` elsewhere."""
+    """``matrix ≈ basis @ matrix[rows]``.
+
+    ``excess`` is 0, or if the cap on the rank decided, the error over the allowed one.
+    ``graded`` says that rows of very different shapes met, whose errors may pile up over bonds.
+    """
 
     basis: np.ndarray
     rows: np.ndarray
-    columns: np.ndarray
-    error: float
+    excess: float
+    graded: bool = False
 
 
-def skeleton(matrix: np.ndarray, scale: float, threshold: float, max_rank: int) -> Skeleton:
-    """``scale`` bounds the entries; ``threshold`` and the error are relative to it."""
+def skeleton(matrix: np.ndarray, allowed: float, max_rank: int) -> Skeleton:
+    """No entry's error is above ``allowed``."""
     height, width = matrix.shape
     parts = (matrix.real, matrix.imag) if matrix.dtype.kind == "c" else (matrix,)
     planes = np.empty((len(parts), height, width))
     for plane, part in zip(planes, parts):
-        np.divide(part, scale or 1.0, out=plane)
+        np.divide(part, allowed or 1.0, out=plane)
     rows, columns = np.arange(height), np.arange(width)
-    rank, error = _eliminate(planes, rows, columns, threshold, max_rank)
+    rank, error = _eliminate(planes, rows, columns, 1.0, max_rank)
     basis = np.zeros((height, max(rank, 1)), matrix.dtype)
     if rank:
         lower = (
@@ -120,4 +122,4 @@ def skeleton(matrix: np.ndarray, scale: float, threshold: float, max_rank: int) 
             basis[rows[rank:]] = solve(1.0, lower[:rank].T, lower[rank:].T, diag=1).T
     rank = max(rank, 1)
     basis[rows[:rank], np.arange(rank)] = 1
-    return Skeleton(basis, rows[:rank], columns[:rank], error)
+    return Skeleton(basis, rows[:rank], error if error > 1 else 0.0)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from qttnet.support.errors import QTTError, check_integer, check_real, warn_accu
 DEFAULT_CUTOFF = 1e-24
 DEFAULT_CAP = 500
 SMALLEST_TOL = 1e-14
+# Per bond, and relative to each value. Sums of such errors stay well below the tolerance.
+_OPERAND_SHARE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -18,12 +21,20 @@ class Truncation:
     """``tol``, where set, rules instead of ``cutoff``.
 
     ``promised`` is the accuracy that the caller spelled out: missing it earns a warning.
+    ``floating`` says that neither was given. Digits are then lost as in floating point, and
+    ``cutoff`` only serves where a cap forbids that. Inner steps may ask for less: a coarser
+    relative ``precision``, or an absolute ``floor`` below which nothing counts. For a Fourier
+    transform, which has a default of its own, ``spectral`` counts the points that it sums over.
     """
 
     cutoff: float = DEFAULT_CUTOFF
     tol: float | None = None
     max_bond: int | None = None
     promised: float | None = None
+    floating: bool = False
+    precision: float = 0.0
+    floor: float = 0.0
+    spectral: int = 0
 
     @classmethod
     def of(cls, cutoff: float | None, tol: float | None, max_bond: int | None) -> Truncation:
@@ -36,7 +47,7 @@ class Truncation:
                 raise QTTError(f"tol={tol!r} must lie between 0 and 1, such as 1e-8")
             return cls(tol=float(tol), max_bond=max_bond, promised=float(tol))
         if cutoff is None:
-            return cls(max_bond=max_bond)
+            return cls(max_bond=max_bond, floating=True)
         if not 0 <= check_real("cutoff", cutoff) < 1:
             raise QTTError(f"cutoff={cutoff!r} must be at least 0 and below 1, such as 1e-10")
         return cls(float(cutoff), max_bond=max_bond, promised=float(cutoff))
@@ -51,11 +62,35 @@ class Truncation:
         """Whether the caller asked for no loss beyond the default's."""
         return self.tol is None and self.max_bond is None and not self.promised
 
+    @property
+    def is_floating(self) -> bool:
+        return self.floating and self.max_bond is None
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        """The accuracy as a public function takes it, without the cap."""
+        return (
+            {}
+            if self.floating
+            else {"cutoff": self.cutoff}
+            if self.tol is None
+            else {"tol": self.tol}
+        )
+
     def tighter(self, factor: float) -> Truncation:
         """For a step that may use only 1/factor of the error. Stays above rounding noise."""
         if self.tol is not None:
             return replace(self, tol=max(self.tol / factor, min(self.tol, SMALLEST_TOL)))
         return replace(self, cutoff=max(self.cutoff / factor**2, min(self.cutoff, 1e-29)))
+
+    def for_operands(self) -> Truncation:
+        """For a step whose result is yet to be multiplied, cancelled or summed.
+
+        Any of that may lift its small values to the top, so they too need the digits of ``tol``.
+        """
+        if self.tol is not None:
+            return replace(FLOATING, precision=self.tol * _OPERAND_SHARE)
+        return self.widened(None).tighter(10)
 
     def widened(self, factor: float | None) -> Truncation:
         """With the cap raised by a factor, or with None lifted."""
@@ -85,5 +120,7 @@ class Truncation:
         )
 
 
-# As fine as double precision resolves: for steps that are meant to lose nothing.
+# For steps that are meant to lose nothing, at any point.
+FLOATING = Truncation(floating=True)
+# The same for steps that only the 2-norm will judge.
 FINEST = Truncation(1e-29)

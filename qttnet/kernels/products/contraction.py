@@ -9,25 +9,32 @@ from dataclasses import dataclass, replace
 from qttnet.kernels import cores as exact
 from qttnet.kernels.chain import Chain, Label, Site
 from qttnet.kernels.linalg import backend
-from qttnet.kernels.linalg.backend import Array
-from qttnet.kernels.linalg.gauges import InterpolatingGauge
+from qttnet.kernels.linalg.backend import Array, Cores
 from qttnet.kernels.linalg.plans import pair_order
 from qttnet.kernels.linalg.truncation import SMALLEST_TOL, Truncation
 from qttnet.kernels.products import sums
-from qttnet.kernels.products.methods import chosen_method, contract_all, product
+from qttnet.kernels.products.interpolated import Extras
+from qttnet.kernels.products.methods import contract_all, product
 from qttnet.kernels.products.pairs import Pair
-from qttnet.kernels.rounding.chains import canonical, find_peak
+from qttnet.kernels.rounding.chains import find_peak
 from qttnet.kernels.rounding.rearrange import inversions, rearrange
 
 # Where a kept digit would like to be: its length scale, then the position of its axis.
 Places = Mapping[Label, tuple[int, int]]
 
+# A guess only has to keep its features when its bits are reordered.
+_ROUGHLY = Truncation(tol=1e-3)
+
 
 @dataclass(frozen=True)
 class Settings:
+    """``addends`` join the product before it is truncated, and ``guesses`` resemble that sum."""
+
     truncation: Truncation
     method: str = "auto"
     seed: int = 0
+    addends: Sequence[Chain] = ()
+    guesses: Sequence[Chain] = ()
 
 
 def _anchors(chain: Chain, shared: Collection[Label]) -> list[frozenset[Label]]:
@@ -126,12 +133,13 @@ def _b_goes_first(pairs: list[Pair]) -> bool:
     return set(pair_order(terms, tuple("kpijxy"), tuple(sizes.items()))[0]) == {0, 2}
 
 
-def _regauged(chain: Chain, interpolating: bool) -> tuple[Chain, int]:
-    if not interpolating:
-        cores, exponent = exact.balanced(chain.cores)
-        return chain.with_cores(cores), exponent
-    cores, exponent = canonical(exact.mirror(chain.cores), InterpolatingGauge.split)
-    return chain.with_cores(exact.mirror(cores)), exponent
+def _balanced(chain: Chain) -> tuple[Chain, int]:
+    cores, exponent = exact.balanced(chain.cores)
+    return chain.with_cores(cores), exponent
+
+
+def _on_sites(extras: Sequence[Chain], sites: list[Site], truncation: Truncation) -> list[Cores]:
+    return [rearrange(chain, sites, truncation).cores for chain in extras]
 
 
 def _multiplied(
@@ -140,23 +148,31 @@ def _multiplied(
     truncation = settings.truncation
     shared, radices = set(a.labels) & set(b.labels), {**a.radices, **b.radices}
     steps = list(_merged(a, b, shared, places))
-    (a, a_exponent), (b, b_exponent) = (_regauged(chain, False) for chain in (a, b))
+    (a, a_exponent), (b, b_exponent) = (_balanced(chain) for chain in (a, b))
     pairs, sites = _line_up(a, b, steps, places)
-    method, exponent = chosen_method(pairs, truncation, settings.method), a_exponent + b_exponent
-    if method != "exact":
-        if _b_goes_first(pairs):
-            a, b, steps = b, a, [step[::-1] for step in steps]
-        if truncation.tol is not None:
-            (a, a_exponent), (b, b_exponent) = (_regauged(chain, True) for chain in (a, b))
-            exponent += a_exponent + b_exponent
-        pairs, sites = _line_up(a, b, steps, places)
-    if not any(sites):
+    if _b_goes_first(pairs):
+        pairs, sites = _line_up(b, a, [step[::-1] for step in steps], places)
+    exponent, kept = a_exponent + b_exponent, [site for site in sites if site]
+    if not kept:
         number = backend.times_power_of_two(contract_all(pairs), exponent)
         return Chain([number], [()], {})
-    for pair, site in zip(pairs, sites) if summed_later else ():
-        pair.probe = sums.probe(site, radices, summed_later, pair.like)
-    cores = exact.with_exponent(product(pairs, truncation, method, settings.seed), exponent)
-    return Chain(cores, [site for site in sites if site], radices)
+    extras = Extras(
+        [
+            exact.with_exponent(x, -exponent)
+            for x in _on_sites(settings.addends, kept, truncation.tighter(10))
+        ],
+        _on_sites(settings.guesses, kept, _ROUGHLY),
+    )
+    if summed_later:
+        for pair, site in zip(pairs, sites):
+            pair.probe = sums.probe(site, radices, summed_later, pair.like)
+        probes = [pair.probe for pair in pairs if pair.emits]
+        extras = extras.mapped(
+            lambda cores: [x if p is None else p @ x for p, x in zip(probes, cores)]
+        )
+    axes = [{places[label][1] for label in site} for site in sites]
+    cores = product(pairs, truncation, settings.method, settings.seed, axes, extras)
+    return Chain(exact.with_exponent(cores, exponent), kept, radices)
 
 
 def contract(
@@ -177,7 +193,7 @@ def contract(
     for number, other in ((a, b), (b, a)):
         if not number.labels:
             return other.with_cores(exact.scaled(other.cores, number.cores[0][0, 0, 0]))
-    b = _conformed(b, a, shared, settings.truncation.tighter(10))
+    b = _conformed(b, a, shared, settings.truncation.for_operands())
     if settings.truncation.tol is None or not summed_later:
         result = _multiplied(a, b, places, settings, ())
     else:

@@ -3,24 +3,26 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from qttnet.kernels import cores as exact
+from qttnet.kernels.cross.known import warn_of_lost_digits
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Array, Cores
 from qttnet.kernels.linalg.gauges import OrthogonalGauge
 from qttnet.kernels.linalg.truncation import SMALLEST_TOL, Truncation
+from qttnet.kernels.products.interpolated import Extras, by_cross
 from qttnet.kernels.products.pairs import Pair
-from qttnet.kernels.products.pointwise import is_pointwise, two_crosses
+from qttnet.kernels.products.pointwise import is_pointwise
 from qttnet.kernels.products.shortcuts import by_crosses, in_single_precision, may_cross
 from qttnet.kernels.products.sketch import (
     ADVICE,
-    SPARE_COLUMNS,
     Sweep,
     cross_summed,
     mirror,
-    noise,
     sketch,
     start,
     sweep,
@@ -28,22 +30,32 @@ from qttnet.kernels.products.sketch import (
 from qttnet.kernels.products.widths import OVERSAMPLING, product_bond, trial_widths
 from qttnet.kernels.rounding.chains import (
     find_peak,
+    floating_if_it_fits,
     keeps_everything,
-    round_cores,
     round_orthogonal,
+    round_sum,
 )
+from qttnet.kernels.rounding.floating import allowance_for, feasible, without_repetitions
+from qttnet.kernels.rounding.spectra import is_wide, widest_seen, with_narrow_lines
+from qttnet.kernels.topology import path
 from qttnet.support.memory import require_memory
 
 METHODS = ("auto", "exact", "fit", "sketch")
 
+Axes = Sequence[set[int]]
+
 _MAX_FIT_SWEEPS = 8
+_SMALL_BOND = 48
+_LARGEST_UNROUNDED_BOND = 1000
+# A product that is rounded again, with its addends, may use a third of the error.
+_BEFORE_A_SUM = 3
 
 
 def _fit(pairs: list[Pair], guess: Sweep, width: int) -> Sweep:
     """Sweep back and forth until the projection's norm stops growing."""
     directions, best = (mirror(pairs), pairs), guess
     for n in range(_MAX_FIT_SWEEPS):
-        previous, best = best, sweep(directions[n % 2], best.trail.backwards(), width, False)
+        previous, best = best, sweep(directions[n % 2], best.trail.backwards(), width)
         sizes = [
             math.ldexp(backend.norm(s.cores[-1]), s.exponent - best.exponent)
             for s in (previous, best)
@@ -57,7 +69,7 @@ def _projected(
     pairs: list[Pair], truncation: Truncation, fit: bool, rng: np.random.Generator
 ) -> Cores:
     for width in trial_widths(pairs, truncation, 1.2 if fit else OVERSAMPLING):
-        result = sweep(pairs, sketch(pairs, width, rng), width, False, last=not fit)
+        result = sweep(pairs, sketch(pairs, width, rng), width, last=not fit)
         if result.missed <= max(truncation.cutoff / 8, (8 * backend.epsilon(pairs[0].like)) ** 2):
             break
     if fit:
@@ -65,33 +77,7 @@ def _projected(
     return round_orthogonal(result.cores, result.exponent, OrthogonalGauge(truncation))
 
 
-def _two_crosses(pairs: list[Pair], width: int, rng: np.random.Generator) -> tuple[Cores, Cores]:
-    """The product as two sweeps in a row interpolate it."""
-    if is_pointwise(pairs):
-        return two_crosses(pairs, width, rng)
-    pivots = sweep(pairs, noise(pairs, width, rng), width, True)
-    back = sweep(mirror(pairs), pivots.trail.backwards(), width, True)
-    forth = sweep(pairs, back.trail.backwards(), width, True, last=True)
-    first, second = (exact.with_exponent(s.cores, s.exponent, -1) for s in (back, forth))
-    return exact.mirror(first), second
-
-
-def _interpolated(pairs: list[Pair], truncation: Truncation, rng: np.random.Generator) -> Cores:
-    """Expects operands whose first cores hold their values, and the others interpolate."""
-    widths = trial_widths(pairs, truncation, 1.25)
-    for width in widths:
-        other, cores = _two_crosses(pairs, width, rng)
-        if width == widths[-1]:
-            break
-        change = find_peak(exact.difference(cores, other))[0]
-        if change <= max(truncation.amplitude / 4, 30 * SMALLEST_TOL) * find_peak(cores)[0]:
-            rounded = round_cores(cores, truncation.tighter(1.3))
-            if max(exact.bonds(rounded), default=1) < 0.9 * width - SPARE_COLUMNS:
-                return rounded
-    return round_cores(cores, truncation.tighter(1.3))
-
-
-def _exact(pairs: list[Pair], truncation: Truncation) -> Cores:
+def _unrounded(pairs: list[Pair]) -> Cores:
     bonds = [1, *(math.prod(pair.right_bonds) for pair in pairs)]
     entries = sum(left * pair.dim * right for left, pair, right in zip(bonds, pairs, bonds[1:]))
     advice = f"use method='auto', {ADVICE}"
@@ -104,7 +90,7 @@ def _exact(pairs: list[Pair], truncation: Truncation) -> Cores:
         cores += [core] if pair.emits else []
     if carried is not None:
         cores[-1] = exact.times_right(cores[-1], carried)
-    return round_cores(cores, truncation)
+    return cores
 
 
 def contract_all(pairs: list[Pair]) -> Array:
@@ -116,27 +102,95 @@ def contract_all(pairs: list[Pair]) -> Array:
     return backend.times_power_of_two(environment, total)
 
 
-def chosen_method(pairs: list[Pair], truncation: Truncation, method: str) -> str:
-    operands = [x for pair in pairs for x in (pair.a, pair.b) if x is not None]
-    if keeps_everything(operands, truncation):
-        return "exact"
-    if method != "auto":
-        return method
-    small = 48 if truncation.tol is None else 320
-    if product_bond(pairs) <= max(small, 1.5 * trial_widths(pairs, truncation, 1.5)[0]):
-        return "exact"
-    return "cross" if may_cross(pairs, truncation) else "sketch"
+def _is_small(pairs: list[Pair], truncation: Truncation) -> bool:
+    """Whether it is cheaper to form the whole product and round it."""
+    bond = product_bond(pairs)
+    if truncation.is_floating:
+        # Formed first, a pointwise product would multiply its operands' rounding errors.
+        narrow = min(max(pair.right_bonds[n] for pair in pairs) for n in (0, 1))
+        return narrow == 1 or (not is_pointwise(pairs) and (narrow <= 4 or bond <= _SMALL_BOND))
+    small = _SMALL_BOND if truncation.tol is None else 2 * _SMALL_BOND
+    return bond <= max(small, 1.5 * trial_widths(pairs, truncation, 1.5)[0])
 
 
-def product(pairs: list[Pair], truncation: Truncation, method: str, seed: int) -> Cores:
-    """One core for each pair that emits."""
-    if method == "exact":
-        return _exact(pairs, truncation)
-    rng = np.random.default_rng(seed)
+def _interpolated(
+    pairs: list[Pair], axes: Axes, truncation: Truncation, seed: int, extras: Extras
+) -> Cores:
+    like = pairs[0].like
+    allowance = allowance_for(truncation, like)
+    if not backend.is_numpy(like):
+        pairs, extras = [x.on_numpy() for x in pairs], extras.mapped(backend.on_host)
+    cores, error = by_cross(pairs, axes, truncation, np.random.default_rng(seed), extras, allowance)
     if truncation.tol is not None:
-        return _interpolated(pairs, truncation, rng)
-    if method == "cross" and (cores := by_crosses(pairs, truncation, seed)):
+        if error > 100 * SMALLEST_TOL:
+            truncation.report(error)
+    elif error > 1 and product_bond(pairs) <= _LARGEST_UNROUNDED_BOND:
+        whole = exact.summed([_unrounded(pairs), *extras.addends])
+        cores = without_repetitions(whole, path(len(whole)))
+    elif error > 1:
+        warn_of_lost_digits("this product", error)
+    return [backend.convert(core, like) for core in cores]
+
+
+def _in_norm(pairs: list[Pair], truncation: Truncation, method: str, seed: int) -> Cores:
+    crossing = method == "auto" and may_cross(pairs, truncation)
+    if crossing and (cores := by_crosses(pairs, truncation, seed)):
         return cores
     if method != "fit" and (cores := in_single_precision(pairs, truncation, seed)):
         return cores
-    return _projected(pairs, truncation, method == "fit", rng)
+    return _projected(pairs, truncation, method == "fit", np.random.default_rng(seed))
+
+
+def product(
+    pairs: list[Pair],
+    truncation: Truncation,
+    method: str,
+    seed: int,
+    axes: Axes | None = None,
+    extras: Extras | None = None,
+) -> Cores:
+    """The product plus the addends of ``extras``, with one core for each pair that emits.
+
+    ``axes`` are those of which each pair emits a digit; by default each site is its own scale.
+    Besides the public methods, "unrounded" keeps the product of the bonds.
+    """
+    axes, extras = axes or [{0}] * len(pairs), extras or Extras()
+    if method == "unrounded":
+        return _unrounded(pairs)
+    truncation = feasible(truncation, pairs[0].like, [pair.dim for pair in pairs])
+    operands = [x for pair in pairs for x in (pair.a, pair.b) if x is not None]
+
+    def truncated(allowed: Truncation, extras: Extras = extras) -> Cores:
+        if (
+            method == "exact"
+            or keeps_everything(operands, allowed)
+            or (method == "auto" and _is_small(pairs, allowed))
+        ):
+            return round_sum([_unrounded(pairs), *extras.addends], allowed)
+        if allowed.floating or allowed.tol is not None:
+            return _interpolated(pairs, axes, allowed, seed, extras)
+        if not extras.addends:
+            return _in_norm(pairs, allowed, method, seed)
+        alone = _in_norm(pairs, allowed.tighter(_BEFORE_A_SUM), method, seed)
+        return round_sum([alone, *extras.addends], allowed.tighter(1.5))
+
+    if truncation.floating and truncation.spectral:
+        cores = truncated(replace(truncation, floating=False))
+        if (
+            truncation.max_bond
+            or keeps_everything(operands, truncation)
+            or not is_wide(cores, widest_seen(truncation))
+        ):
+            return cores
+        return with_narrow_lines(
+            cores,
+            find_peak(cores)[0],
+            truncation,
+            lambda other, allowed: truncated(allowed, Extras([*extras.addends, other])),
+            round_sum,
+        )
+    return floating_if_it_fits(
+        truncation,
+        lambda: truncated(truncation.widened(None)),
+        lambda: truncated(replace(truncation, floating=False)),
+    )

@@ -11,6 +11,7 @@ An environment E[k, a, b] holds k combinations of everything to the left of a si
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 from qttnet.kernels.linalg import backend
@@ -38,12 +39,20 @@ class Pair:
 
     @property
     def dim(self) -> int:
-        return self._own_dim if self.probe is None else len(self.probe)
+        return math.prod(self.shape) if self.probe is None else len(self.probe)
 
     @property
-    def _own_dim(self) -> int:
-        dim = self.like.shape[1] * self.like.shape[2]
-        return dim if self.a is None or self.b is None else dim * self.b.shape[2]
+    def shape(self) -> tuple[int, int, int]:
+        """The sizes of p, i and j."""
+        a, b = self.a, self.b
+        return self.like.shape[1], 1 if a is None else a.shape[2], 1 if b is None else b.shape[2]
+
+    @property
+    def left_bonds(self) -> tuple[int, int]:
+        return (
+            self.passing if self.a is None else self.a.shape[0],
+            self.passing if self.b is None else self.b.shape[0],
+        )
 
     @property
     def right_bonds(self) -> tuple[int, int]:
@@ -75,6 +84,12 @@ class Pair:
 
     def in_single_precision(self) -> Pair:
         a, b, probe = (x if x is None else backend.single(x) for x in (self.a, self.b, self.probe))
+        return Pair(a, b, self.passing, self.emits, probe)
+
+    def on_numpy(self) -> Pair:
+        a, b, probe = (
+            x if x is None else backend.on_host([x])[0] for x in (self.a, self.b, self.probe)
+        )
         return Pair(a, b, self.passing, self.emits, probe)
 
     def _a_matrix(self) -> Array:

@@ -14,7 +14,6 @@ import numpy as np
 from qttnet.kernels import cores as exact
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Array, Cores
-from qttnet.kernels.linalg.gauges import interpolating_basis
 from qttnet.kernels.products.pairs import Pair
 from qttnet.kernels.products.sketch import ADVICE, SPARE_COLUMNS, mirror
 from qttnet.support.memory import require_memory
@@ -81,13 +80,6 @@ def _first_points(
             parts = rng.standard_normal((width, a)), rng.standard_normal((width, b))
         far_side.append((backend.cast(parts[0], like), backend.cast(parts[1], like)))
     return _sweep(pairs, far_side, choose)[1]
-
-
-def two_crosses(pairs: list[Pair], width: int, rng: np.random.Generator) -> tuple[Cores, Cores]:
-    """The product as two sweeps in a row interpolate it, on well-chosen points."""
-    points = _first_points(pairs, width, rng, interpolating_basis)
-    back, points = _sweep(mirror(pairs), points, interpolating_basis)
-    return exact.mirror(back), _sweep(pairs, points, interpolating_basis)[0]
 
 
 def quick_cross(pairs: list[Pair], width: int, rng: np.random.Generator) -> Cores:

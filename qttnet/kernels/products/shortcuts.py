@@ -59,9 +59,7 @@ def in_single_precision(pairs: list[Pair], truncation: Truncation, seed: int) ->
     harmless = (10 * max(_single_precision_noise(pairs, singles), 1e-6)) ** 2
     if not harmless < 1e-8 or 0 < (truncation.promised or 0) < harmless:
         return None
-    result = sweep(
-        singles, sketch(singles, width, np.random.default_rng(seed)), width, False, last=True
-    )
+    result = sweep(singles, sketch(singles, width, np.random.default_rng(seed)), width, last=True)
     # What lies below the rounding errors would only fill the bonds with noise.
     gauge = OrthogonalGauge(replace(truncation, cutoff=max(truncation.cutoff, GRAM_RESOLUTION)))
     cores = round_orthogonal([backend.floating(c) for c in result.cores], result.exponent, gauge)

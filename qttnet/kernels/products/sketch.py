@@ -1,12 +1,11 @@
 """The sweep across a product of two trains, which never holds the product's full bond.
 
-All methods but the exact one are made of one sweep. At each bond it tests the product against
+The methods that serve ``cutoff`` are made of one sweep. At each bond it tests the product against
 k vectors from the far side, and keeps a basis for what comes out:
 
 * with random product vectors that is successive randomized compression, the "sketch"
   (Camaño, Epperly and Tropp, arXiv:2504.06475);
-* with the previous sweep's bases it is the variational "fit";
-* with interpolating bases it is a cross approximation, which serves ``tol``.
+* with the previous sweep's bases it is the variational "fit".
 """
 
 from __future__ import annotations
@@ -22,7 +21,6 @@ import numpy as np
 
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Array, Cores
-from qttnet.kernels.linalg.gauges import interpolating_basis
 from qttnet.kernels.products.pairs import Pair
 from qttnet.support.memory import require_memory
 from qttnet.support.progress import progress
@@ -143,15 +141,6 @@ def sketch(pairs: list[Pair], width: int, rng: np.random.Generator) -> Iterator[
     return chain([np.empty((width, 0, 0))] * untested, trail.backwards())
 
 
-def noise(pairs: list[Pair], width: int, rng: np.random.Generator) -> Iterator[Array]:
-    """Random tests that know nothing of the far side, and so see every feature of the near one."""
-    for pair in pairs:
-        if pair.emits:
-            a, b = pair.right_bonds
-            left, right = (rng.standard_normal((width, n)) for n in (a, b))
-            yield backend.cast(left[:, :, None] * right[:, None, :], pair.like)
-
-
 @dataclass
 class Sweep:
     """2^exponent times ``cores``, which are bases up to the last.
@@ -178,9 +167,7 @@ def _missed_weight(rows: Array, tests: Array, samples: Array, triangle: Array) -
     return (left_out / size) ** 2 if size else 0.0
 
 
-def sweep(
-    pairs: list[Pair], far_side: Iterator[Array], width: int, interpolate: bool, last: bool = False
-) -> Sweep:
+def sweep(pairs: list[Pair], far_side: Iterator[Array], width: int, last: bool = False) -> Sweep:
     result = Sweep([], 0, _Trail(0 if last else _stride(pairs, width)), 0.0)
     environment, remaining = start(pairs), sum(pair.emits for pair in pairs)
     for pair in progress(pairs, "multiplying"):
@@ -203,14 +190,11 @@ def sweep(
             else:
                 samples = rows if complete else rows @ tests.T
                 basis, triangle = backend.qr(samples)
-                if interpolate:
-                    basis, reducer = interpolating_basis(basis)
-                else:
-                    reducer = backend.dagger(basis)
-                    # Fewer tests than asked for are all the values that the far side has.
-                    if not complete and len(tests) == width:
-                        missed = _missed_weight(rows, tests, samples, triangle)
-                        result.missed = max(result.missed, missed)
+                reducer = backend.dagger(basis)
+                # Fewer tests than asked for are all the values that the far side has.
+                if not complete and len(tests) == width:
+                    missed = _missed_weight(rows, tests, samples, triangle)
+                    result.missed = max(result.missed, missed)
             result.cores.append(basis.reshape(bond, dim, -1))
             environment = _reduce(block, reducer)
             result.trail.log(partial(cross_reduced, pair, reducer))

@@ -10,13 +10,20 @@ from typing import Any
 import numpy as np
 
 from qttnet.kernels import cores as exact
+from qttnet.kernels import topology
+from qttnet.kernels.cross import known
+from qttnet.kernels.cross.guides import joint_columns
+from qttnet.kernels.cross.sweep import Cross
+from qttnet.kernels.cross.terms import Network
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Array, Cores
 from qttnet.kernels.linalg.plans import contracted
 from qttnet.kernels.linalg.truncation import Truncation
+from qttnet.kernels.products.interpolated import times
 from qttnet.kernels.rounding import chains as rounding
 from qttnet.kernels.rounding import trees as tree
-from qttnet.kernels.rounding.trees import Children
+from qttnet.kernels.rounding.floating import allowance_for, feasible
+from qttnet.kernels.topology import Children
 from qttnet.support.memory import require_memory
 from qttnet.support.progress import progress
 
@@ -109,18 +116,51 @@ def multiply(
     flat = backend.common_type([*a, *b])
     (a, first), (b, second) = exact.balanced(flat[: len(a)]), exact.balanced(flat[len(a) :])
     small = max(math.prod(x.shape) * math.prod(y.shape) for x, y in zip(a, b)) <= _EXACT_ENTRIES
-    # Random samples weigh by the 2-norm, so they cannot serve tol.
-    if (
-        method == "exact"
-        or (method == "auto" and small)
-        or truncation.tol
-        or rounding.keeps_everything(flat, truncation)
-    ):
-        return exact.with_exponent(
-            tree.round_sum([_exact(a, b)], children, truncation), first + second, -1
-        )
-    rng = np.random.default_rng(seed)
-    width = max(core.shape[-1] for core in flat) + 2 * _SPARE_COLUMNS
+    truncation = feasible(truncation, a[0], [core.shape[-2] for core in a])
+    narrow = min(max(exact.bonds(cores), default=1) for cores in (a, b)) == 1
+
+    def truncated(allowed: Truncation) -> Cores:
+        whole = method == "exact" or rounding.keeps_everything(flat, allowed) or narrow
+        if whole or (method == "auto" and small and not allowed.floating):
+            return tree.round_sum([_exact(a, b)], children, allowed)
+        if allowed.floating or allowed.tol:
+            return _interpolated(a, b, children, allowed, np.random.default_rng(seed))
+        return _sketched(a, b, children, allowed, np.random.default_rng(seed))
+
+    cores = rounding.floating_if_it_fits(
+        truncation,
+        lambda: truncated(truncation.widened(None)),
+        lambda: truncated(replace(truncation, floating=False)),
+    )
+    return exact.with_exponent(cores, first + second, -1)
+
+
+def _interpolated(
+    a: Cores, b: Cores, children: Children, truncation: Truncation, rng: np.random.Generator
+) -> Cores:
+    shape, floating = topology.tree(children), truncation.tol is None
+    operands = [
+        Network(tree.with_leaf_bonds(backend.on_host(cores)), shape, floating, salt)
+        for salt, cores in enumerate((a, b))
+    ]
+    guides, dims = [joint_columns(operands, rng)], [core.shape[-2] for core in a]
+    caps = [min(2 * x.shape[-1] * y.shape[-1], truncation.max_bond or 2**30) for x, y in zip(a, b)]
+    allowance = allowance_for(truncation, a[0])
+    cross = Cross(times(operands[0], operands[1]), shape, dims, allowance, caps, rng)
+    if floating:
+        fit, error = known.like_floating_point(cross, guides, "product")
+        if error > 1:
+            return tree.round_sum([_exact(a, b)], children, truncation)
+    else:
+        fit, error = known.within(truncation.amplitude, cross, guides)
+        truncation.report(error)
+    return [backend.convert(core, a[0]) for core in tree.bare_leaves(fit.cores, children)]
+
+
+def _sketched(
+    a: Cores, b: Cores, children: Children, truncation: Truncation, rng: np.random.Generator
+) -> Cores:
+    width = max(core.shape[-1] for core in (*a, *b)) + 2 * _SPARE_COLUMNS
     enough = (
         min(
             max(x.shape[-1] * y.shape[-1] for x, y in zip(a, b)),
@@ -136,9 +176,7 @@ def multiply(
             )
         )
         if width >= enough or max(needed, default=1) <= width - _SPARE_COLUMNS:
-            return exact.with_exponent(
-                tree.round_sum([cores], children, truncation), first + second + exponent, -1
-            )
+            return exact.with_exponent(tree.round_sum([cores], children, truncation), exponent, -1)
         width = int(min(1.6 * width, enough + 1))
 
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from qttnet.kernels.linalg.truncation import Truncation
 from qttnet.kernels.products.pairs import Pair
-from qttnet.kernels.products.sketch import SPARE_COLUMNS
+from qttnet.kernels.products.sketch import ADVICE, SPARE_COLUMNS
+from qttnet.support.memory import require_memory
 
 OVERSAMPLING = 1.35
 
@@ -40,3 +41,12 @@ def trial_widths(pairs: list[Pair], truncation: Truncation, oversampling: float)
         widths.append(width)
         width *= 2
     return [*widths, last]
+
+
+def require_room_for_states(pairs: list[Pair], width: int) -> None:
+    """For a cross sweep that carries ``width`` points across each bond."""
+    logs = np.cumsum([math.log2(pair.dim) for pair in pairs])
+    counts = np.minimum(2 ** np.minimum(np.minimum(logs, logs[-1] - logs), 40), width)
+    sizes = counts * [math.prod(pair.right_bonds) * pair.emits for pair in pairs]
+    entries = int(sizes.sum() / 2 + 4 * sizes.max())
+    require_memory(entries * pairs[0].like.itemsize, f"this product at bond {width // 2}", ADVICE)

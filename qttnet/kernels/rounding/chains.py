@@ -13,6 +13,8 @@ from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Array, Cores
 from qttnet.kernels.linalg.gauges import Gauge, InterpolatingGauge, OrthogonalGauge, gauge_for
 from qttnet.kernels.linalg.truncation import SMALLEST_TOL, Truncation
+from qttnet.kernels.rounding.floating import allowance_for, feasible, round_floating
+from qttnet.kernels.topology import path
 
 Split = Callable[[Array], tuple[Array, Array]]
 
@@ -80,6 +82,11 @@ def find_peak(cores: Cores) -> tuple[float, np.ndarray]:
     return backend.times_power_of_two(value, exponent), point
 
 
+def high_points(cores: Cores) -> list[np.ndarray]:
+    """Site values of the peak as it is found from either end."""
+    return [find_peak(cores)[1], find_peak(exact.mirror(cores))[1][::-1]]
+
+
 def truncate_canonical(cores: Cores, gauge: Gauge) -> Cores:
     """Truncate a train whose centre is its last core. The centre ends up first."""
     return exact.mirror(sweep(exact.mirror(cores), gauge.truncate))
@@ -133,6 +140,29 @@ def round_sum(terms: Sequence[Cores], truncation: Truncation) -> Cores:
     """The rounded sum of trains. What cancels down to rounding noise is dropped."""
     if any(keeps_everything(term, truncation) for term in terms):
         return exact.summed(terms)
+    return floating_if_it_fits(
+        feasible(truncation, terms[0][0], [core.shape[1] for core in terms[0]]),
+        lambda: round_floating(
+            exact.summed(terms), path(len(terms[0])), allowance_for(truncation, terms[0][0])
+        ),
+        lambda: _rounded_in_norm(terms, truncation),
+    )
+
+
+def floating_if_it_fits(
+    truncation: Truncation, floating: Callable[[], Cores], in_norm: Callable[[], Cores]
+) -> Cores:
+    """The default keeps every point's digits. A cap that forbids that is spent on the 2-norm."""
+    if truncation.is_floating:
+        return floating()
+    cores, cap = in_norm(), truncation.max_bond or 0
+    if truncation.floating and max(exact.bonds(cores), default=1) < cap:
+        finer = floating()
+        return finer if max(exact.bonds(finer), default=1) <= cap else cores
+    return cores
+
+
+def _rounded_in_norm(terms: Sequence[Cores], truncation: Truncation) -> Cores:
     gauge = gauge_for(truncation)
     cores = terms[0] if len(terms) == 1 else exact.side_by_side(_on_one_scale(terms, gauge))
     cores, exponent = canonical(cores, gauge.split)

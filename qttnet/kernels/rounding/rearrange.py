@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 import math
 from collections.abc import Sequence
 from itertools import combinations
@@ -9,12 +10,23 @@ from itertools import combinations
 from qttnet.kernels import cores as exact
 from qttnet.kernels.chain import Chain, Label, Site
 from qttnet.kernels.linalg import backend
-from qttnet.kernels.linalg.backend import Array
+from qttnet.kernels.linalg.backend import Array, Cores
 from qttnet.kernels.linalg.gauges import InterpolatingGauge, gauge_for
 from qttnet.kernels.linalg.truncation import Truncation
-from qttnet.kernels.rounding.chains import canonical, find_peak, keeps_everything
+from qttnet.kernels.rounding.chains import canonical, find_peak, keeps_everything, round_cores
+from qttnet.kernels.rounding.floating import feasible
 from qttnet.support.memory import require_memory
 from qttnet.support.progress import progress
+
+_CHEAP_BOND = 16
+
+
+def _require_room(entries: int, bond: int) -> None:
+    require_memory(
+        128 * entries,
+        f"reordering the bits, which has raised the bond to {bond},",
+        "build the function in the layout that you need, or truncate more",
+    )
 
 
 def inversions(order: Sequence[int]) -> int:
@@ -80,16 +92,70 @@ class _Sorter:
         """Exchange digits n and n + 1, and leave the centre on n."""
         self._move_centre(n + 1)
         (left, first, _), (_, second, right) = self.cores[n].shape, self.cores[n + 1].shape
-        require_memory(
-            128 * left * first * second * right,
-            f"reordering the bits, which has raised the bond to {max(left, right)},",
-            "build the function in the layout that you need, or truncate more",
-        )
+        _require_room(left * first * second * right, max(left, right))
         block = exact.fuse(self.cores[n : n + 2]).reshape(left, first, second, right)
         basis, rest = self._factor(backend.permute(block, (1, 3, 0, 2)).reshape(first * right, -1))
         self.cores[n : n + 2] = rest.T.reshape(left, second, -1), basis.T.reshape(-1, first, right)
         self.labels[n : n + 2] = self.labels[n + 1], self.labels[n]
         self.centre = n
+
+
+def _single_digits(chain: Chain, place: dict[Label, int]) -> tuple[Cores, list[Label]]:
+    cores, labels = [], []
+    for n, site in enumerate(chain.sites):
+        rest = chain.ordered(n, order := sorted(site, key=place.__getitem__))
+        for label in order[:-1]:
+            bond, radix = len(rest), chain.radices[label]
+            basis, rest = exact.trivial_split(rest.reshape(bond * radix, -1))
+            cores.append(basis.reshape(bond, radix, -1))
+        cores.append(rest.reshape(len(rest), chain.radices[order[-1]], -1))
+        labels += order
+    return cores, labels
+
+
+def _moved_left(cores: Cores, source: int, target: int) -> Cores:
+    """Exactly: the bonds in between carry the digit's value back to its old core."""
+    (bond, *_), (_, radix, right) = cores[target].shape, cores[source].shape
+    unit = backend.eye(radix, cores[0])
+    opening = backend.eye(bond, unit)[:, None, :, None] * unit[:, None]
+    between = [core[:, None, :, :, None] * unit[:, None, None] for core in cores[target:source]]
+    moved = [opening.reshape(bond, radix, -1)]
+    moved += [core.reshape(core.shape[0] * radix, core.shape[2], -1) for core in between]
+    moved[-1] = exact.times_right(moved[-1], cores[source].reshape(-1, right))
+    return backend.common_type([*cores[:target], *moved, *cores[source + 1 :]])
+
+
+def _sorted_like_floating_point(
+    chain: Chain, place: dict[Label, int], truncation: Truncation
+) -> tuple[Cores, list[Label]]:
+    """Exact moves, rounded whenever they have widened the bonds enough to make that worth it."""
+    cores, labels = _single_digits(chain, place)
+    limit = max(_CHEAP_BOND, 1.5 * max(exact.bonds(chain.cores), default=1))
+    for newest in progress(range(1, len(labels)), "reordering bits"):
+        target = bisect.bisect_right(
+            labels, place[labels[newest]], hi=newest, key=place.__getitem__
+        )
+        if target == newest:
+            continue
+        if (bond := max(exact.bonds(cores)[max(target - 1, 0) : newest])) > limit:
+            cores = round_cores(cores, truncation)
+            limit = max(_CHEAP_BOND, 1.5 * (bond := max(exact.bonds(cores))))
+        _require_room(8 * bond**2 * len(cores), bond)
+        cores = _moved_left(cores, newest, target)
+        labels.insert(target, labels.pop(newest))
+    return round_cores(cores, truncation), labels
+
+
+def _sorted_by_exchanges(
+    chain: Chain, place: dict[Label, int], truncation: Truncation
+) -> tuple[Cores, list[Label]]:
+    sorter = _Sorter(chain, place, truncation)
+    for newest in progress(range(1, len(sorter.labels)), "reordering bits"):
+        for n in range(newest - 1, -1, -1):
+            if place[sorter.labels[n]] <= place[sorter.labels[n + 1]]:
+                break
+            sorter.exchange(n)
+    return exact.with_exponent(sorter.cores, sorter.exponent, sorter.centre), sorter.labels
 
 
 def rearrange(chain: Chain, sites: Sequence[Site], truncation: Truncation) -> Chain:
@@ -107,13 +173,12 @@ def rearrange(chain: Chain, sites: Sequence[Site], truncation: Truncation) -> Ch
     forward, backward = inversions(order), inversions(order[::-1])
     chain = chain.mirrored() if backward < forward else chain
     steps = min(forward, backward) + len(order)
-    sorter = _Sorter(chain, place, truncation.widened(None).tighter(4 * math.sqrt(steps)))
-    for newest in progress(range(1, len(order)), "reordering bits"):
-        for n in range(newest - 1, -1, -1):
-            if place[sorter.labels[n]] <= place[sorter.labels[n + 1]]:
-                break
-            sorter.exchange(n)
-    cores = exact.with_exponent(sorter.cores, sorter.exponent, sorter.centre)
-    result = _fused(Chain(cores, [(label,) for label in sorter.labels], chain.radices), sites)
+    inner = truncation.widened(None).tighter(4 * math.sqrt(steps))
+    dims = [core.shape[1] for core in chain.cores]
+    if feasible(inner, chain.cores[0], dims).floating and not keeps_everything(chain.cores, inner):
+        cores, labels = _sorted_like_floating_point(chain, place, inner)
+    else:
+        cores, labels = _sorted_by_exchanges(chain, place, inner)
+    result = _fused(Chain(cores, [(label,) for label in labels], chain.radices), sites)
     assert result is not None
     return result

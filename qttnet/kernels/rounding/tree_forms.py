@@ -17,8 +17,8 @@ from qttnet.kernels.linalg.gauges import Gauge, InterpolatingGauge, OrthogonalGa
 from qttnet.kernels.linalg.truncation import Truncation
 from qttnet.kernels.rounding import chains as rounding
 from qttnet.kernels.rounding import trees as tree
-from qttnet.kernels.rounding.trees import Children
 from qttnet.kernels.rounding.ttsvd import split_wide
+from qttnet.kernels.topology import Children
 from qttnet.support.memory import require_memory
 from qttnet.support.progress import progress
 

@@ -13,16 +13,32 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from qttnet.kernels import cores as exact
+from qttnet.kernels.cross import states
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Array, Cores
 from qttnet.kernels.linalg.gauges import Gauge, InterpolatingGauge, gauge_for
 from qttnet.kernels.linalg.truncation import Truncation
-from qttnet.kernels.rounding.chains import Split, keeps_everything, tightened_to_tol
-
-Children = Sequence[Sequence[int]]
+from qttnet.kernels.rounding.chains import (
+    Split,
+    floating_if_it_fits,
+    keeps_everything,
+    tightened_to_tol,
+)
+from qttnet.kernels.rounding.floating import allowance_for, feasible, round_floating
+from qttnet.kernels.rounding.spectra import widest_seen, with_narrow_lines
+from qttnet.kernels.topology import Children, tree
 
 # The search for the largest value sees only pivots, so it may fall well short of it.
 _SEARCH_SHORTFALL = 1.6
+
+
+def with_leaf_bonds(cores: Cores) -> Cores:
+    """The cores as a `Topology` wants them."""
+    return [core[None] if core.ndim == 2 else core for core in cores]
+
+
+def bare_leaves(cores: Cores, children: Children) -> Cores:
+    return [core if below else core[0] for core, below in zip(cores, children)]
 
 
 def times_leg(core: Array, leg: int, matrix: Array) -> Array:
@@ -119,11 +135,38 @@ def zero_like(cores: Cores) -> Cores:
 
 
 def round_sum(terms: Sequence[Cores], children: Children, truncation: Truncation) -> Cores:
-    cores, gauge = side_by_side(terms), gauge_for(truncation)
+    cores = side_by_side(terms)
     if keeps_everything(cores, truncation):
         return _closed(cores)
+    if truncation.floating and truncation.spectral:
+        rounded = _rounded_in_norm(cores, len(terms), children, truncation)
+        if truncation.max_bond or math.prod(core.shape[-2] for core in cores) <= widest_seen(
+            truncation
+        ):
+            return rounded
+        return with_narrow_lines(
+            rounded,
+            find_peak(rounded, children),
+            truncation,
+            lambda other, allowed: round_sum([*terms, other], children, allowed),
+            lambda parts, allowed: round_sum(parts, children, allowed),
+        )
+    return floating_if_it_fits(
+        feasible(truncation, cores[0], [core.shape[-2] for core in cores]),
+        lambda: bare_leaves(
+            round_floating(
+                with_leaf_bonds(_closed(cores)), tree(children), allowance_for(truncation, cores[0])
+            ),
+            children,
+        ),
+        lambda: _rounded_in_norm(cores, len(terms), children, truncation),
+    )
+
+
+def _rounded_in_norm(cores: Cores, terms: int, children: Children, truncation: Truncation) -> Cores:
+    gauge = gauge_for(truncation)
     cores, exponent = canonical(cores, children, gauge.split)
-    if len(terms) > 1:
+    if terms > 1:
         gauge.floor = (
             backend.epsilon(cores[0]) * (2 + math.sqrt(len(cores))) * gauge.size(cores[-1])
         )
@@ -148,27 +191,4 @@ def round_sum(terms: Sequence[Cores], children: Children, truncation: Truncation
 
 def evaluate(cores: Cores, children: Children, values: np.ndarray) -> Array:
     """The tree at site values of shape (site, point)."""
-    step, batches = max(2**22 // max(math.prod(core.shape[1:]) for core in cores), 1), []
-    for start in range(0, max(values.shape[1], 1), step):
-        vectors: dict[int, Array] = {}
-        for n, (core, below, row) in enumerate(
-            zip(cores, children, values[:, start : start + step])
-        ):
-            if not below:
-                vectors[n] = core[backend.convert(row, core)]
-                continue
-            # The site goes first, so that only its own matrices are touched at each point.
-            by_site = backend.permute(
-                core, (0, core.ndim - 2, *range(1, core.ndim - 2), core.ndim - 1)
-            )
-            block = exact.advance_points(
-                vectors.pop(below[0]), by_site.reshape(core.shape[0], core.shape[-2], -1), row
-            )
-            for leg, child in enumerate(below[1:], 1):
-                block = (
-                    vectors.pop(child)[:, None]
-                    @ block.reshape(len(row), core.shape[leg], block.shape[1] // core.shape[leg])
-                )[:, 0]
-            vectors[n] = block
-        batches.append(vectors[len(cores) - 1][:, 0])
-    return backend.namespace(cores[0]).concatenate(batches)
+    return states.evaluate(with_leaf_bonds(cores), tree(children), values)

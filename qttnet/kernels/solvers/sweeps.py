@@ -42,9 +42,13 @@ def applied(op: Cores, x: Cores, truncation: Truncation | None) -> Cores:
     return product(pairs, truncation, "exact" if small else "sketch", 0)
 
 
+def is_large(op: Cores, x: Cores) -> bool:
+    return max(a.shape[0] * v.shape[0] for a, v in zip(op, x)) > _EXACT_PRODUCT_BOND
+
+
 def residual(op: Cores, x: Cores, b: Cores, accuracy: float) -> Cores:
     """b − A x: exact, or for large bonds within ``accuracy`` of ‖A x‖."""
-    large = max(a.shape[0] * v.shape[0] for a, v in zip(op, x)) > _EXACT_PRODUCT_BOND
+    large = is_large(op, x)
     return exact.difference(b, applied(op, x, Truncation(accuracy**2 / len(x)) if large else None))
 
 

@@ -1,0 +1,59 @@
+"""Division point by point, with every value's digits kept."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from qttnet.kernels.cross import known
+from qttnet.kernels.cross.allowance import Floating
+from qttnet.kernels.cross.guides import columns_of, joint_columns
+from qttnet.kernels.cross.states import magnitudes_between
+from qttnet.kernels.cross.sweep import Cross, Fit
+from qttnet.kernels.cross.terms import Expression, Network, Position, Side
+from qttnet.kernels.linalg.backend import Cores
+from qttnet.kernels.topology import Step, Topology
+
+# A divisor within this many ε of the numbers that it is computed from has no digit left.
+_ZERO = 1e-15
+
+
+class ZeroDivisor(ArithmeticError):
+    """``point`` holds the grid indices at which the divisor has the ``value``."""
+
+    def __init__(self, point: np.ndarray, value: complex) -> None:
+        super().__init__(point, value)
+        self.point, self.value = point, value
+
+
+class _Quotient(Expression):
+    def between(self, step: Step, near: Side, far: Side) -> tuple[np.ndarray, np.ndarray]:
+        a, b = (x[0] @ y[0].T for x, y in zip(near[:2], far[:2]))
+        a_terms, b_terms = (magnitudes_between(x, y) for x, y in zip(near[:2], far[:2]))
+        with np.errstate(all="ignore"):
+            values = a / b
+        if (zero := (abs(b) <= _ZERO * b_terms) | ~np.isfinite(values)).any():
+            row, column = np.unravel_index(zero.argmax(), zero.shape)
+            raise ZeroDivisor(near[2][0, row] + far[2][0, column], b[row, column].item())
+        return values, a_terms / abs(b) + abs(values) * (b_terms / abs(b))
+
+
+def quotient(
+    a: Cores,
+    b: Cores,
+    topology: Topology,
+    offsets: Sequence[np.ndarray],
+    allowance: Floating,
+    cap: int,
+    rng: np.random.Generator,
+    slack: float = known.FLOATING_SLACK,
+    guesses: Sequence[Cores] = (),
+    give_up: bool = False,
+) -> tuple[Fit, float]:
+    """a / b, as `known.like_floating_point` returns it. ``offsets`` are a `Position`'s."""
+    terms = [Network(cores, topology, True, salt) for salt, cores in enumerate((a, b))]
+    expression = _Quotient(terms, position=Position(offsets))
+    cross = Cross(expression, topology, [len(x) for x in offsets], allowance, cap, rng)
+    guides = [joint_columns(terms, rng), *(columns_of(Network(x, topology)) for x in guesses)]
+    return known.like_floating_point(cross, guides, "quotient", slack, give_up)

@@ -1,0 +1,251 @@
+"""The cross sweep (Núñez Fernández et al., SciPost Phys. 18, 104 (2025)), on chains and trees.
+
+At each edge, on the way up, the expression's values form a matrix:
+
+                   columns: chosen points of the far side
+                  ┌──────────────┬────────┐
+    rows: the     │              │ spare: │     values ≈ W @ values[pivots]
+    pivots below, │    values    │ only   │
+    with each     │              │ for the│     W is the node's core, and the pivots
+    site value    └──────────────┴─check──┘     go on to the next edge
+
+No pivot matrix is ever inverted. The way down runs the same steps with the sides exchanged, and
+only serves to find better columns.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from qttnet.kernels import cores as exact
+from qttnet.kernels.cross import columns as choose
+from qttnet.kernels.cross import states
+from qttnet.kernels.cross.allowance import Allowance, Floating
+from qttnet.kernels.cross.columns import Columns
+from qttnet.kernels.cross.terms import Expression, Network, Side
+from qttnet.kernels.linalg import backend
+from qttnet.kernels.linalg.backend import Cores
+from qttnet.kernels.linalg.graded import cover
+from qttnet.kernels.linalg.rrlu import Skeleton, skeleton
+from qttnet.kernels.topology import Step, Topology
+from qttnet.support.memory import require_memory
+from qttnet.support.progress import progress
+
+# A bond that uses more than this share of its columns may have wanted more.
+_SATURATED = 0.85
+# At a branching node, the way down tries this many candidates for each point that it may keep.
+_CANDIDATES_PER_POINT = 40
+_BYTES_PER_VALUE = 64
+
+
+def _size(side: Side) -> int:
+    return side[0].shape[1]
+
+
+def _taken(side: Side, rows: np.ndarray) -> Side:
+    return [state[:, rows] for state in side]
+
+
+@dataclass
+class Fit:
+    """The outcome of one way up. ``excess`` is how many times its allowance the cap has cost."""
+
+    cores: Cores = field(default_factory=list)
+    # The same with one core for each part of a node.
+    pieces: Cores = field(default_factory=list)
+    excess: float = 0.0
+    saturated: bool = False
+    # How many ways up it has taken to get here.
+    sweeps: int = 0
+    graded: bool = False
+    columns: Columns = field(default_factory=dict)
+    # For each edge its values and their allowance, kept for the check.
+    blocks: list[tuple[np.ndarray, np.ndarray | float]] = field(default_factory=list)
+    # A few whole points at which the function has structure, if the expression has a position.
+    landmarks: list[np.ndarray] = field(default_factory=list)
+
+    @property
+    def bonds(self) -> list[int]:
+        return exact.bonds(self.cores)
+
+
+class Cross:
+    """``caps`` bound the bond of each edge. A ``thrifty`` sweep adds columns only where needed.
+
+    On a path, ``parts`` may list for each node the dimensions of several sites that it stands for.
+    """
+
+    def __init__(
+        self,
+        expression: Expression,
+        topology: Topology,
+        dims: Sequence[int],
+        allowance: Allowance,
+        caps: int | Sequence[int],
+        rng: np.random.Generator,
+        thrifty: bool = False,
+        parts: Sequence[Sequence[int]] | None = None,
+    ) -> None:
+        self.parts = parts or [(dim,) for dim in dims]
+        self.expression, self.topology, self.dims = expression, topology, dims
+        self.allowance, self.rng, self.thrifty = allowance, rng, thrifty
+        self.caps = [caps] * len(dims) if isinstance(caps, int) else list(caps)
+        # For each edge how many more points than its pivots to try from either side.
+        self._margins = [2**30] * len(dims)
+        # The last way up: its pivots, and those with the margin.
+        self._pivots: Columns = {}
+        self.sweeps = 0
+        self._inside = topology.sides(expression.start)
+        self._far_count = topology.points_outside(dims)
+
+    def _values(self, step: Step, near: Side, far: Side) -> tuple[np.ndarray, np.ndarray | None]:
+        entries = _size(near) * _size(far)
+        require_memory(
+            _BYTES_PER_VALUE * entries, "cross interpolation at this bond", "lower max_bond"
+        )
+        return self.expression.between(step, near, far)
+
+    def _skeleton(self, values: np.ndarray, allowed: np.ndarray | float, cap: int) -> Skeleton:
+        if isinstance(allowed, float):
+            return skeleton(values, allowed, cap)
+        return cover(values, allowed, self.allowance.leak, cap)
+
+    def _split(
+        self, node: int, values: np.ndarray, allowed: np.ndarray | float, fit: Fit
+    ) -> tuple[Cores, np.ndarray]:
+        """A node's bases, part by part, and its pivots. The root's last part holds its values."""
+        parts, pieces, rest = self.parts[node], [], self.dims[node]
+        rows = np.arange(len(values) // rest)
+        for n, dim in enumerate(parts):
+            rows, rest = (dim * rows[:, None] + np.arange(dim)).ravel(), rest // dim
+            block, bounds = values, allowed
+            if len(parts) > 1:
+                block = values.reshape(len(values) // rest, -1)[rows]
+                bounds = (
+                    allowed
+                    if isinstance(allowed, float)
+                    else allowed.reshape(-1, block.shape[1])[rows]
+                )
+            if node == self.topology.size - 1 and n == len(parts) - 1:
+                basis = (
+                    block if isinstance(bounds, float) else self.allowance.cleaned(block, bounds)
+                )
+            else:
+                found = self._skeleton(
+                    block, bounds, self.caps[node] if rest == 1 else max(self.caps)
+                )
+                basis, rows = found.basis, rows[found.rows]
+                fit.excess, fit.graded = max(fit.excess, found.excess), fit.graded or found.graded
+                self.allowance.note_excess(found.excess)
+            pieces.append(basis.reshape(-1, dim, basis.shape[1]))
+        return pieces, rows
+
+    def _margin(self, rank: int, columns: int) -> int:
+        if self.thrifty and rank <= _SATURATED * columns:
+            return rank // 5 + 6
+        return (1 if self.thrifty else 3) * rank + 12
+
+    def _far_sides(self, term: Expression | Network, columns: Columns) -> list:
+        sides = self.topology.sides(term.start)
+        for step in progress(self.topology.to_outsides, "preparing"):
+            sources = [sides[side] for side in step.sources]
+            sides[step.target] = term.carry(step, sources, columns[step.target])
+        return sides
+
+    def up(self, columns: Columns, spares: int = 0, give_up: bool = False) -> Fit:
+        """Interpolate on ``columns``. With ``give_up``, reaching a cap ends the work, coreless.
+
+        ``spares`` more columns are drawn, which the fit does not see and `worst` checks.
+        """
+        topology, expression = self.topology, self.expression
+        extra = [
+            min(margin, 3 * count + 12) if margin < 2**30 or not self.thrifty else count // 5 + 6
+            for margin, count in zip(
+                self._margins, choose.counts(columns, [x.opposite for x in topology.upward])
+            )
+        ]
+        columns = choose.widened(columns, topology, self.dims, extra, self.rng)
+        if spares:
+            columns = choose.with_spares(columns, topology, self.dims, spares, self.rng)
+        self.sweeps += 1
+        fit, far_sides = (
+            Fit(sweeps=self.sweeps, columns=columns),
+            self._far_sides(expression, columns),
+        )
+        kept = topology.sides(expression.start)
+        for step in progress(topology.upward, "interpolating"):
+            sources = [kept[side] for side in step.sources]
+            shape = (*map(_size, sources), self.dims[step.node])
+            near, far = expression.carry(step, sources), far_sides[step.opposite]
+            far_sides[step.opposite] = None
+            values, magnitudes = self._values(step, near, far)
+            allowed = self.allowance(values, magnitudes)
+            used = max(_size(far) - spares, 1)
+            bounds = allowed if isinstance(allowed, float) else allowed[:, :used]
+            pieces, pivots = self._split(step.node, values[:, :used], bounds, fit)
+            if fit.excess and give_up:
+                return Fit(excess=fit.excess)
+            fit.pieces += pieces
+            fit.cores.append(exact.fuse(pieces).reshape(*shape, -1))
+            if step.node == topology.size - 1:
+                break
+            rank = len(pivots)
+            fit.saturated |= (
+                _SATURATED * used < rank < len(values) and used < self._far_count[step.node]
+            )
+            fit.blocks += [(values, allowed)] if spares else []
+            if len(near) > len(expression.terms):
+                rows = pivots[:: max(rank // 4, 1)]
+                fit.landmarks.append(near[-1][0, rows] + far[-1][0, abs(values[rows]).argmax(1)])
+            self._margins[step.node] = margin = self._margin(rank, used)
+            self._pivots[step.target] = choose.picks_of(pivots, shape)
+            tried = np.concatenate([pivots, choose.others(pivots, len(values), margin, self.rng)])
+            self._inside[step.target] = _taken(near, tried)
+            kept[step.target] = [state[:, :rank] for state in self._inside[step.target]]
+        fit.cores, fit.pieces = backend.common_type(fit.cores), backend.common_type(fit.pieces)
+        return fit
+
+    def down(self) -> Columns:
+        """The columns that the rows of the last way up call for."""
+        topology, expression = self.topology, self.expression
+        columns = {} if topology.is_path else dict(self._pivots)
+        kept = topology.sides(expression.start)
+        for side, pivots in columns.items():
+            kept[side] = [state[:, : pivots.shape[1]] for state in self._inside[side]]
+        for step in progress(topology.downward, "interpolating"):
+            sources, far = [kept[side] for side in step.sources], self._inside[step.opposite]
+            shape = (*map(_size, sources), self.dims[step.node])
+            candidates = np.arange(total := math.prod(shape))
+            picks: states.Picks | None = None
+            if len(sources) > 1 and total > (limit := _CANDIDATES_PER_POINT * _size(far)):
+                candidates = self.rng.choice(total, limit, replace=False)
+                picks = choose.picks_of(candidates, shape)
+            near = expression.carry(step, sources, picks)
+            values, magnitudes = self._values(step, near, far)
+            rows = self._skeleton(
+                values, self.allowance(values, magnitudes), self.caps[step.opposite]
+            ).rows
+            kept[step.target] = _taken(near, rows)
+            columns[step.target] = choose.picks_of(candidates[rows], shape)
+            self._margins[step.opposite] = self._margin(len(rows), _size(far))
+        return columns
+
+    def worst(self, fit: Fit) -> float:
+        """The largest error of a fit with spares on all rows and columns, over its allowance.
+
+        The errors of all bonds are in it. So is the rounding that the new cores will suffer.
+        """
+        floating = isinstance(self.allowance, Floating)
+        result = Network(fit.cores, self.topology, floating)
+        far_sides, worst = self._far_sides(result, fit.columns), 0.0
+        for step, (values, allowed) in zip(self.topology.upward, fit.blocks):
+            basis, far = fit.cores[step.node].reshape(len(values), -1), far_sides[step.opposite]
+            errors = abs(basis @ far[0].T - values)
+            if isinstance(self.allowance, Floating):
+                errors += self.allowance.noise * (abs(basis) @ states.magnitudes(far).T)
+            worst = max(worst, self.allowance.excess(errors, allowed))
+        return worst

@@ -1,0 +1,214 @@
+"""Sweeps and searches in turn, until a sampled function is learned or it is clear why not."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qttnet.kernels import cores as exact
+from qttnet.kernels.cross import columns as choose
+from qttnet.kernels.cross.allowance import SMALLEST_THRESHOLD, Largest
+from qttnet.kernels.cross.columns import Columns
+from qttnet.kernels.cross.sweep import Cross, Fit
+from qttnet.kernels.cross.terms import Expression, Network
+from qttnet.kernels.linalg.backend import Cores
+from qttnet.kernels.sampling.edges import AtPoints
+from qttnet.kernels.sampling.roughness import noise_levels
+from qttnet.kernels.sampling.search import Search, Verdict
+from qttnet.kernels.topology import Topology
+
+_MAX_SWEEPS = 30
+_PATIENCE = 4
+# One bond's share of tol: the errors of several bonds add up, and interpolation magnifies them.
+_BOND_SHARE = 1 / 12
+# The searches may fall short of the true largest error, and of the summed one.
+_SEARCH_MARGIN, _SUM_MARGIN = 0.6, 0.5
+# A weighted sum of 2^60 rounding errors cannot be promised below this.
+_SMALLEST_SUMMED_ERROR = 1e-12
+_SMALLEST_ERROR = 3e-13
+# Up to this bond, fitting noise costs less than measuring it.
+_WORTH_A_NOISE_TEST = 20
+# Pivots reach this many standard deviations of noise, by chance and by interpolation.
+_NOISE_HEADROOM = 12.0
+_REMEMBERED_POINTS = 3
+
+
+@dataclass
+class Interpolant:
+    """Both errors come from points that the network was not fitted to.
+
+    ``error`` is relative to ``peak``, and ``summed_error`` to Σ|f|. ``noise`` is the function's
+    own, relative to ``peak``, if that is what limited them.
+    """
+
+    cores: Cores
+    error: float
+    peak: float
+    capped: bool
+    summed_error: float = 0.0
+    noise: float = 0.0
+
+    def meets(self, tol: float) -> bool:
+        return self.error <= max(tol, _SMALLEST_ERROR) and self.summed_error <= max(
+            tol, 2 * _SMALLEST_SUMMED_ERROR
+        )
+
+
+class Learner:
+    """``guides`` are the columns of networks whose features the function may share.
+
+    The summed error may be that of a function with a mean magnitude of ``mean``, if that is more;
+    infinity leaves it unchecked. ``smooth`` spares the search for edges.
+    """
+
+    def __init__(
+        self,
+        expression: Expression,
+        search: Search,
+        topology: Topology,
+        guides: Sequence[Columns] = (),
+        mean: float = 0.0,
+        smooth: bool = False,
+    ) -> None:
+        self.search, self.topology, self.guides = search, topology, list(guides)
+        self.mean, self.smooth = mean, smooth
+        self.allowance = Largest(math.inf)
+        self.cross = Cross(expression, topology, search.grid.dims, self.allowance, 1, search.rng)
+        self.near = search.seeds
+        self._noise, self._noise_tested_at = 0.0, 0
+        verdict = self._against_zero()
+        if not search.peak and not guides:
+            search.look_for_anything()
+            verdict = self._against_zero()
+        # The points at which recent fits failed, newest first.
+        self.failures = [self._failing(verdict, 0.0, 8)]
+
+    def _against_zero(self) -> Verdict:
+        return self.search.test(lambda points: np.zeros(points.shape[1]), self.near, quick=True)
+
+    def _evaluator(self, cores: Cores) -> AtPoints:
+        network = Network(cores, self.topology)
+        return lambda points: network.at(self.search.grid._encode(points))
+
+    def measured(self, found: Interpolant, cores: Cores) -> Interpolant:
+        """``found`` with other cores, such as rounded ones, and with their errors."""
+        verdict = self.search.test(self._evaluator(cores), self.near)
+        return replace(found, cores=cores, **self._errors(verdict))
+
+    def _errors(self, verdict: Verdict) -> dict:
+        return {
+            "error": verdict.error / (self.search.peak or 1.0),
+            "summed_error": verdict.mean_error / (max(verdict.mean, self.mean) or 1.0),
+        }
+
+    def _failing(self, verdict: Verdict, allowed: np.ndarray | float, count: int) -> np.ndarray:
+        """The worst points and some other bad ones, which are likelier to show other faults."""
+        excess = verdict.errors / (allowed + 1e-300) if np.ndim(allowed) else verdict.errors
+        order = np.argsort(-excess)
+        bad = max(int((verdict.errors > allowed).sum()), 2)
+        rest = self.search.rng.permutation(order[count // 2 : bad])[: count - count // 2]
+        return verdict.points[:, np.concatenate([order[: min(count // 2, bad)], rest])]
+
+    def _fit(self, give_up: bool) -> Fit:
+        self.allowance.peak = max(self.allowance.peak, self.search.peak)
+        points = self.search.grid._encode(np.hstack(self.failures))
+        choices = [choose.through_points(points, self.topology), *self.guides]
+        if self.cross.sweeps:
+            choices.append(self.cross.down())
+        fit = self.cross.up(choose.merged(choices, self.topology), give_up=give_up)
+        self.search.peak = max(self.search.peak, self.allowance.peak)
+        self.near = np.vstack(fit.landmarks).T if fit.landmarks else np.hstack(self.failures)
+        return fit
+
+    def _allow_for_noise(self, verdict: Verdict, bond: int) -> None:
+        if bond < max(_WORTH_A_NOISE_TEST, 2 * self._noise_tested_at):
+            return
+        self._noise_tested_at, search = bond, self.search
+        points = np.hstack([self._failing(verdict, 0.0, 12), search.summit])
+        levels, sizes = noise_levels(search.values, search.grid.shape, points)
+        # An edge looks like noise to a run across it, but only at a few of the points.
+        if (levels > 0).sum() > len(levels) // 2:
+            level = float(np.sort(levels)[-2])
+            relative = float(np.sort(levels / (sizes + 1e-300))[-2])
+            self._noise = max(self._noise, level)
+            self.allowance.roughness = _NOISE_HEADROOM * self._noise
+            self.allowance.relative_roughness = max(
+                self.allowance.relative_roughness, _NOISE_HEADROOM * relative
+            )
+
+    def _weigh_small_values(self, verdict: Verdict, overshoot: float) -> None:
+        """The summed error is ``overshoot`` times too large, so small values need more digits."""
+        allowance = self.allowance
+        allowance.mean = max(verdict.mean, self.mean)
+        # Errors fall more slowly than this at first, and then the next round does the rest.
+        wanted = min(allowance.reach, allowance.peak / allowance.mean) / (1.5 * overshoot)
+        if allowance.reach <= 1:
+            allowance.threshold = max(allowance.threshold / 2, SMALLEST_THRESHOLD)
+        allowance.reach = max(min(wanted, 100.0) if overshoot > 30 else wanted, 1.0)
+
+    def _converged(self, tol: float, give_up: bool, sweeps: int) -> Interpolant:
+        search, allowance = self.search, self.allowance
+        best, least = Interpolant([], math.inf, 0.0, False), math.inf
+        size = stalls = 0
+        for _ in range(sweeps):
+            if not (fit := self._fit(give_up)).cores:
+                return Interpolant([], math.inf, search.peak, True)
+            bond, capped = max(fit.bonds, default=1), fit.excess > 0
+            informed = self.cross.sweeps > 1 or bool(self.guides) or search.is_exhaustive
+            settled = sum(fit.bonds) <= 1.08 * size or (informed and not fit.saturated)
+            size, approximation = sum(fit.bonds), self._evaluator(fit.cores)
+            verdict = search.test(approximation, self.near, quick=not (settled or capped))
+            limit = max(_SEARCH_MARGIN * tol * search.peak, 4 * allowance.roughness)
+            close = verdict.error <= 30 * limit or stalls or self.cross.sweeps > 4
+            if settled and close and not self.smooth and search.look_for_edges(self.near, limit):
+                verdict = search.test(approximation, self.near)
+            found = Interpolant(fit.cores, peak=search.peak, capped=capped, **self._errors(verdict))
+            summed_limit = max(
+                _SUM_MARGIN * tol, _SMALLEST_SUMMED_ERROR, allowance.relative_roughness
+            )
+            if allowance.roughness > allowance.threshold * allowance.peak:
+                found.noise = self._noise / search.peak
+            overshoot = found.summed_error / summed_limit
+            miss = max(verdict.error / (limit or 1.0), overshoot)
+            if settled and miss <= 1:
+                return replace(found, capped=False)
+            stuck = miss > least / 2 and size <= 1.02 * sum(exact.bonds(best.cores))
+            stalls = stalls + 1 if stuck and (settled or capped) else 0
+            # An earlier error may only have been lower because a feature was still unknown.
+            if miss < least or not stalls:
+                best, least = found, miss
+            if stalls >= _PATIENCE or (
+                capped and (stalls or found.error > 0.3 and self.cross.sweeps > 3)
+            ):
+                break
+            if not settled or stalls:
+                self._allow_for_noise(verdict, bond)
+            if overshoot > max(1, verdict.error / (limit or 1.0) / 10) and not capped:
+                self._weigh_small_values(verdict, overshoot)
+            elif settled and verdict.error < 100 * allowance.threshold * search.peak:
+                allowance.threshold = max(allowance.threshold / 2, SMALLEST_THRESHOLD)
+            failing = self._failing(verdict, 3 * allowance.at(verdict.sizes), 8 + bond // 3)
+            self.failures = [failing, *self.failures[: (_REMEMBERED_POINTS - 1) * settled]]
+        return best
+
+    def run(self, tol: float, cap: int, give_up: bool = False) -> Interpolant:
+        """Sweep until the errors are below ``tol`` or stop falling. Can be called again.
+
+        With ``give_up``, reaching the cap ends the work at once, and no cores are returned.
+        """
+        allowance = self.allowance
+        allowance.threshold = min(allowance.threshold, max(tol * _BOND_SHARE, SMALLEST_THRESHOLD))
+        self.cross.caps = [cap] * self.topology.size
+        found = self._converged(tol, give_up, _MAX_SWEEPS)
+        if not (found.cores and found.noise) or found.meets(tol):
+            return found
+        # What looked like noise may be a fast ripple, which a few more pivots would hold.
+        bond = max(exact.bonds(found.cores), default=1)
+        self.cross.caps = [min(cap, bond + bond // 2 + 8)] * self.topology.size
+        self._noise, self._noise_tested_at = 0.0, 2**30
+        allowance.roughness = allowance.relative_roughness = 0.0
+        finer = self._converged(tol, True, 3)
+        return finer if finer.error < found.error / 10 else found

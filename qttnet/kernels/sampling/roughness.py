@@ -1,0 +1,51 @@
+"""Measuring the noise in a function, after Moré and Wild, SIAM J. Sci. Comput. 33, 1292 (2011).
+
+High differences of a smooth function fall steeply with the stride, and those of noise do not
+depend on it. A function that is computed on a coarser mesh than the grid, as in single precision,
+shows its noise only from some stride on, so all strides are tried.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from qttnet.kernels.sampling.edges import AtPoints
+
+_ORDER, _SAMPLES, _STRIDE_RATIO = 6, 13, 8
+# A plateau is two strides in a row whose levels agree within this factor.
+_FLAT = 4.0
+# Anything rougher than this share of the values is the function's shape, not its noise.
+_LOUDEST = 3e-3
+
+
+def noise_levels(
+    function: AtPoints, shape: tuple[int, ...], points: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """At each point the standard deviation of the noise, or 0, and the size of the values."""
+    count = points.shape[1]
+    levels, sizes = np.zeros(count), np.zeros(count)
+    for axis, size in enumerate(shape):
+        strides = [
+            _STRIDE_RATIO**n | 1 for n in range(21) if _SAMPLES * (_STRIDE_RATIO**n | 1) < size
+        ]
+        if len(strides) < 2:
+            continue
+        offsets = np.outer(strides, np.arange(_SAMPLES))
+        starts = np.minimum(points[axis, :, None], size - 1 - offsets[:, -1])
+        runs = np.repeat(points[:, :, None], offsets.size, axis=2)
+        runs[axis] = (starts[:, :, None] + offsets).reshape(count, -1)
+        values = function(runs.reshape(len(shape), -1)).reshape(count, *offsets.shape)
+        found = (
+            np.median(abs(np.diff(values, _ORDER)), axis=2)
+            * 1.5
+            / math.sqrt(math.comb(2 * _ORDER, _ORDER))
+        )
+        typical = abs(values).max(2)[:, :-1]
+        low, high = np.minimum(found[:, :-1], found[:, 1:]), np.maximum(found[:, :-1], found[:, 1:])
+        plateaus = np.where((high <= _FLAT * low) & (high <= _LOUDEST * typical), high, 0.0)
+        best = np.arange(count), plateaus.argmax(1)
+        sizes = np.where(plateaus[best] > levels, typical[best], sizes)
+        levels = np.maximum(levels, plateaus[best])
+    return levels, sizes
