@@ -105,7 +105,7 @@ class System:
         )
         if not fit.cores:
             return None
-        green = QTT._of(fit.cores, layout)
+        green = QTT._of(fit.pieces, layout)
         misfit = self._residual(green, rtol)
         return Solution(
             green, max(misfit, miss * _CHECKED_SHARE * rtol if fit.excess else 0), fit.sweeps

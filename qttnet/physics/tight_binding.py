@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from fractions import Fraction
 from functools import reduce
 from typing import Any
@@ -13,7 +14,7 @@ from numpy.typing import ArrayLike
 from qttnet.grids.axis import Axis
 from qttnet.grids.layout import Layout, as_layout
 from qttnet.io.wannier import read_hoppings
-from qttnet.kernels.linalg.truncation import Truncation
+from qttnet.kernels.linalg.truncation import FLOATING, Truncation
 from qttnet.kernels.rounding.chains import round_products
 from qttnet.support.atomic import FilePath
 from qttnet.support.errors import QTTError, check_choice
@@ -22,7 +23,8 @@ from qttnet.trains.qtt import QTT
 from qttnet.transforms.fourier import fourier
 from qttnet.transforms.fourier_cores import phase
 
-_FINEST = Truncation(1e-28)
+# Up to this many waves, even the band edges come out to the last digit at no cost.
+_FEW_WAVES = 8
 
 
 class TightBinding:
@@ -181,9 +183,10 @@ class TightBinding:
         """
         layout, truncation = as_layout(layout), Truncation.of(cutoff, tol, max_bond)
         check_choice("method", method, ("exact", "fourier"))
+        finest = FLOATING if self._values.size <= _FEW_WAVES else Truncation(1e-28)
         if method == "exact":
             eps = self._sum_over_vectors(
-                layout, "momentum", lambda r, level, _: [1, phase(Fraction(r, 2**level))], _FINEST
+                layout, "momentum", lambda r, level, _: [1, phase(Fraction(r, 2**level))], finest
             )
         else:
             orbitals, momenta = self._split(layout, "momentum")
@@ -197,7 +200,7 @@ class TightBinding:
         return relaid(
             eps.real if self._is_real else eps,
             layout,
-            truncation if tol or cutoff else Truncation(1e-28, max_bond=truncation.max_bond),
+            truncation if tol or cutoff else replace(finest, max_bond=truncation.max_bond),
         )
 
     def __repr__(self) -> str:

@@ -94,8 +94,8 @@ def coordinate(axis: Axis) -> QTT:
             else:
                 core[2, value, :2] = left, right
         cores.append(core[: 2 + bool(edges), :, : 2 + (low is not None)])
-    cores[0], cores[-1] = cores[0][2:], cores[-1] @ np.array([[1 - within], [within]])
-    return QTT._of(cores, layout)
+    cores[-1] = cores[-1] @ np.array([[1 - within], [within]])
+    return QTT._of([cores[0][2:], *cores[1:]], layout)
 
 
 def require_finite(name: str, cores: Cores) -> None:

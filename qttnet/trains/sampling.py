@@ -25,6 +25,7 @@ from qttnet.kernels.sampling import problems
 from qttnet.kernels.sampling.learner import Interpolant, Learner
 from qttnet.kernels.sampling.problems import Start
 from qttnet.support.errors import QTTError, check_integer, warn_accuracy
+from qttnet.trains.arithmetic import summit
 from qttnet.trains.callbacks import Checked, OnIndices, checked_pivots, warn_of_swapped_names
 from qttnet.trains.constructors import constant
 from qttnet.trains.function import checked_scalar, is_scalar
@@ -256,6 +257,23 @@ def map(
     return f
 
 
+def _zero_divisor(value: complex, place: str) -> QTTError:
+    return QTTError(
+        f"the divisor is {value:.2g} at {place}, which is zero within its accuracy; "
+        "use qt.map with a function that says what to do there"
+    )
+
+
+def _refuse_sampled_zero(b: QTT, inverse: QTT) -> None:
+    """A sampled function holds its zeros as they were computed, such as sin π = 1e-16."""
+    point, sizes = summit(inverse)[1][:, None], np.array(b.layout.shape)[:, None]
+    steps = np.diag(np.maximum(sizes[:, 0] >> 10, 1))
+    value, *around = b._evaluate(np.hstack([point, point + steps, point - steps]) % sizes)
+    is_dip = abs(np.reshape(around, (2, -1))).min(0).max() > 1000 * abs(value)
+    if is_dip and abs(value) <= 1e-15 * summit(b)[0]:
+        raise _zero_divisor(value, b.layout._point_text(point[:, 0]))
+
+
 def divided(a: Cores, b: Cores, layout: Grid, name_point: Callable[[np.ndarray], str]) -> Cores:
     """The cores of a / b, for operands with the bonds of a `Topology`."""
     shape, rng = topology.tree(layout._children), np.random.default_rng(0)
@@ -264,13 +282,10 @@ def divided(a: Cores, b: Cores, layout: Grid, name_point: Callable[[np.ndarray],
             a, b, shape, layout._site_offsets, Floating(), DEFAULT_CAP, rng
         )
     except division.ZeroDivisor as zero:
-        raise QTTError(
-            f"the divisor is {zero.value:.2g} at {name_point(zero.point)}, which is zero "
-            "within its accuracy; use qt.map with a function that says what to do there"
-        ) from None
+        raise _zero_divisor(zero.value, name_point(zero.point)) from None
     cause = f"it needs a bond above {DEFAULT_CAP}" if fit.excess else ""
     warn_of_lost_digits("this quotient", miss, cause, "Use qt.map(np.divide, a, b, tol=…)")
-    return fit.cores
+    return fit.pieces
 
 
 @verb
@@ -278,4 +293,7 @@ def quotient(a: Any, b: Any) -> Any:
     """a / b, which loses digits as floating point does."""
     a = constant(checked_scalar("numerator", a), b.layout) if is_scalar(a) else a
     layout, operands = on_joint_layout([a, b])
-    return QTT._of(divided(operands[0], operands[1], layout, layout._point_text), layout)
+    result = QTT._of(divided(operands[0], operands[1], layout, layout._point_text), layout)
+    if b.error_estimate is not None and layout == b.layout:
+        _refuse_sampled_zero(b, result)
+    return result

@@ -15,7 +15,7 @@ from qttnet.grids.axis import Axis
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.truncation import FLOATING, Truncation
 from qttnet.support.errors import QTTError, check_choice
-from qttnet.trains.arithmetic import added, multiplied
+from qttnet.trains.arithmetic import added, divide, multiplied
 from qttnet.trains.constructors import coordinate, spike
 from qttnet.trains.function import checked_scalar, is_scalar
 from qttnet.trains.qtt import QTT, require_train
@@ -48,7 +48,7 @@ def _half_hat(nu: Axis) -> tuple[QTT, QTT]:
 def inverse_frequency(nu: Axis) -> QTT:
     """1/(iν), and 0 at ν = 0."""
     if nu.statistics == "fermion":
-        return (1 / coordinate(nu)) * -1j
+        return divide(-1j, coordinate(nu))
     zero = spike(nu, nu.size // 2)
     return (1 - zero) / (coordinate(nu) + zero) * -1j
 

@@ -19,6 +19,7 @@ NOISE = 4e-15
 SMALLEST_THRESHOLD = 2e-15
 # A row's lowest values are taken for zero crossings, which hold none of its sum.
 _IGNORED_SHARE = 0.12
+_LONE_ZEROS = 3
 
 
 @dataclass
@@ -38,9 +39,19 @@ class Floating:
         rounding = self.noise * (sizes if magnitudes is None else magnitudes)
         return self.precision * sizes + (rounding + self.floor if self.floor else rounding)
 
-    def cleaned(self, values: np.ndarray, allowed: np.ndarray) -> np.ndarray:
-        """What has cancelled down to noise is zero. Later it would pass for exact."""
-        return np.where(abs(values) > allowed, values, 0)
+    def cleaned(self, values: np.ndarray, allowed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """What has cancelled down to noise becomes zero, since later it would pass for exact.
+
+        A few lone zeros are then kept to the letter, so that a division can find them.
+        """
+        lost = abs(values) <= allowed
+        if not lost.any():
+            return values, allowed
+        partly = lost.any(1) & ~lost.all(1)
+        if 0 < partly.sum() <= _LONE_ZEROS and not self.floor:
+            allowed = np.where(lost & partly[:, None], 0, allowed)
+            return np.where(lost, 0, values), allowed
+        return np.where(lost & ~partly[:, None], 0, values), allowed
 
     def excess(self, errors: np.ndarray, allowed: Any) -> float:
         return float((errors / (allowed + 1e-300)).max())
@@ -83,8 +94,8 @@ class Largest:
             sizes = np.maximum(sizes, np.partition(sizes, low, axis=1)[:, low, None])
         return self.at(sizes)
 
-    def cleaned(self, values: np.ndarray, allowed: np.ndarray) -> np.ndarray:
-        return values
+    def cleaned(self, values: np.ndarray, allowed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return values, allowed
 
     def excess(self, errors: np.ndarray, allowed: Any) -> float:
         """Early bonds may have been allowed less, before the peak was known."""

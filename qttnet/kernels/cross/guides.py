@@ -44,6 +44,8 @@ def _scouted(
         sources = [sides[side] for side in step.sources]
         found = [term.carry(step, [x[n] for x in sources], None) for n, term in enumerate(terms)]
         rows = choose([term.unfolded(step.target, x) for term, x in zip(terms, found)])
+        # The first and the last point of a cell are where exact zeros and jumps tend to lie.
+        rows = np.union1d(rows, [0, found[0].shape[1] - 1])
         sides[step.target] = [state[:, rows] for state in found]
         if topology.is_path:
             sides[step.sources[0]] = None

@@ -39,7 +39,8 @@ def like_floating_point(
     """The best fit, and its error in units of what is accepted.
 
     The guides of a sum span all that its far sides can do, and those of a product show all its
-    features. A quotient has poles of its own, which take a sweep each way to show.
+    features, but not how their valleys cross. A quotient
+    has poles of its own, which take a sweep each way to show.
     """
     assert isinstance(cross.allowance, Floating)
     columns = known = choose.merged(guides, cross.topology)
@@ -51,8 +52,8 @@ def like_floating_point(
         if kind == "sum" and not (fit.graded or fit.excess):
             return fit, 0.0
         miss = cross.worst(fit) / slack
-        growing = kind == "quotient" and sum(fit.bonds) > 1.1 * size
-        settled = kind == "sum" or not (fit.saturated or growing)
+        growing = sum(fit.bonds) > 1.1 * size if kind == "quotient" else fit.graded and not size
+        settled = kind == "sum" or not (growing or (fit.saturated and (miss > 1 or not size)))
         if miss <= 1 and settled:
             return fit, miss
         if miss < least or not (settled or fit.excess):

@@ -15,8 +15,8 @@ from qttnet.kernels.cross.terms import Expression, Network, Position, Side
 from qttnet.kernels.linalg.backend import Cores
 from qttnet.kernels.topology import Step, Topology
 
-# A divisor within this many ε of the numbers that it is computed from has no digit left.
-_ZERO = 1e-15
+# A divisor below this share of the numbers that it is computed from has no digit left.
+_ZERO = 4e-15
 
 
 class ZeroDivisor(ArithmeticError):

@@ -31,7 +31,8 @@ from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Cores
 from qttnet.kernels.linalg.graded import cover
 from qttnet.kernels.linalg.rrlu import Skeleton, skeleton
-from qttnet.kernels.topology import Step, Topology
+from qttnet.kernels.scales import tamed
+from qttnet.kernels.topology import Step, Topology, path
 from qttnet.support.memory import require_memory
 from qttnet.support.progress import progress
 
@@ -55,7 +56,7 @@ class Fit:
     """The outcome of one way up. ``excess`` is how many times its allowance the cap has cost."""
 
     cores: Cores = field(default_factory=list)
-    # The same with one core for each part of a node.
+    # The same function as it is handed on: with one core for each part of a node, and tame.
     pieces: Cores = field(default_factory=list)
     excess: float = 0.0
     saturated: bool = False
@@ -130,10 +131,10 @@ class Cross:
                     if isinstance(allowed, float)
                     else allowed.reshape(-1, block.shape[1])[rows]
                 )
+            if not isinstance(bounds, float):
+                block, bounds = self.allowance.cleaned(block, bounds)
             if node == self.topology.size - 1 and n == len(parts) - 1:
-                basis = (
-                    block if isinstance(bounds, float) else self.allowance.cleaned(block, bounds)
-                )
+                basis = block
             else:
                 found = self._skeleton(
                     block, bounds, self.caps[node] if rest == 1 else max(self.caps)
@@ -147,7 +148,7 @@ class Cross:
     def _margin(self, rank: int, columns: int) -> int:
         if self.thrifty and rank <= _SATURATED * columns:
             return rank // 5 + 6
-        return (1 if self.thrifty else 3) * rank + 12
+        return rank + 12
 
     def _far_sides(self, term: Expression | Network, columns: Columns) -> list:
         sides = self.topology.sides(term.start)
@@ -189,7 +190,7 @@ class Cross:
             pieces, pivots = self._split(step.node, values[:, :used], bounds, fit)
             if fit.excess and give_up:
                 return Fit(excess=fit.excess)
-            fit.pieces += pieces
+            fit.pieces += pieces if len(pieces) > 1 else [pieces[0].reshape(*shape, -1)]
             fit.cores.append(exact.fuse(pieces).reshape(*shape, -1))
             if step.node == topology.size - 1:
                 break
@@ -206,6 +207,8 @@ class Cross:
             tried = np.concatenate([pivots, choose.others(pivots, len(values), margin, self.rng)])
             self._inside[step.target] = _taken(near, tried)
             kept[step.target] = [state[:, :rank] for state in self._inside[step.target]]
+        if not isinstance(allowed, float):
+            fit.pieces = tamed(fit.pieces, path(len(fit.pieces)) if topology.is_path else topology)
         fit.cores, fit.pieces = backend.common_type(fit.cores), backend.common_type(fit.pieces)
         return fit
 

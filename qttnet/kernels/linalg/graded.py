@@ -183,6 +183,15 @@ def _top(bounds: np.ndarray, weights: np.ndarray, flatness: float) -> float:
 
 
 @compiled
+def _can_help(bounds: np.ndarray, weights: np.ndarray, top: float) -> bool:
+    """A row with a peak of its own is next to zero elsewhere, once it is scaled."""
+    broad = 0
+    for j in range(len(bounds)):
+        broad += bounds[j] * weights[j] >= _SMALLEST_PIVOT * top
+    return top > 0 and 5 * broad >= np.count_nonzero(weights)
+
+
+@compiled
 def _cover(
     matrix: np.ndarray, allowed: np.ndarray, leak: float, max_rank: int
 ) -> tuple[np.ndarray, np.ndarray, bool, bool]:
@@ -201,7 +210,7 @@ def _cover(
         count = 0
         for i in chosen[:rank]:
             rows[count], scales[count] = i, _top(allowed[i], weights, 0.0)
-            count += scales[count] > 0
+            count += _can_help(allowed[i], weights, scales[count])
         known = count
         for i in range(height):
             if waiting[i]:

@@ -18,6 +18,8 @@ from qttnet.kernels.products.methods import contract_all, product
 from qttnet.kernels.products.pairs import Pair
 from qttnet.kernels.rounding.chains import find_peak
 from qttnet.kernels.rounding.rearrange import inversions, rearrange
+from qttnet.kernels.scales import rescaled
+from qttnet.kernels.topology import path
 
 # Where a kept digit would like to be: its length scale, then the position of its axis.
 Places = Mapping[Label, tuple[int, int]]
@@ -134,7 +136,7 @@ def _b_goes_first(pairs: list[Pair]) -> bool:
 
 
 def _balanced(chain: Chain) -> tuple[Chain, int]:
-    cores, exponent = exact.balanced(chain.cores)
+    cores, exponent = rescaled(chain.cores, path(len(chain.cores)))
     return chain.with_cores(cores), exponent
 
 

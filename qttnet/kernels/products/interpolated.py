@@ -129,7 +129,7 @@ def by_cross(
     parts = [node.parts for node in nodes]
     cross = Cross(expression, topology, dims, allowance, 0, rng, thrifty, parts)
     if floating:
-        cross.caps = [cap + cap // 4 + 2 for cap in caps]
+        cross.caps = [max(caps) * 5 // 4 + 4] * len(caps)
         fit, error = known.like_floating_point(cross, guides, "product")
     else:
         cross.caps = [min(2 * cap + 16, truncation.max_bond or 2**30) for cap in caps]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import permutations
 
 import numpy as np
 
@@ -113,11 +114,20 @@ def _is_small(pairs: list[Pair], truncation: Truncation) -> bool:
     return bond <= max(small, 1.5 * trial_widths(pairs, truncation, 1.5)[0])
 
 
+def _only_rescales(pairs: list[Pair]) -> bool:
+    """Whether a pointwise factor has bond 1 and no zero, which leaves the other's bonds right."""
+    return is_pointwise(pairs) and any(
+        all(x is None or (x.shape[0] == x.shape[4] == 1 and bool(x.all())) for x in cores)
+        and all(x.any() for x in others if x is not None)
+        for cores, others in permutations(([x.a for x in pairs], [x.b for x in pairs]))
+    )
+
+
 def _interpolated(
     pairs: list[Pair], axes: Axes, truncation: Truncation, seed: int, extras: Extras
 ) -> Cores:
     like = pairs[0].like
-    allowance = allowance_for(truncation, like)
+    allowance = allowance_for(truncation, like, product_bond(pairs))
     if not backend.is_numpy(like):
         pairs, extras = [x.on_numpy() for x in pairs], extras.mapped(backend.on_host)
     cores, error = by_cross(pairs, axes, truncation, np.random.default_rng(seed), extras, allowance)
@@ -174,6 +184,8 @@ def product(
         alone = _in_norm(pairs, allowed.tighter(_BEFORE_A_SUM), method, seed)
         return round_sum([alone, *extras.addends], allowed.tighter(1.5))
 
+    if truncation.is_floating and not extras.addends and _only_rescales(pairs):
+        return _unrounded(pairs)
     if truncation.floating and truncation.spectral:
         cores = truncated(replace(truncation, floating=False))
         if (

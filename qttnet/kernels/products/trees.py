@@ -23,6 +23,7 @@ from qttnet.kernels.products.interpolated import times
 from qttnet.kernels.rounding import chains as rounding
 from qttnet.kernels.rounding import trees as tree
 from qttnet.kernels.rounding.floating import allowance_for, feasible
+from qttnet.kernels.scales import rescaled
 from qttnet.kernels.topology import Children
 from qttnet.support.memory import require_memory
 from qttnet.support.progress import progress
@@ -114,7 +115,11 @@ def multiply(
     a: Cores, b: Cores, children: Children, truncation: Truncation, method: str, seed: int
 ) -> Cores:
     flat = backend.common_type([*a, *b])
-    (a, first), (b, second) = exact.balanced(flat[: len(a)]), exact.balanced(flat[len(a) :])
+    (a, first), (b, second) = (
+        rescaled(tree.with_leaf_bonds(cores), topology.tree(children))
+        for cores in (flat[: len(a)], flat[len(a) :])
+    )
+    a, b = tree.bare_leaves(a, children), tree.bare_leaves(b, children)
     small = max(math.prod(x.shape) * math.prod(y.shape) for x, y in zip(a, b)) <= _EXACT_ENTRIES
     truncation = feasible(truncation, a[0], [core.shape[-2] for core in a])
     narrow = min(max(exact.bonds(cores), default=1) for cores in (a, b)) == 1
@@ -145,7 +150,9 @@ def _interpolated(
     ]
     guides, dims = [joint_columns(operands, rng)], [core.shape[-2] for core in a]
     caps = [min(2 * x.shape[-1] * y.shape[-1], truncation.max_bond or 2**30) for x, y in zip(a, b)]
-    allowance = allowance_for(truncation, a[0])
+    allowance = allowance_for(
+        truncation, a[0], max(x.shape[-1] * y.shape[-1] for x, y in zip(a, b))
+    )
     cross = Cross(times(operands[0], operands[1]), shape, dims, allowance, caps, rng)
     if floating:
         fit, error = known.like_floating_point(cross, guides, "product")
@@ -154,7 +161,7 @@ def _interpolated(
     else:
         fit, error = known.within(truncation.amplitude, cross, guides)
         truncation.report(error)
-    return [backend.convert(core, a[0]) for core in tree.bare_leaves(fit.cores, children)]
+    return [backend.convert(core, a[0]) for core in tree.bare_leaves(fit.pieces, children)]
 
 
 def _sketched(

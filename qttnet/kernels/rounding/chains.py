@@ -143,7 +143,11 @@ def round_sum(terms: Sequence[Cores], truncation: Truncation) -> Cores:
     return floating_if_it_fits(
         feasible(truncation, terms[0][0], [core.shape[1] for core in terms[0]]),
         lambda: round_floating(
-            exact.summed(terms), path(len(terms[0])), allowance_for(truncation, terms[0][0])
+            exact.summed(terms),
+            path(len(terms[0])),
+            allowance_for(
+                truncation, terms[0][0], sum(max(exact.bonds(x), default=1) for x in terms)
+            ),
         ),
         lambda: _rounded_in_norm(terms, truncation),
     )

@@ -29,6 +29,9 @@ from qttnet.kernels.topology import Topology
 _REPETITION_LEAK = 9.0
 # On so many points, the default cutoff still bounds each error by 1e-9 of the largest value.
 _SEEN_BY_A_NORM = 2**20
+# Waves, polynomials and exponentials can keep all their digits at next to no cost, so that a
+# difference which should be zero is.
+_CLOSED_FORM_BOND, _FINEST_PRECISION = 16, 5e-15
 
 
 def without_repetitions(cores: Cores, topology: Topology) -> Cores:
@@ -63,9 +66,11 @@ def on_numpy(work: Callable[[Cores], Cores], cores: Cores) -> Cores:
     return [backend.convert(core, cores[0]) for core in results]
 
 
-def allowance_for(truncation: Truncation, like: Array) -> Floating:
+def allowance_for(truncation: Truncation, like: Array, bond: int) -> Floating:
+    """``bond`` is the largest one before rounding."""
+    precision = _FINEST_PRECISION if bond <= _CLOSED_FORM_BOND else PRECISION
     rounding = NOISE * backend.epsilon(like) / 2.0**-52
-    return Floating(max(truncation.precision, PRECISION), rounding, truncation.floor)
+    return Floating(max(truncation.precision, precision), rounding, truncation.floor)
 
 
 def round_floating(cores: Cores, topology: Topology, allowance: Floating) -> Cores:
@@ -74,12 +79,12 @@ def round_floating(cores: Cores, topology: Topology, allowance: Floating) -> Cor
 
 def _rounded(cores: Cores, topology: Topology, allowance: Floating) -> Cores:
     network, dims = Network(cores, topology, twin=True), [core.shape[-2] for core in cores]
-    caps = [core.shape[-1] + core.shape[-1] // 4 + 2 for core in cores]
+    caps = [core.shape[-1] * 9 // 8 + 6 for core in cores]
     expression = weighted_sum([1.0], [network], twins=True)
     cross = Cross(expression, topology, dims, allowance, caps, np.random.default_rng(0))
-    fit, miss = like_floating_point(cross, [columns_of(network)], "sum")
-    if miss > 1 or sum(x.size for x in fit.cores) > sum(x.size for x in cores):
+    fit, miss = like_floating_point(cross, [columns_of(network)], "sum", give_up=True)
+    if miss > 1 or not fit.pieces or sum(x.size for x in fit.pieces) > sum(x.size for x in cores):
         return without_repetitions(cores, topology)
-    if not all(core.any() for core in fit.cores):
+    if not all(core.any() for core in fit.pieces):
         return [np.zeros((*[1] * (c.ndim - 2), c.shape[-2], 1), c.dtype) for c in cores]
-    return fit.cores
+    return fit.pieces

@@ -155,7 +155,9 @@ def round_sum(terms: Sequence[Cores], children: Children, truncation: Truncation
         feasible(truncation, cores[0], [core.shape[-2] for core in cores]),
         lambda: bare_leaves(
             round_floating(
-                with_leaf_bonds(_closed(cores)), tree(children), allowance_for(truncation, cores[0])
+                with_leaf_bonds(_closed(cores)),
+                tree(children),
+                allowance_for(truncation, cores[0], max(exact.bonds(cores), default=1)),
             ),
             children,
         ),

@@ -159,13 +159,15 @@ class Learner:
             bond, capped = max(fit.bonds, default=1), fit.excess > 0
             informed = self.cross.sweeps > 1 or bool(self.guides) or search.is_exhaustive
             settled = sum(fit.bonds) <= 1.08 * size or (informed and not fit.saturated)
-            size, approximation = sum(fit.bonds), self._evaluator(fit.cores)
+            size, approximation = sum(fit.bonds), self._evaluator(fit.pieces)
             verdict = search.test(approximation, self.near, quick=not (settled or capped))
             limit = max(_SEARCH_MARGIN * tol * search.peak, 4 * allowance.roughness)
             close = verdict.error <= 30 * limit or stalls or self.cross.sweeps > 4
             if settled and close and not self.smooth and search.look_for_edges(self.near, limit):
                 verdict = search.test(approximation, self.near)
-            found = Interpolant(fit.cores, peak=search.peak, capped=capped, **self._errors(verdict))
+            found = Interpolant(
+                fit.pieces, peak=search.peak, capped=capped, **self._errors(verdict)
+            )
             summed_limit = max(
                 _SUM_MARGIN * tol, _SMALLEST_SUMMED_ERROR, allowance.relative_roughness
             )

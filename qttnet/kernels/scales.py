@@ -1,0 +1,40 @@
+"""Keeping the numbers of a network in range when its bonds span many orders."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from qttnet.kernels import cores as exact
+from qttnet.kernels.linalg import backend
+from qttnet.kernels.linalg.backend import Cores
+from qttnet.kernels.topology import NOTHING, Topology
+
+
+def tamed(cores: Cores, topology: Topology) -> Cores:
+    """With entries of at most 1 up to the root, by powers of two on the bonds.
+
+    A tiny pivot has huge coefficients, and other code takes a core's norm for its scale.
+    """
+    cores, scales = list(cores), {}
+    for step in topology.upward:
+        core = cores[step.node]
+        for leg, side in enumerate(step.sources):
+            if side != NOTHING:
+                core = core * scales[side].reshape(-1, *[1] * (core.ndim - leg - 1))
+        if step.node < topology.size - 1:
+            largest = abs(core).reshape(-1, core.shape[-1]).max(0)
+            scales[step.node] = np.ldexp(0.5, np.frexp(largest)[1])
+            core = core / scales[step.node]
+        cores[step.node] = core
+    return cores
+
+
+def rescaled(cores: Cores, topology: Topology) -> tuple[Cores, int]:
+    """Cores and partial products of moderate size, and the power of two that was taken out."""
+    balanced, exponent = exact.balanced(cores)
+    if sum(x is not y for x, y in zip(balanced, cores)) <= 1 or not backend.is_numpy(cores[0]):
+        return balanced, exponent
+    with np.errstate(all="ignore"):
+        tame = tamed(cores, topology)
+    # The partial products themselves may be out of range, and then only the cores can be mended.
+    return exact.balanced(tame) if 0 < backend.largest(tame[-1]) < np.inf else (balanced, exponent)
