@@ -28,6 +28,7 @@ examples: $(VENV)/.all
 bench: $(BENCH_VENV)/.peers
 	$(BENCH_VENV)/bin/python -m benchmarks.compare $(CASES)
 	$(BENCH_VENV)/bin/python -m benchmarks.scaling
+	$(BENCH_VENV)/bin/python -m benchmarks.release
 
 $(VENV)/.core: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

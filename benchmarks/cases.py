@@ -6,17 +6,15 @@ right). Converting to and from a library's own objects is never timed.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 import qttnet as qt
+from benchmarks import workloads
 from benchmarks.measure import largest_error
+from benchmarks.workloads import SQUARE
 from qttnet.kernels import cores as exact
 from qttnet.kernels.rounding import chains as rounding
-
-ATOM = qt.physics.HubbardAtom(U=3.0, beta=1.0)
-SQUARE = qt.physics.TightBinding.square()
 
 
 @dataclass
@@ -40,10 +38,7 @@ def _near_best(task, inputs, reference):
 
 def bse_product():
     """Γ·(X⁰F), R = 9, bond 100"""
-    layout = ATOM.layout(9)
-    gamma = qt.compress(ATOM.irreducible_vertex("density", layout, tol=1e-7), max_bond=100)
-    full = qt.compress(ATOM.full_vertex("density", layout, tol=1e-7), max_bond=100)
-    right = qt.multiply(full, ATOM.bubble(layout, tol=1e-9), max_bond=100)
+    gamma, right = workloads.bse_factors()
     op = []
     for nu, s, w in zip(*[iter(gamma._cores())] * 3):
         op.append(np.einsum("aib,bjc->aijc", nu, s))
@@ -55,22 +50,14 @@ def bse_product():
 
 def pointwise_product():
     """G·G of the square lattice, R = 12, bond 100"""
-
-    def green(mu, kx, ky):
-        return 1 / (1j * np.pi / 20 + mu + 2 * np.cos(kx) + 2 * np.cos(ky))
-
-    a, b = (
-        qt.compress(qt.from_function(partial(green, mu), SQUARE.layout(12), tol=1e-7), max_bond=100)
-        for mu in (0.0, -0.5)
-    )
+    a, b = workloads.green_functions()
     op = qt.operators.diagonal(a)._cores()
     inputs = {"a": a, "b": b, "op": op, "x": b._cores(), "pointwise": True}
     return _near_best("product", inputs, qt.multiply(a, b, max_bond=260))
 
 
 def _tt_svd(cutoff):
-    n, layout = np.arange(256) - 128, ATOM.layout(8)
-    cube = ATOM.exact_irreducible_vertex("density", n[:, None, None], n[:, None], n)
+    cube, layout = workloads.vertex_cube()
     order = [axis * 8 + level for level in range(8) for axis in range(3)]
 
     def interleaved():
@@ -126,11 +113,7 @@ def dyson():
 
 def cross():
     """Cross interpolation of Re G, square lattice, β = 10, R = 15, to 1e-6"""
-
-    def function(kx, ky):
-        eps = 2 * np.cos(kx) + 2 * np.cos(ky)
-        return eps / (eps * eps + (np.pi / 10) ** 2)
-
+    function = workloads.real_green
     places = np.kron(2 * np.pi / 2 ** np.arange(1, 16)[:, None], np.eye(2))
 
     def of_bits(bits):

@@ -8,10 +8,10 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-import quimb.tensor as qtn
 
 import qttnet as qt
 from benchmarks.measure import run_named, timed
+from benchmarks.workloads import operations
 
 
 def median_seconds(call, budget=0.3):
@@ -32,25 +32,6 @@ def peak_bytes(call):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return peak
-
-
-def operations(bits, bond):
-    """On random trains that have this bond everywhere, with results capped at it."""
-    x = qt.Axis.lattice("x", bits)
-    f, g = (qt.from_mps(qtn.MPS_rand_state(bits, bond, seed=seed), x) for seed in (1, 2))
-    indices, diagonal = np.arange(64), qt.operators.diagonal(g)
-    return {
-        "at": partial(f.at, x=indices),
-        "sum": f.sum,
-        "distance": partial(qt.distance, f, g),
-        "compress": partial(qt.compress, f, max_bond=bond),
-        "add": partial(qt.add, f, g, max_bond=bond),
-        "multiply": partial(qt.multiply, f, g, max_bond=bond),
-        "einsum": partial(qt.einsum, "i, i ->", f, g),
-        "apply": partial(qt.apply, diagonal, f, max_bond=bond),
-        "fourier": partial(qt.fourier, f, {"x": "k"}, max_bond=bond),
-        "shift": partial(qt.shift, f, {"x": 5}, max_bond=bond),
-    }
 
 
 def with_bits():

@@ -144,6 +144,15 @@ class Grid:
             raise QTTError(f"the shapes {shapes} do not broadcast against each other") from None
         return np.stack([array.ravel() for array in arrays]), arrays[0].shape
 
+    def _in_order(self, values: Any, digits: Sequence[Any]) -> Any:
+        """An array with these digits as its leading dimension, in the order of the axes instead."""
+        order = [*(digits.index(digit) for digit in self._radices), len(digits)]
+        unfolded = values.reshape(*(self._radices[digit] for digit in digits), -1)
+        moved = (
+            unfolded.permute(order) if hasattr(unfolded, "permute") else unfolded.transpose(order)
+        )
+        return moved.reshape(values.shape)
+
     def _point_text(self, point: np.ndarray) -> str:
         return ", ".join(
             f"{a.name}={a.coordinate(i):.15g} (index {i})" for a, i in zip(self.axes, point)

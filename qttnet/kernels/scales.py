@@ -15,7 +15,8 @@ def tamed(cores: Cores, topology: Topology) -> Cores:
 
     A tiny pivot has huge coefficients, and other code takes a core's norm for its scale.
     """
-    cores, scales = list(cores), {}
+    cores = list(cores)
+    scales: dict[int, np.ndarray] = {}
     for step in topology.upward:
         core = cores[step.node]
         for leg, side in enumerate(step.sources):

@@ -78,7 +78,7 @@ class GridFunction:
         self.__dict__["_estimate"] = estimate, self._fingerprint()
 
     def _require_dense_memory(self) -> None:
-        itemsize = max(array.itemsize for array in self._arrays())
+        itemsize = max((array.itemsize for array in self._arrays()), default=0)
         advice = "read single points with at(), or a part with slice()"
         work = f"a dense array of 2^{math.log2(self.layout.size):.0f} points"
         require_memory(2 * self.layout.size * itemsize, work, advice)

@@ -150,19 +150,18 @@ def _refusal(name: str) -> QTTError:
 
 def _refuse_clash_in(frame: FrameType | None) -> None:
     """Free functions offer no hook, except that they soon call a method of their operands."""
+    outermost = None
     while frame is not None and frame.f_globals.get("__name__", "").startswith("quimb."):
-        code = frame.f_code
-        if code.co_name in _GUARDED_ANYWAY:
-            return
-        count = code.co_argcount + code.co_kwonlyargcount + bool(code.co_flags & inspect.CO_VARARGS)
-        arguments = [frame.f_locals.get(name) for name in code.co_varnames[:count]]
-        flat = [
-            x for item in arguments for x in (item if isinstance(item, tuple | list) else [item])
-        ]
-        ours = [x for x in flat if isinstance(x, QuimbNetwork) and hasattr(x, "_layout")]
-        if len(ours) > 1 and _clashes(ours):
-            raise _refusal(code.co_name)
-        frame = frame.f_back
+        outermost, frame = frame, frame.f_back
+    if outermost is None or (code := outermost.f_code).co_name in _GUARDED_ANYWAY:
+        return
+    count = code.co_argcount + code.co_kwonlyargcount + bool(code.co_flags & inspect.CO_VARARGS)
+    arguments = [outermost.f_locals.get(name) for name in code.co_varnames[:count]]
+    flat = [x for item in arguments for x in (item if isinstance(item, tuple | list) else [item])]
+    networks = [x for x in flat if isinstance(x, qtn.TensorNetwork)]
+    ours = [x for x in networks if isinstance(x, QuimbNetwork) and hasattr(x, "_layout")]
+    if len(networks) == len(ours) > 1 and _clashes(ours):
+        raise _refusal(code.co_name)
 
 
 def _lined_up(name: str, network: QuimbNetwork, args: tuple, kwargs: dict) -> tuple[tuple, dict]:

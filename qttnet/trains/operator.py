@@ -20,7 +20,6 @@ from qttnet.support.memory import require_memory
 from qttnet.trains import network
 from qttnet.trains.function import GridFunction, checked_scalar, is_scalar
 from qttnet.trains.inherited import QuimbNetwork, guard_inherited
-from qttnet.trains.qtt import in_grid_order
 
 
 def labelled_sites(rows: Layout, columns: Layout, row: str = "row", column: str = "column") -> list:
@@ -144,7 +143,7 @@ class QTTOperator(QuimbNetwork, qtn.MatrixProductOperator):
         tensor = exact.to_vector(chain.cores).reshape([chain.radices[label] for label in labels])
         matrix = backend.permute(tensor, order).reshape(rows.size, columns.size)
         for layout in (rows, columns):
-            matrix = in_grid_order(matrix, [d for site in layout.sites for d in site], layout).T
+            matrix = layout._in_order(matrix, [d for site in layout.sites for d in site]).T
         return matrix * 1
 
     def _plus(self, other: Any, truncation: Truncation) -> QTTOperator:

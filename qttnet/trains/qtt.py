@@ -26,13 +26,6 @@ from qttnet.trains.function import GridFunction, checked_scalar, is_scalar
 from qttnet.trains.inherited import QuimbNetwork, guard_inherited
 
 
-def in_grid_order(values: Array, digits: Sequence[Any], layout: Grid) -> Array:
-    """An array with the given digits as its leading dimension, in the order of the axes."""
-    order = [digits.index(digit) for digit in layout._radices]
-    unfolded = values.reshape(*(layout._radices[digit] for digit in digits), -1)
-    return backend.permute(unfolded, [*order, len(digits)]).reshape(values.shape)
-
-
 def digit_values(layout: Grid, indices: Mapping[str, int | None]) -> dict[Any, int | None]:
     return {
         digit: index if index is None else index // layout._place_value(digit) % layout[name]._radix
@@ -108,7 +101,7 @@ class QTT(QuimbNetwork, GridFunction, qtn.MatrixProductState):
         """The dense array, with one dimension per axis."""
         self._require_dense_memory()
         chain = self._chain()
-        values = in_grid_order(exact.to_vector(chain.cores), chain.labels, self._layout)
+        values = self._layout._in_order(exact.to_vector(chain.cores), chain.labels)
         return (
             values.reshape(self._layout.shape) * 1
             if self.L == 1

@@ -25,7 +25,7 @@ from qttnet.support.notebook import html_table
 from qttnet.trains import network
 from qttnet.trains.function import GridFunction
 from qttnet.trains.inherited import QuimbNetwork, guard_inherited
-from qttnet.trains.qtt import QTT, digit_values, in_grid_order, require_train
+from qttnet.trains.qtt import QTT, digit_values, require_train
 from qttnet.trees.layout import TreeLayout
 
 
@@ -184,9 +184,9 @@ class QTTree(QuimbNetwork, GridFunction, qtn.TensorNetworkGenVector):
         layout = self._layout
         values = tree_forms.to_dense(self._cores(), layout._children)
         return (
-            in_grid_order(
-                values, [digit for site in layout.sites for digit in site], layout
-            ).reshape(layout.shape)
+            layout._in_order(values, [digit for site in layout.sites for digit in site]).reshape(
+                layout.shape
+            )
             * 1
         )
 

@@ -47,7 +47,7 @@ class Floating:
         lost = abs(values) <= allowed
         if not lost.any():
             return values, allowed
-        partly = lost.any(1) & ~lost.all(1)
+        partly = np.asarray(lost.any(1) & ~lost.all(1))
         if 0 < partly.sum() <= _LONE_ZEROS and not self.floor:
             allowed = np.where(lost & partly[:, None], 0, allowed)
             return np.where(lost, 0, values), allowed

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Literal
 
@@ -17,6 +18,7 @@ FLOATING_SLACK = 400.0
 _PROMISED = 5e-10
 _PATIENCE = 3
 _TIGHTENING = 4
+_GROWTH = 1.1
 _MAX_SWEEPS = 14
 # One bond's share of tol: the errors of several bonds add up, and interpolation magnifies them.
 _BOND_SHARE = 1 / 10
@@ -39,32 +41,34 @@ def like_floating_point(
     """The best fit, and its error in units of what is accepted.
 
     The guides of a sum span all that its far sides can do, and those of a product show all its
-    features, but not how their valleys cross. A quotient
-    has poles of its own, which take a sweep each way to show.
+    features. But where valleys lie or cross, and where a quotient has its poles, only the values
+    tell, which takes a sweep each way. ``slack`` is how many allowances the errors may add up to.
     """
     assert isinstance(cross.allowance, Floating)
     columns = known = choose.merged(guides, cross.topology)
-    best, least, failures, size = Fit(), float("inf"), 0, 0
+    best, least, failures, size = Fit(), math.inf, 0, 0
     for _ in range(_MAX_SWEEPS):
         fit = cross.up(columns, _SPARES, give_up)
-        if not fit.cores:
+        if not fit.cores or (kind == "sum" and not (fit.graded or fit.excess)):
             return fit, fit.excess
-        if kind == "sum" and not (fit.graded or fit.excess):
-            return fit, 0.0
-        miss = cross.worst(fit) / slack
-        growing = sum(fit.bonds) > 1.1 * size if kind == "quotient" else fit.graded and not size
-        settled = kind == "sum" or not (growing or (fit.saturated and (miss > 1 or not size)))
-        if miss <= 1 and settled:
-            return fit, miss
-        if miss < least or not (settled or fit.excess):
-            best, least = fit, miss
-        failures, size = failures + (settled or fit.excess > 0), sum(fit.bonds)
-        if failures == _PATIENCE or (fit.excess > slack and failures > 1):
-            break
-        if settled and not fit.excess and (failures > 1 or miss < 10):
-            cross.allowance.precision /= _TIGHTENING
-            slack *= _TIGHTENING
-        columns = choose.merged([known, cross.down()], cross.topology)
+        if kind == "quotient":
+            growing = sum(fit.bonds) > _GROWTH * size
+        else:
+            growing = not size and (fit.graded or fit.saturated)
+        if size or not growing:
+            miss = cross.worst(fit) / slack
+            if miss <= 1 and not growing:
+                return fit, miss
+            stuck = fit.excess > 0 or not (growing or fit.saturated) or kind == "sum"
+            if miss < least or not stuck:
+                best, least = fit, miss
+            failures += stuck
+            if failures == _PATIENCE or (fit.excess > slack and failures > 1):
+                break
+            if stuck and not fit.excess and (failures > 1 or miss < 10):
+                cross.allowance.precision /= _TIGHTENING
+                slack *= _TIGHTENING
+        size, columns = sum(fit.bonds) or 1, choose.merged([known, cross.down()], cross.topology)
     return best, least
 
 
@@ -73,7 +77,7 @@ def within(tol: float, cross: Cross, guides: Sequence[Columns]) -> tuple[Fit, fl
     threshold = max(tol * _BOND_SHARE, SMALLEST_THRESHOLD)
     cross.allowance = allowance = Largest(threshold, evenness=_EVENNESS)
     columns = known = choose.merged(guides, cross.topology)
-    best, least, failures = Fit(), float("inf"), 0
+    best, least, failures = Fit(), math.inf, 0
     for _ in range(_MAX_SWEEPS):
         fit = cross.up(columns, _SPARES)
         error = cross.worst(fit) * allowance.threshold / _CHECK_MARGIN

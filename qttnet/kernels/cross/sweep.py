@@ -200,7 +200,7 @@ class Cross:
             )
             fit.blocks += [(values, allowed)] if spares else []
             if len(near) > len(expression.terms):
-                rows = pivots[:: max(rank // 4, 1)]
+                rows = pivots[:: max(rank // 6, 1)]
                 fit.landmarks.append(near[-1][0, rows] + far[-1][0, abs(values[rows]).argmax(1)])
             self._margins[step.node] = margin = self._margin(rank, used)
             self._pivots[step.target] = choose.picks_of(pivots, shape)

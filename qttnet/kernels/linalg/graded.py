@@ -188,7 +188,7 @@ def _can_help(bounds: np.ndarray, weights: np.ndarray, top: float) -> bool:
     broad = 0
     for j in range(len(bounds)):
         broad += bounds[j] * weights[j] >= _SMALLEST_PIVOT * top
-    return top > 0 and 5 * broad >= np.count_nonzero(weights)
+    return top > 0 and 5 * broad >= int(np.count_nonzero(weights))
 
 
 @compiled

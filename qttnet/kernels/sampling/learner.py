@@ -15,6 +15,8 @@ from qttnet.kernels.cross.columns import Columns
 from qttnet.kernels.cross.sweep import Cross, Fit
 from qttnet.kernels.cross.terms import Expression, Network
 from qttnet.kernels.linalg.backend import Cores
+from qttnet.kernels.rounding.tree_forms import to_dense
+from qttnet.kernels.rounding.trees import bare_leaves
 from qttnet.kernels.sampling.edges import AtPoints
 from qttnet.kernels.sampling.roughness import noise_levels
 from qttnet.kernels.sampling.search import Search, Verdict
@@ -33,7 +35,8 @@ _SMALLEST_ERROR = 3e-13
 _WORTH_A_NOISE_TEST = 20
 # Pivots reach this many standard deviations of noise, by chance and by interpolation.
 _NOISE_HEADROOM = 12.0
-_REMEMBERED_POINTS = 3
+# For how many more sweeps the points at which a fit failed stay among the columns.
+_REMEMBERED, _REMEMBERED_AT_EDGES = 2, 8
 
 
 @dataclass
@@ -89,9 +92,15 @@ class Learner:
     def _against_zero(self) -> Verdict:
         return self.search.test(lambda points: np.zeros(points.shape[1]), self.near, quick=True)
 
-    def _evaluator(self, cores: Cores) -> AtPoints:
+    def _evaluator(self, cores: Cores) -> AtPoints | np.ndarray:
+        grid, children = self.search.grid, self.topology.children
+        if self.search.wants_arrays:
+            values = to_dense(bare_leaves(cores, children), children)
+            return grid._in_order(values, [d for site in grid.sites for d in site]).reshape(
+                grid.shape
+            )
         network = Network(cores, self.topology)
-        return lambda points: network.at(self.search.grid._encode(points))
+        return lambda points: network.at(grid._encode(points))
 
     def measured(self, found: Interpolant, cores: Cores) -> Interpolant:
         """``found`` with other cores, such as rounded ones, and with their errors."""
@@ -152,18 +161,21 @@ class Learner:
     def _converged(self, tol: float, give_up: bool, sweeps: int) -> Interpolant:
         search, allowance = self.search, self.allowance
         best, least = Interpolant([], math.inf, 0.0, False), math.inf
-        size = stalls = 0
+        size = stalls = wrong = 0
         for _ in range(sweeps):
             if not (fit := self._fit(give_up)).cores:
                 return Interpolant([], math.inf, search.peak, True)
             bond, capped = max(fit.bonds, default=1), fit.excess > 0
             informed = self.cross.sweeps > 1 or bool(self.guides) or search.is_exhaustive
             settled = sum(fit.bonds) <= 1.08 * size or (informed and not fit.saturated)
-            size, approximation = sum(fit.bonds), self._evaluator(fit.pieces)
-            verdict = search.test(approximation, self.near, quick=not (settled or capped))
+            size = sum(fit.bonds)
             limit = max(_SEARCH_MARGIN * tol * search.peak, 4 * allowance.roughness)
-            close = verdict.error <= 30 * limit or stalls or self.cross.sweeps > 4
-            if settled and close and not self.smooth and search.look_for_edges(self.near, limit):
+            if settled and not self.smooth:
+                search.look_for_edges(self.near, limit)
+            approximation = self._evaluator(fit.pieces)
+            verdict = search.test(approximation, self.near, quick=not (settled or capped))
+            limit = max(_SEARCH_MARGIN * tol * search.peak, limit)
+            if settled and verdict.error <= limit and search.look_at_edges_of(approximation):
                 verdict = search.test(approximation, self.near)
             found = Interpolant(
                 fit.pieces, peak=search.peak, capped=capped, **self._errors(verdict)
@@ -177,7 +189,10 @@ class Learner:
             miss = max(verdict.error / (limit or 1.0), overshoot)
             if settled and miss <= 1:
                 return replace(found, capped=False)
+            # Along an edge the error is all or nothing, and progress shows in how often.
+            wrong, was_wrong = int((verdict.errors > limit).sum()), wrong
             stuck = miss > least / 2 and size <= 1.02 * sum(exact.bonds(best.cores))
+            stuck &= not (search.has_edges and wrong < 0.7 * was_wrong)
             stalls = stalls + 1 if stuck and (settled or capped) else 0
             # An earlier error may only have been lower because a feature was still unknown.
             if miss < least or not stalls:
@@ -193,7 +208,8 @@ class Learner:
             elif settled and verdict.error < 100 * allowance.threshold * search.peak:
                 allowance.threshold = max(allowance.threshold / 2, SMALLEST_THRESHOLD)
             failing = self._failing(verdict, 3 * allowance.at(verdict.sizes), 8 + bond // 3)
-            self.failures = [failing, *self.failures[: (_REMEMBERED_POINTS - 1) * settled]]
+            remembered = _REMEMBERED_AT_EDGES if search.has_edges else _REMEMBERED * settled
+            self.failures = [failing, *self.failures[:remembered]]
         return best
 
     def run(self, tol: float, cap: int, give_up: bool = False) -> Interpolant:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,8 +17,10 @@ _PROBES, _WEIGHTED, _QUICK = 900, 700, 250
 _CLIMBERS = 6
 _ANCHORS = 10
 # Testing every point of a grid this small costs no more than searching it.
-_SMALL_GRID = 2**12
-_LINES, _LINES_ONCE_FOUND, _CORNERS = 24, 150, 3000
+_SMALL_GRID, _SMALL_WITH_EDGES = 2**12, 2**18
+_LARGEST_ARRAY = 2**24
+_LINES, _LINES_ONCE_FOUND, _CONTINUED = 8, 80, 1500
+_MAX_ROUNDS = 4
 _LAST_RESORT = 50_000
 
 
@@ -53,16 +56,24 @@ class Search:
     ) -> None:
         self.function, self.grid, self.rng, self.peak = function, grid, rng, peak
         self.seeds, self.summit = seeds, np.zeros((len(grid.axes), 1), np.int64)
-        self.is_exhaustive = grid.size <= _SMALL_GRID
+        self.is_exhaustive, self._edge_level = False, math.inf
         self._highest, self._edges = 0.0, seeds[:, :0]
         # The points that every test includes, and the function there.
-        self._fixed, self._fixed_values = seeds[:, :0], np.zeros(0)
-        self._keep(
-            np.indices(grid.shape).reshape(len(grid.axes), -1) if self.is_exhaustive else seeds
-        )
+        self._fixed, self._fixed_values = seeds, np.zeros(0)
+        if grid.size <= _SMALL_GRID:
+            self._test_everything()
         self._changes = np.array(
             [(n, v) for n, d in enumerate(grid.dims) for v in range(1, min(d, 16))] or [(0, 0)]
         ).T
+
+    @property
+    def has_edges(self) -> bool:
+        return bool(self._edges.size)
+
+    @property
+    def wants_arrays(self) -> bool:
+        """Whether the tests have so many points that a fit is best written out in full."""
+        return self.is_exhaustive or (self.has_edges and self.grid.size <= _LARGEST_ARRAY)
 
     def values(self, points: np.ndarray) -> np.ndarray:
         values = self.function(points)
@@ -101,8 +112,9 @@ class Search:
         chosen = near[:, self.rng.permutation(near.shape[1])[: _ANCHORS - 4]]
         return np.hstack([self.summit, self.summit, centre, 0 * centre, chosen])
 
-    def test(self, approximation: AtPoints, near: np.ndarray, quick: bool = False) -> Verdict:
+    def test(self, fit: AtPoints | np.ndarray, near: np.ndarray, quick: bool = False) -> Verdict:
         """On the fixed points, fresh ones around ``near``, and those uphill of the worst."""
+        approximation = fit if callable(fit) else lambda points: fit[tuple(points)]
         if self.is_exhaustive:
             points, values = self._with_fixed(near[:, :0])
             errors, sizes = abs(values - approximation(points)), abs(values)
@@ -137,25 +149,58 @@ class Search:
             points = probe_points(self.grid, self.rng, _LAST_RESORT, self.seeds)
             self._keep(points[:, self.values(points).nonzero()[0][:100]])
 
-    def look_for_edges(self, near: np.ndarray, level: float) -> bool:
-        """Whether jumps or kinks above ``level`` have given the tests new points."""
+    def look_for_edges(self, near: np.ndarray, level: float) -> None:
+        """Add the jumps, kinks and peaks above ``level`` to the points of every test."""
         if self.is_exhaustive:
-            return False
-        shape, before = self.grid.shape, self._fixed.shape[1]
-        for count in (_LINES, _LINES_ONCE_FOUND)[bool(self._edges.size) :]:
-            origins = probe_points(self.grid, self.rng, count, near)
-            origins[:, ::2] = near[:, self.rng.integers(near.shape[1], size=(count + 1) // 2)]
-            found, weakest = edges.close_in(self.values, shape, origins, level, self.rng)
+            return
+        shape, rng = self.grid.shape, self.rng
+        # Where there is one edge there are more, so go on until a whole round finds nothing new.
+        for _ in range(_MAX_ROUNDS if len(shape) == 1 or edges.can_trace(shape) else 2):
+            count = _LINES_ONCE_FOUND if self.has_edges else _LINES
+            some = near[:, rng.integers(near.shape[1], size=count)]
+            through = np.hstack([some, rng.integers(0, np.array(shape)[:, None], some.shape)])
+            through = through[:, rng.permutation(2 * count)[: 1 if len(shape) == 1 else count]]
+            lines = [
+                edges.scanned(self.values, through, shape, level),
+                edges.lines_around(some, shape, rng),
+            ]
+            found, weakest, ends = edges.close_in(self.values, shape, edges.joined(lines), level)
+            self._keep(ends)
             if not found.size:
                 break
-            known = set(map(tuple, self._fixed.T.tolist()))
-            if not (new := [x for x in map(tuple, found.T.tolist()) if x not in known]):
+            if not self._unknown(found).size:
+                if count > _LINES:
+                    break
                 continue
-            self._edges = np.hstack([self._edges, found := np.array(new).T])
+            self._edges = np.hstack([self._edges, found])
+            self._edge_level = min(self._edge_level, max(weakest / 2, level))
+            if self.grid.size <= _SMALL_WITH_EDGES:
+                self._test_everything()
+                break
             if edges.can_trace(shape):
-                found = edges.traced(self.values, shape, found, max(weakest / 4, level))
-                found = found[:, [x not in known for x in map(tuple, found.T.tolist())]]
+                found = edges.traced(self.values, shape, self._unknown(found), self._edge_level)
+                found = edges.surroundings(found, shape) if self.wants_arrays else found
             elif len(shape) > 1:
-                found = np.hstack([found, edges.corners(self._edges, shape, _CORNERS, self.rng)])
-            self._keep(found)
-        return self._fixed.shape[1] > before
+                found = np.hstack([found, edges.continued(self._edges, shape, _CONTINUED, rng)])
+            self._keep(self._unknown(found))
+
+    def _unknown(self, points: np.ndarray) -> np.ndarray:
+        if self.grid.size < 2**62:
+            keys = [np.ravel_multi_index(tuple(x), self.grid.shape) for x in (points, self._fixed)]
+            return points[:, ~np.isin(keys[0], keys[1])]
+        known = set(map(tuple, self._fixed.T.tolist()))
+        return points[:, [x not in known for x in map(tuple, points.T.tolist())]]
+
+    def _test_everything(self) -> None:
+        self.is_exhaustive, self._fixed_values = True, np.zeros(0)
+        self._fixed = np.indices(self.grid.shape).reshape(len(self.grid.axes), -1)
+
+    def look_at_edges_of(self, approximation: AtPoints | np.ndarray) -> bool:
+        """A fit may be right along every true edge, and have false ones beside them.
+
+        Where the fit's values fit in an array, all its edges become tests. True if any is new.
+        """
+        if self.is_exhaustive or not isinstance(approximation, np.ndarray):
+            return False
+        self._keep(found := self._unknown(edges.in_array(approximation, self._edge_level)))
+        return bool(found.size)
