@@ -17,7 +17,7 @@ from qttnet.support.atomic import FilePath
 from qttnet.support.checkpoint import Checkpoint, packed, unpacked
 from qttnet.support.errors import QTTError, check_integer
 from qttnet.support.progress import progress
-from qttnet.trains.arithmetic import add, compress, distance, multiply, norm
+from qttnet.trains.arithmetic import add, compress, distance, max_abs, multiply, norm
 from qttnet.trains.constructors import constant
 from qttnet.trains.einsum import einsum
 from qttnet.trains.operator import QTTOperator
@@ -28,6 +28,7 @@ from qttnet.trains.solve import solve
 Functional = Callable[[ContourFunction], ContourFunction]
 
 _MAX_MATSUBARA_ITERATIONS = 200
+_FINEST_ACCURACY = 1e-13
 _LOWER_LEFT = [[0, 0], [1, 0]]
 
 
@@ -155,6 +156,29 @@ def _self_consistent(
     return converged(found, rtol, "contour_dyson", "raise max_iterations, or shorten the window")
 
 
+def _for_fixed_self_energy(
+    free: ContourFunction, self_energy: ContourFunction, guess: ContourFunction, rtol: float
+) -> Solution:
+    t, strength = free._grid.t, math.sqrt(max_abs(self_energy.retarded))
+    matsubara = _matsubara(free, self_energy.matsubara, guess.matsubara, rtol / 30)
+    accuracy = max(rtol / 100, _FINEST_ACCURACY)
+    while True:
+        sigma, bare = (replace(f, cutoff=accuracy**2) for f in (self_energy, free))
+        green = _real_times(free, sigma, matsubara, accuracy**2)
+        residual = _misfit(green, bare + bare.convolve(sigma).convolve(green))
+        if residual <= rtol or accuracy <= _FINEST_ACCURACY or strength * t.step > 1:
+            break
+        # A long window magnifies what is truncated.
+        accuracy = max(accuracy * min(rtol / residual / 10, 0.1), _FINEST_ACCURACY)
+    advice = "rounding errors, which grow with the window, allow no less; raise rtol"
+    if strength * t.step > 1:
+        bits = math.ceil(math.log2(10 * strength * t.stop))
+        advice = (
+            f"the step of t is too long for energies of {strength:.2g}; give t {bits} bits or more"
+        )
+    return converged(Solution(green, residual, 1), rtol, "contour_dyson", advice)
+
+
 def contour_dyson(
     free: ContourFunction,
     self_energy: ContourFunction | Functional,
@@ -198,10 +222,4 @@ def contour_dyson(
         return _self_consistent(free, self_energy, start, rtol, max_iterations, checkpoint)
     if checkpoint is not None:
         raise QTTError("checkpoint is for a self-consistent loop; a fixed self_energy needs none")
-    cutoff = max(rtol / 100, 1e-13) ** 2
-    sigma = replace(_checked("self_energy", self_energy, free), cutoff=cutoff)
-    matsubara = _matsubara(free, sigma.matsubara, start.matsubara, rtol / 30)
-    green = _real_times(free, sigma, matsubara, cutoff)
-    bare = replace(free, cutoff=cutoff)
-    residual = _misfit(green, bare + bare.convolve(sigma).convolve(green))
-    return converged(Solution(green, residual, 1), rtol, "contour_dyson", "give t more bits")
+    return _for_fixed_self_energy(free, _checked("self_energy", self_energy, free), start, rtol)

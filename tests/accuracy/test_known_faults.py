@@ -153,7 +153,7 @@ def test_rounding_noise_is_named_and_not_fitted():
         calls.append(len(x))
         return np.cos(x * 2**30) * np.cos(x * 2**30 / 80**0.5) * np.exp(-x * x) + 2 * np.exp(-x)
 
-    with pytest.warns(qt.AccuracyWarning, match=r"noise of \de-0[78]"):
+    with pytest.warns(qt.AccuracyWarning, match=r"noise of \de-0[789]"):
         f = qt.from_function(wild, A.interval("x", 40, 0, np.log(20)))
     assert f.max_bond() <= 20 and sum(calls) < 10**6 and 1e-8 < f.error_estimate < 3e-6
 
@@ -285,3 +285,16 @@ def test_swapped_argument_names():
 def test_functions_of_numbers(wrap):
     f = qt.from_function(wrap(lambda x: 0 if x < 0.5 else math.sin(x)), A.interval("x", 30))
     assert f(x=[0.25, 0.75]) == pytest.approx([0, math.sin(0.75)], abs=1e-8)
+
+
+def test_contour_dyson_names_the_true_cause():
+    def solved(bits, t_max, rtol):
+        tau = A.imaginary_time("tau", 6, 1.0, "fermion")
+        level = P.ContourFunction.free(A.real_time("t", bits, t_max), tau, 0.3)
+        return P.contour_dyson(level, level.weighted(3.0), rtol=rtol)
+
+    assert solved(14, 60.0, 1e-5).residual < 1e-5
+    with pytest.raises(qt.ConvergenceError, match="give t 11 bits"):
+        solved(5, 60.0, 1e-5)
+    with pytest.raises(qt.ConvergenceError, match="rounding errors.*raise rtol"):
+        solved(8, 2.0, 1e-15)

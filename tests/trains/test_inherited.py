@@ -108,6 +108,7 @@ def signature(f, name):
     for candidate in (name, name.rstrip("_"), "isometrize"):
         with contextlib.suppress(ValueError, AttributeError):
             return inspect.signature(getattr(f, candidate)).parameters
+    raise AssertionError(name)
 
 
 def call(f, name, other):

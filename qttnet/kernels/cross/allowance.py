@@ -20,6 +20,8 @@ SMALLEST_THRESHOLD = 2e-15
 # A row's lowest values are taken for zero crossings, which hold none of its sum.
 _IGNORED_SHARE = 0.12
 _LONE_ZEROS = 3
+# So few columns are interpolated exactly anyway.
+_FEW_COLUMNS = 4
 
 
 @dataclass
@@ -48,10 +50,11 @@ class Floating:
         if not lost.any():
             return values, allowed
         partly = np.asarray(lost.any(1) & ~lost.all(1))
-        if 0 < partly.sum() <= _LONE_ZEROS and not self.floor:
+        if partly.sum() > _LONE_ZEROS or self.floor:
+            return np.where(lost & ~partly[:, None], 0, values), allowed
+        if values.shape[1] > _FEW_COLUMNS:
             allowed = np.where(lost & partly[:, None], 0, allowed)
-            return np.where(lost, 0, values), allowed
-        return np.where(lost & ~partly[:, None], 0, values), allowed
+        return np.where(lost, 0, values), allowed
 
     def excess(self, errors: np.ndarray, allowed: Any) -> float:
         return float((errors / (allowed + 1e-300)).max())

@@ -27,6 +27,8 @@ from qttnet.kernels.topology import Topology
 
 # A bond is only replaced by others that are no larger than a few times itself.
 _REPETITION_LEAK = 9.0
+# A result without cancellation is worth this many times the numbers of the network as it came.
+_WORTH_KEEPING = 1.2
 # On so many points, the default cutoff still bounds each error by 1e-9 of the largest value.
 _SEEN_BY_A_NORM = 2**20
 # Waves, polynomials and exponentials can keep all their digits at next to no cost, so that a
@@ -47,7 +49,8 @@ def without_repetitions(cores: Cores, topology: Topology) -> Cores:
         found = cover(matrix, NOISE * abs(matrix), _REPETITION_LEAK, len(matrix))
         cores[own.node] = cores[own.node].take(found.rows, leg)
         mixed = np.tensordot(cores[other.node], found.basis, (facing, 0))
-        cores[other.node] = np.moveaxis(mixed, -1, facing)
+        terms = np.tensordot(abs(cores[other.node]), abs(found.basis), (facing, 0))
+        cores[other.node] = np.moveaxis(mixed * (abs(mixed) > NOISE * terms), -1, facing)
     return cores
 
 
@@ -83,7 +86,9 @@ def _rounded(cores: Cores, topology: Topology, allowance: Floating) -> Cores:
     expression = weighted_sum([1.0], [network], twins=True)
     cross = Cross(expression, topology, dims, allowance, caps, np.random.default_rng(0))
     fit, miss = like_floating_point(cross, [columns_of(network)], "sum", give_up=True)
-    if miss > 1 or not fit.pieces or sum(x.size for x in fit.pieces) > sum(x.size for x in cores):
+    before, after = (sum(x.size for x in chain) for chain in (cores, fit.pieces))
+    grown = after > _WORTH_KEEPING * before and max(fit.bonds, default=1) > _CLOSED_FORM_BOND
+    if miss > 1 or not fit.pieces or grown:
         return without_repetitions(cores, topology)
     if not all(core.any() for core in fit.pieces):
         return [np.zeros((*[1] * (c.ndim - 2), c.shape[-2], 1), c.dtype) for c in cores]

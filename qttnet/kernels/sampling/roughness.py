@@ -16,6 +16,7 @@ from qttnet.kernels.sampling.edges import AtPoints
 _ORDER, _SAMPLES, _STRIDE_RATIO = 6, 13, 8
 # A plateau is two strides in a row whose levels agree within this factor.
 _FLAT = 4.0
+_SUDDEN = 0.25 / _STRIDE_RATIO**_ORDER
 # Anything rougher than this share of the values is the function's shape, not its noise.
 _LOUDEST = 3e-3
 
@@ -44,7 +45,9 @@ def noise_levels(
         )
         typical = abs(values).max(2)[:, :-1]
         low, high = np.minimum(found[:, :-1], found[:, 1:]), np.maximum(found[:, :-1], found[:, 1:])
-        plateaus = np.where((high <= _FLAT * low) & (high <= _LOUDEST * typical), high, 0.0)
+        # Large strides also make a plateau of any small wave, but that one is approached smoothly.
+        sudden = np.hstack([np.zeros((count, 1)), found[:, :-2]]) <= _SUDDEN * low
+        plateaus = high * (sudden & (high <= _FLAT * low) & (high <= _LOUDEST * typical))
         best = np.arange(count), plateaus.argmax(1)
         sizes = np.where(plateaus[best] > levels, typical[best], sizes)
         levels = np.maximum(levels, plateaus[best])

@@ -1,0 +1,57 @@
+"""The accuracy promises at more cases than the tests have time for."""
+
+import sys
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+
+import qttnet as qt
+from benchmarks.measure import run_named
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+
+
+def expressions():
+    """3000 random expressions on 40 to 60 bits"""
+    from expressions import outcome
+
+    print(dict(Counter(outcome(seed)[0] for seed in range(3000))))
+
+
+def edges():
+    """five shapes on 6 to 12 bits, 100 seeds each, with the bits in turn"""
+    from shapes import SHAPES, learned
+
+    for shape in SHAPES:
+        print(
+            shape,
+            dict(Counter(learned(shape, 6 + seed % 7, seed) for seed in range(100))),
+            flush=True,
+        )
+
+
+def repetition():
+    """the bond after 100 steps of x = x/2 + g · shift(g), and that which 2 g · shift(g) needs"""
+    r, zone = qt.Axis.lattice("r", 50), qt.physics.TightBinding.square().layout(20)
+    cases = {
+        "peak": qt.from_function(
+            lambda r: 1 + 5 / (1 + (r - 1e9) ** 2 / 9), r, tol=1e-12, pivots=[10**9]
+        ),
+        "tail": 1 / (qt.coordinate(r) + 0.5j),
+        "sampled tail": qt.from_function(lambda r: 1 / (1 + r**2), r),
+        "steep": 1 + qt.exponential(58 / r.size, r) * 1e-10,
+        "two axes": qt.from_function(
+            lambda kx, ky: 1 / (5 + np.cos(kx) + np.cos(ky)), zone, tol=1e-12
+        ),
+    }
+    for name, g in cases.items():
+        x, step = g, {g.layout.names[0]: 1}
+        for _ in range(100):
+            x = 0.5 * x + g * qt.shift(g, step)
+        needed = 2 * g * qt.shift(g, step)
+        print(f"{name}: {x.max_bond()}, needs {needed.max_bond()}")
+
+
+if __name__ == "__main__":
+    run_named(expressions, edges, repetition)
