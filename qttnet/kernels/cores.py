@@ -135,16 +135,37 @@ def _tabulated(cores: Cores, values: np.ndarray) -> tuple[Array, np.ndarray, int
     return fuse(cores[:count])[0], rows, count
 
 
+def _sorted_walk(vectors: np.ndarray, cores: Cores, values: np.ndarray) -> np.ndarray:
+    """`advance_points` across many wide cores. The rows stay shuffled, which halves the copying."""
+    order = np.arange(len(vectors))
+    for core, row in zip(cores, values):
+        shuffle = row[order].argsort(kind="stable")
+        source, order = vectors.take(shuffle, axis=0), order[shuffle]
+        vectors = np.empty((len(order), core.shape[2]), np.result_type(source, core))
+        ends = np.bincount(row).cumsum().tolist()
+        for value, (start, end) in enumerate(zip([0, *ends], ends)):
+            if end > start:
+                np.matmul(
+                    source[start:end], backend.contiguous(core[:, value]), out=vectors[start:end]
+                )
+    return vectors[order.argsort()]
+
+
 def evaluate(cores: Cores, values: np.ndarray) -> Array:
     """The train at site values of shape (site, point)."""
     batches = []
-    with backend.threads_for(max(core.shape[0] for core in cores)):
+    bond = max(core.shape[0] for core in cores)
+    wide = bond > 32 and values.shape[1] > 200 and backend.is_numpy(cores[0])
+    with backend.threads_for(bond):
         table, rows, done = _tabulated(cores, values)
         for start in range(0, max(values.shape[1], 1), _POINTS_PER_BATCH):
             batch = slice(start, start + _POINTS_PER_BATCH)
             vectors = table[backend.convert(rows[batch], table)]
-            for core, row in zip(cores[done:], values[done:, batch]):
-                vectors = advance_points(vectors, core, row)
+            if wide:
+                vectors = _sorted_walk(vectors, cores[done:], values[done:, batch])
+            else:
+                for core, row in zip(cores[done:], values[done:, batch]):
+                    vectors = advance_points(vectors, core, row)
             batches.append(vectors[:, 0])
     return backend.namespace(cores[0]).concatenate(batches)
 

@@ -26,7 +26,7 @@ from qttnet.physics.frequencies import (
     vertex_truncation,
 )
 from qttnet.support.errors import ConvergenceError, check_integer
-from qttnet.trains.arithmetic import add, checked_settings
+from qttnet.trains.arithmetic import add
 from qttnet.trains.einsum import contract_equation, einsum, labelled, parse
 from qttnet.trains.matching import places_of
 from qttnet.trains.qtt import QTT, require_train
@@ -74,10 +74,17 @@ def bse_rhs(
     """
     beta = _checked_beta(bubble, gamma=gamma, full=full)
     truncation = vertex_truncation(gamma.layout, cutoff, tol, max_bond)
-    settings = checked_settings(truncation.tighter(3), method, seed)
-    ladder = _contracted(_LADDER, [gamma, bubble / beta, full], gamma, settings)
-    return QTT._of(
-        rounding.round_sum([gamma._cores(), ladder], truncation.tighter(1.5)), gamma.layout
+    return einsum(
+        _LADDER,
+        gamma,
+        bubble / beta,
+        full,
+        plus=gamma,
+        guess=full,
+        max_bond=max_bond,
+        method=method,
+        seed=seed,
+        **truncation.keywords,
     )
 
 

@@ -102,7 +102,7 @@ def contract_equation(equation: Equation, chains: list[Chain], settings: Setting
             if truncation.is_lossless
             else chain.with_cores(round_cores(chain.cores, truncation))
         )
-    inner = replace(settings, truncation=truncation.tighter(10 * len(chains)))
+    inner = Settings(truncation.tighter(10 * len(chains)), settings.method, settings.seed)
     for step in _order(chains, equation):
         a, b = (chains[n] for n in sorted(step))
         chains = [chain for n, chain in enumerate(chains) if n not in step]
@@ -128,6 +128,8 @@ def einsum(
     max_bond: int | None = None,
     method: str = "auto",
     seed: int = 0,
+    guess: Any = None,
+    plus: Any = None,
 ) -> Any:
     """Multiply trains and sum over the labels that the result lacks. Plain sums, no measure.
 
@@ -156,6 +158,11 @@ def einsum(
     trains = [require_train(f"operand {n}", f) for n, f in enumerate(operands, 1)]
     parsed = parse(equation, [f.layout for f in trains])
     chains = [labelled(f, labels, settings.truncation) for f, labels in zip(trains, parsed.inputs)]
+    settings = replace(
+        settings,
+        addends=[labelled(x, parsed.output, FLOATING) for x in [plus] if x is not None],
+        guesses=[labelled(x, parsed.output, FLOATING) for x in [guess] if x is not None],
+    )
     chain = contract_equation(parsed, chains, settings)
     return QTT._of_chain(chain, [parsed.axes[label] for label in parsed.output])
 

@@ -99,11 +99,6 @@ def _converge(
     return found, tol
 
 
-def _overshoot(cap: int) -> int:
-    """Pivots are a worse basis than singular vectors, so go past a cap and round back to it."""
-    return int(1.5 * cap) + 10
-
-
 def learn(
     learner: Learner,
     truncation: Truncation,
@@ -111,7 +106,7 @@ def learn(
     norm: Callable[[Cores], float] = rounding.norm,
 ) -> Interpolant:
     """Interpolate, truncate, and warn of a shortfall. Trees bring their own rounding and norm."""
-    cap = DEFAULT_CAP if truncation.max_bond is None else _overshoot(truncation.max_bond)
+    cap = truncation.overshot().max_bond or DEFAULT_CAP
     found, tol = _converge(learner, truncation, cap, norm, False)
     if truncation.tol is None:
         report_shortfall(found, tol, truncation)
@@ -126,9 +121,8 @@ def learn(
 def within_cap(learner: Learner, truncation: Truncation) -> Interpolant:
     """`learn` without warnings, which stops with no cores as soon as the cap proves too low."""
     cap = truncation.max_bond or DEFAULT_CAP
-    found = _converge(
-        learner, truncation, cap if truncation.tol else _overshoot(cap), rounding.norm, True
-    )[0]
+    wider = cap if truncation.tol else replace(truncation, max_bond=cap).overshot().max_bond or cap
+    found = _converge(learner, truncation, wider, rounding.norm, True)[0]
     if truncation.tol or not found.cores:
         return found
     found = learner.measured(found, rounding.round_cores(found.cores, truncation.widened(None)))

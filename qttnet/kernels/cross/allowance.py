@@ -20,6 +20,8 @@ SMALLEST_THRESHOLD = 2e-15
 # A row's lowest values are taken for zero crossings, which hold none of its sum.
 _IGNORED_SHARE = 0.12
 _LONE_ZEROS = 3
+# The error of a capped result, as a multiple of its worst bond's.
+_CAP_COST = 14.0
 # So few columns are interpolated exactly anyway.
 _FEW_COLUMNS = 4
 
@@ -59,7 +61,7 @@ class Floating:
     def excess(self, errors: np.ndarray, allowed: Any) -> float:
         return float((errors / (allowed + 1e-300)).max())
 
-    def note_excess(self, excess: float) -> None:
+    def note_cap(self, error: float) -> None:
         pass
 
 
@@ -78,13 +80,17 @@ class Largest:
     mean: float = 0.0
     roughness: float = 0.0
     relative_roughness: float = 0.0
-    evenness: float = 0.0
+    # Once a cap has cost this error at one bond, no other bond needs to be more accurate.
+    cap_error: float = 0.0
+    # A coarser threshold for a sweep that only serves to find points.
+    for_now: float = 0.0
     leak: float = 30.0
 
     def at(self, sizes: np.ndarray) -> np.ndarray | float:
         """For values of these magnitudes."""
         if self.reach == math.inf:
-            return max(self.threshold * self.peak, self.roughness)
+            share = max(self.threshold, self.for_now)
+            return max(share * self.peak, self.roughness, self.cap_error)
         scales = np.minimum(self.reach * np.maximum(sizes, self.mean), self.peak)
         noise = np.minimum(self.relative_roughness * sizes, self.roughness)
         return np.maximum(self.threshold * scales, noise + SMALLEST_THRESHOLD * sizes)
@@ -101,12 +107,16 @@ class Largest:
         return values, allowed
 
     def excess(self, errors: np.ndarray, allowed: Any) -> float:
-        """Early bonds may have been allowed less, before the peak was known."""
-        return float(errors.max()) / (self.threshold * self.peak or 1.0)
+        """Relative to the peak, since early bonds were allowed less before that was known."""
+        return float(errors.max()) / (self.peak or 1.0)
 
-    def note_excess(self, excess: float) -> None:
-        """Once a cap has cost an error, no other bond needs to be much more accurate."""
-        self.threshold *= max(self.evenness * excess, 1.0)
+    def note_cap(self, error: float) -> None:
+        self.cap_error = max(self.cap_error, error)
+
+    @property
+    def inevitable(self) -> float:
+        """The error that the cap costs, whatever the columns."""
+        return _CAP_COST * self.cap_error
 
 
 Allowance = Floating | Largest

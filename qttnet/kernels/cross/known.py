@@ -24,10 +24,6 @@ _MAX_SWEEPS = 14
 _BOND_SHARE = 1 / 10
 # The points of the check may fall short of the largest error by this factor.
 _CHECK_MARGIN = 0.7
-# Under a cap, the other bonds may leave this share of the error of the worst one.
-_EVENNESS = 0.3
-# The error of a capped result, as a multiple of its worst bond's.
-_CAP_COST = 8.0
 _NOISE_FLOOR = 3e-13
 
 
@@ -75,16 +71,14 @@ def like_floating_point(
 def within(tol: float, cross: Cross, guides: Sequence[Columns]) -> tuple[Fit, float]:
     """The best fit, and its largest error relative to the largest value."""
     threshold = max(tol * _BOND_SHARE, SMALLEST_THRESHOLD)
-    cross.allowance = allowance = Largest(threshold, evenness=_EVENNESS)
+    cross.allowance = allowance = Largest(threshold)
+    cross.spectral = True
     columns = known = choose.merged(guides, cross.topology)
     best, least, failures = Fit(), math.inf, 0
     for _ in range(_MAX_SWEEPS):
         fit = cross.up(columns, _SPARES)
-        error = cross.worst(fit) * allowance.threshold / _CHECK_MARGIN
-        # Under a cap, this much is the cap's cost, whatever the columns.
-        inevitable = (
-            _CAP_COST * allowance.threshold / _EVENNESS if allowance.threshold > threshold else 0
-        )
+        error = cross.worst(fit) / _CHECK_MARGIN
+        inevitable = allowance.inevitable / (allowance.peak or 1.0)
         if error <= max(tol, inevitable, _NOISE_FLOOR) and not fit.saturated:
             return fit, error
         failures += not fit.saturated and error > least / 2
@@ -93,9 +87,8 @@ def within(tol: float, cross: Cross, guides: Sequence[Columns]) -> tuple[Fit, fl
         if failures == _PATIENCE - 1:
             break
         if not (fit.saturated or fit.excess) and error < 100 * allowance.threshold:
-            threshold = allowance.threshold = max(threshold / 2, SMALLEST_THRESHOLD)
+            allowance.threshold = max(allowance.threshold / 2, SMALLEST_THRESHOLD)
         columns = choose.merged([known, cross.down()], cross.topology)
-        allowance.threshold = max(threshold, allowance.threshold / 4)
     return best, least
 
 

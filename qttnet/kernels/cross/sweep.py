@@ -29,6 +29,7 @@ from qttnet.kernels.cross.columns import Columns
 from qttnet.kernels.cross.terms import Expression, Network, Side
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Cores
+from qttnet.kernels.linalg.gauges import spectral_skeleton
 from qttnet.kernels.linalg.graded import cover
 from qttnet.kernels.linalg.rrlu import Skeleton, skeleton
 from qttnet.kernels.scales import tamed
@@ -41,6 +42,9 @@ _SATURATED = 0.85
 # At a branching node, the way down tries this many candidates for each point that it may keep.
 _CANDIDATES_PER_POINT = 40
 _BYTES_PER_VALUE = 64
+_SMALL_BLOCK = 24
+# Under a cap, the way down keeps the columns that are this much weaker than the weakest at the cap.
+_SCOUTING_DEPTH = 2
 
 
 def _size(side: Side) -> int:
@@ -99,7 +103,11 @@ class Cross:
         self._margins = [2**30] * len(dims)
         # The last way up: its pivots, and those with the margin.
         self._pivots: Columns = {}
+        # Dear states are not kept for a way down that may never come, only their picks.
+        self._tried: Columns = {}
         self.sweeps = 0
+        # Whether bases come from singular vectors, which is worth it where values are dear.
+        self.spectral = False
         self._inside = topology.sides(expression.start)
         self._far_count = topology.points_outside(dims)
 
@@ -110,10 +118,15 @@ class Cross:
         )
         return self.expression.between(step, near, far)
 
-    def _skeleton(self, values: np.ndarray, allowed: np.ndarray | float, cap: int) -> Skeleton:
-        if isinstance(allowed, float):
-            return skeleton(values, allowed, cap)
-        return cover(values, allowed, self.allowance.leak, cap)
+    def _skeleton(
+        self, values: np.ndarray, allowed: np.ndarray | float, cap: int, final: bool = True
+    ) -> Skeleton:
+        if not isinstance(allowed, float):
+            return cover(values, allowed, self.allowance.leak, cap)
+        spectral = self.spectral and min(values.shape) > _SMALL_BLOCK and allowed > 0
+        found = (spectral_skeleton if spectral and final else skeleton)(values, allowed, cap)
+        self.allowance.note_cap(found.excess * allowed / (1 if final else _SCOUTING_DEPTH))
+        return found
 
     def _split(
         self, node: int, values: np.ndarray, allowed: np.ndarray | float, fit: Fit
@@ -141,7 +154,6 @@ class Cross:
                 )
                 basis, rows = found.basis, rows[found.rows]
                 fit.excess, fit.graded = max(fit.excess, found.excess), fit.graded or found.graded
-                self.allowance.note_excess(found.excess)
             pieces.append(basis.reshape(-1, dim, basis.shape[1]))
         return pieces, rows
 
@@ -205,8 +217,11 @@ class Cross:
             self._margins[step.node] = margin = self._margin(rank, used)
             self._pivots[step.target] = choose.picks_of(pivots, shape)
             tried = np.concatenate([pivots, choose.others(pivots, len(values), margin, self.rng)])
-            self._inside[step.target] = _taken(near, tried)
-            kept[step.target] = [state[:, :rank] for state in self._inside[step.target]]
+            self._inside[step.target] = inside = _taken(near, tried)
+            kept[step.target] = [state[:, :rank] for state in inside]
+            if self.thrifty and topology.is_path:
+                self._tried[step.target] = choose.picks_of(tried, shape)
+                self._inside[step.target] = kept[step.sources[0]] = near = inside = None
         if not isinstance(allowed, float):
             fit.pieces = tamed(fit.pieces, path(len(fit.pieces)) if topology.is_path else topology)
         fit.cores, fit.pieces = backend.common_type(fit.cores), backend.common_type(fit.pieces)
@@ -215,6 +230,9 @@ class Cross:
     def down(self) -> Columns:
         """The columns that the rows of the last way up call for."""
         topology, expression = self.topology, self.expression
+        for step in topology.upward[:-1] if self._tried else ():
+            sources = [self._inside[side] for side in step.sources]
+            self._inside[step.target] = expression.carry(step, sources, self._tried[step.target])
         columns = {} if topology.is_path else dict(self._pivots)
         kept = topology.sides(expression.start)
         for side, pivots in columns.items():
@@ -229,10 +247,12 @@ class Cross:
                 picks = choose.picks_of(candidates, shape)
             near = expression.carry(step, sources, picks)
             values, magnitudes = self._values(step, near, far)
-            rows = self._skeleton(
-                values, self.allowance(values, magnitudes), self.caps[step.opposite]
-            ).rows
+            allowed, cap = self.allowance(values, magnitudes), self.caps[step.opposite]
+            cap += self.spectral * cap // 3
+            rows = self._skeleton(values, allowed, cap, final=False).rows
             kept[step.target] = _taken(near, rows)
+            if self._tried:
+                self._inside[step.opposite] = kept[step.sources[0]] = None
             columns[step.target] = choose.picks_of(candidates[rows], shape)
             self._margins[step.opposite] = self._margin(len(rows), _size(far))
         return columns

@@ -35,6 +35,9 @@ class Term(Protocol):
     def unfolded(self, side: int, state: np.ndarray) -> np.ndarray:
         """The state as vectors, whose dot products with the opposite side's are the values."""
 
+    def values(self, step: Step, near: np.ndarray, far: np.ndarray) -> np.ndarray:
+        """Those dot products at [near point, far point], by whatever way is cheapest."""
+
 
 class Network:
     """A chain or a tree. With ``twin``, its states also follow its rounding errors."""
@@ -52,6 +55,9 @@ class Network:
 
     def unfolded(self, side: int, state: np.ndarray) -> np.ndarray:
         return state
+
+    def values(self, step: Step, near: np.ndarray, far: np.ndarray) -> np.ndarray:
+        return near[0] @ far[0].T
 
     def at(self, values: np.ndarray) -> np.ndarray:
         """At site values of shape (site, point)."""
@@ -74,9 +80,6 @@ class Position:
             total = (total[:, None] + table).reshape(-1, table.shape[1])
         return total[None]
 
-    def unfolded(self, side: int, state: np.ndarray) -> np.ndarray:
-        return state
-
 
 class Expression:
     """``function`` of the terms' values. With a ``position``, that is the last state of a side.
@@ -93,7 +96,7 @@ class Expression:
         position: Position | None = None,
     ) -> None:
         self.terms, self.function, self.sensitivity = terms, function, sensitivity
-        self._carried = [*terms, *([position] if position else [])]
+        self._carried: list[Term | Position] = [*terms, *([position] if position else [])]
         self.start = [term.start for term in self._carried]
 
     def carry(self, step: Step, sources: Sequence[Side], picks: Picks | None = None) -> Side:
@@ -104,15 +107,16 @@ class Expression:
 
     def between(self, step: Step, near: Side, far: Side) -> tuple[np.ndarray, np.ndarray | None]:
         """The values at [near point, far point], and what they were computed from, if followed."""
+        if self.sensitivity is None:
+            operands = [term.values(step, x, y) for term, x, y in zip(self.terms, near, far)]
+            return self._evaluated(operands, near, far), None
         pairs = [
             (term.unfolded(step.target, x), term.unfolded(step.opposite, y))
             for term, x, y in zip(self.terms, near, far)
         ]
         operands = [x[0] @ y[0].T for x, y in pairs]
-        values = self._evaluated(operands, near, far)
-        if self.sensitivity is None:
-            return values, None
-        return values, self.sensitivity(operands, [states.magnitudes_between(*x) for x in pairs])
+        magnitudes = [states.magnitudes_between(*x) for x in pairs]
+        return self._evaluated(operands, near, far), self.sensitivity(operands, magnitudes)
 
     def _evaluated(self, operands: list[np.ndarray], near: Side, far: Side) -> np.ndarray:
         return self.function(operands)

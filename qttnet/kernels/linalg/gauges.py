@@ -17,11 +17,16 @@ import numpy as np
 
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Array
+from qttnet.kernels.linalg.rrlu import Skeleton
 from qttnet.kernels.linalg.truncation import Truncation
 
 # Below this relative weight the eigenvalues of a Gram matrix are rounding noise.
 GRAM_RESOLUTION = 1e-12
 _LARGEST_COEFFICIENT = 1.2
+# A discarded singular vector is spread out, so its largest entry is well below its length.
+_SINGULAR_VALUE_PER_ENTRY = 3.0
+# Once a cap has cost an error at one bond, the others may each add this share of it.
+_EVENNESS = 0.1
 
 
 def interpolating_basis(matrix: Array) -> tuple[Array, list[int]]:
@@ -106,7 +111,8 @@ class InterpolatingGauge:
         self.peak = max(self.peak, backend.largest(matrix))
         u, s, vh = backend.svd(matrix)
         noise = 8 * backend.epsilon(matrix) * backend.to_float(s[0])
-        allowed = max(self.truncation.amplitude * self.peak, self.floor, noise)
+        share = max(self.truncation.amplitude, _EVENNESS * self.lost)
+        allowed = max(share * self.peak, self.floor, noise)
 
         def error(rank: int) -> float:
             return backend.largest((u[:, rank:] * s[rank:]) @ vh[rank:]) if rank < len(s) else 0.0
@@ -131,3 +137,17 @@ Gauge = OrthogonalGauge | InterpolatingGauge
 
 def gauge_for(truncation: Truncation) -> Gauge:
     return (OrthogonalGauge if truncation.tol is None else InterpolatingGauge)(truncation)
+
+
+def spectral_skeleton(matrix: np.ndarray, allowed: float, max_rank: int) -> Skeleton:
+    """`rrlu.skeleton` through singular vectors, which average over all columns.
+
+    Pivots magnify whatever noise they reach into. This costs more, and leaves a third of the error.
+    """
+    # An orthogonal change of the columns leaves tiny rows tiny, with their own digits.
+    narrow = backend.triangle(matrix.T).T if matrix.shape[1] > len(matrix) else matrix
+    _, s, vh = backend.svd(narrow)
+    cut = _SINGULAR_VALUE_PER_ENTRY * max(allowed, backend.epsilon(s) * s[0])
+    rank = min(max(int((s > cut).sum()), 1), max_rank)
+    basis, rows = interpolating_basis(narrow @ backend.dagger(vh[:rank]))
+    return Skeleton(basis, np.array(rows), s[rank] / cut if s[rank:].max(initial=0) > cut else 0.0)

@@ -14,6 +14,7 @@ DEFAULT_CAP = 500
 SMALLEST_TOL = 1e-14
 # Per bond, and relative to each value. Sums of such errors stay well below the tolerance.
 _OPERAND_SHARE = 1e-3
+_CHEAP_BOND = 160
 
 
 @dataclass(frozen=True)
@@ -97,6 +98,18 @@ class Truncation:
         if factor is None or self.max_bond is None:
             return replace(self, max_bond=None)
         return replace(self, max_bond=int(factor * self.max_bond) + 1)
+
+    def overshot(self) -> Truncation:
+        """For a cross, which magnifies what a cap cuts off. Rounding back to the cap does not.
+
+        That gains a factor of two or three, so a dear cross only does it to keep a promise.
+        """
+        if (cap := self.max_bond) is None:
+            return self
+        wider = cap * 3 // 2 + 10
+        if self.tol and not self.promised:
+            wider = max(cap, min(wider, _CHEAP_BOND))
+        return replace(self, max_bond=wider)
 
     def rank(self, weights: np.ndarray, floor: float = 0.0) -> tuple[int, float]:
         """How many descending weights to keep, and the relative loss if the cap decided."""

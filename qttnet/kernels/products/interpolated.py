@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from qttnet.kernels import cores as exact
 from qttnet.kernels.cross import known
 from qttnet.kernels.cross.allowance import Floating
+from qttnet.kernels.cross.columns import Columns
 from qttnet.kernels.cross.guides import columns_of, columns_of_product, joint_columns
 from qttnet.kernels.cross.sweep import Cross
 from qttnet.kernels.cross.terms import Expression, Network, Term, weighted_sum
@@ -18,6 +19,7 @@ from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Cores
 from qttnet.kernels.linalg.truncation import Truncation
 from qttnet.kernels.products.pairs import Pair
+from qttnet.kernels.products.probed import ProbedProduct
 from qttnet.kernels.products.summed import Node, SummedProduct, nodes_of
 from qttnet.kernels.products.widths import operand_bond, require_room_for_states
 from qttnet.kernels.topology import Topology, path
@@ -58,7 +60,7 @@ def _spread(pairs: Sequence[Pair]) -> list[Cores]:
                 core = backend.eye(pair.passing, pair.like)[:, None, None, None]
             core = np.expand_dims(core[:, :, :, 0], lacking)
             whole = np.broadcast_to(core, (len(core), *pair.shape, core.shape[4]))
-            cores.append(whole.reshape(len(core), pair.dim, -1))
+            cores.append(whole.reshape(len(core), -1, core.shape[4]))
     return operands
 
 
@@ -69,6 +71,37 @@ def _on_nodes(cores: Cores, nodes: Sequence[Node]) -> Cores:
 
 def _networks(chains: Sequence[Cores], topology: Topology, twin: bool) -> list[Network]:
     return [Network(cores, topology, twin, salt) for salt, cores in enumerate(chains)]
+
+
+def _operand_columns(
+    pairs: Sequence[Pair], topology: Topology, rng: np.random.Generator
+) -> Columns:
+    """For a pointwise product with probes: its operands' plain points, as values of its sites."""
+    columns = joint_columns(_networks(_spread(pairs), topology, False), rng)
+    for step in topology.downward:
+        if (probe := pairs[step.node].probe) is not None:
+            columns[step.target][-1] = probe.argmax(0)[columns[step.target][-1]]
+    return columns
+
+
+def _whole_sum_columns(
+    pairs: Sequence[Pair], topology: Topology, width: int, rng: np.random.Generator
+) -> Columns:
+    """The points that span the product once every digit with a sum is summed."""
+    longest = [
+        np.array([0]) if x.probe is None else (x.probe.sum(1) == x.probe.sum(1).max()).nonzero()[0]
+        for x in pairs
+    ]
+    summed = [
+        x if x.probe is None else replace(x, probe=x.probe[n]) for x, n in zip(pairs, longest)
+    ]
+    columns = columns_of_product(
+        ProbedProduct(summed), topology, [x.dim for x in summed], width, rng
+    )
+    for step in topology.downward:
+        if pairs[step.node].probe is not None:
+            columns[step.target][-1] = longest[step.node][columns[step.target][-1]]
+    return columns
 
 
 def _starts_at_the_wrong_end(pairs: Sequence[Pair]) -> bool:
@@ -108,13 +141,21 @@ def by_cross(
         expression = times(operands[0], operands[1], operands[2:])
         guides.append(joint_columns(operands, rng))
     else:
+        only_probed = all(x.emits and x.like.shape[3] == 1 for x in pairs)
+        if only_probed:
+            guides.append(_operand_columns(pairs, topology, rng))
+            guides.append(
+                _whole_sum_columns(pairs, topology, max(operand_bond(pairs) // 3, 32), rng)
+            )
         width = (
-            _FEW_SCOUTS
+            max(operand_bond(pairs) // 8, 24)
+            if only_probed
+            else _FEW_SCOUTS
             if extras.guesses
             else min(operand_bond(pairs), truncation.max_bond or 2**30) + 8
         )
         require_room_for_states(pairs, 2 * operand_bond(pairs))
-        product: Term = SummedProduct(nodes, floating)
+        product: Term = ProbedProduct(pairs) if only_probed else SummedProduct(nodes, floating)
         expression = weighted_sum([1.0] * (1 + len(operands)), [product, *operands], floating)
         guides += [
             *map(columns_of, operands),

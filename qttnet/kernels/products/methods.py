@@ -130,8 +130,12 @@ def _interpolated(
     allowance = allowance_for(truncation, like, product_bond(pairs))
     if not backend.is_numpy(like):
         pairs, extras = [x.on_numpy() for x in pairs], extras.mapped(backend.on_host)
-    cores, error = by_cross(pairs, axes, truncation, np.random.default_rng(seed), extras, allowance)
+    cores, error = by_cross(
+        pairs, axes, truncation.overshot(), np.random.default_rng(seed), extras, allowance
+    )
     if truncation.tol is not None:
+        if max(exact.bonds(cores), default=1) > (truncation.max_bond or math.inf):
+            cores = round_sum([cores], truncation)
         if error > 100 * SMALLEST_TOL:
             truncation.report(error)
     elif error > 1 and product_bond(pairs) <= _LARGEST_UNROUNDED_BOND:

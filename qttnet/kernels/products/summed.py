@@ -16,12 +16,14 @@ import numpy as np
 
 from qttnet.kernels.cross import states
 from qttnet.kernels.cross.states import Picks
+from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.plans import cheapest_first
 from qttnet.kernels.products.pairs import Pair
 from qttnet.kernels.topology import NOTHING, Step
 
 # Up to this many numbers, it is faster to carry every value of a site and then pick.
 _SMALL_STATES = 2**17
+_ENTRIES_PER_BATCH = 2**22
 _LARGEST_FUSED_SITE, _LARGEST_FUSED_SUM = 8, 4
 
 
@@ -193,6 +195,16 @@ class SummedProduct:
         bond = 1 if side == NOTHING else self.nodes[edge].pairs[-1].right_bonds[0]
         flat = _dense(state.reshape(-1, *state.shape[2:]), bond)
         return flat.reshape(*state.shape[:2], -1)
+
+    def values(self, step: Step, near: np.ndarray, far: np.ndarray) -> np.ndarray:
+        columns = self.unfolded(step.opposite, far)[0].T
+        # Thin states are written out in batches, since together they may take gigabytes.
+        height = near.shape[1] if near.ndim == 3 else max(_ENTRIES_PER_BATCH // len(columns), 64)
+        blocks = [
+            self.unfolded(step.target, near[:, top : top + height])[0] @ columns
+            for top in range(0, near.shape[1], height)
+        ]
+        return backend.floating(np.concatenate(blocks))
 
 
 def _nudged(pair: Pair, salt: int) -> Pair:

@@ -35,6 +35,8 @@ _SMALLEST_ERROR = 3e-13
 _WORTH_A_NOISE_TEST = 20
 # Pivots reach this many standard deviations of noise, by chance and by interpolation.
 _NOISE_HEADROOM = 12.0
+# While the error is large, a wide sweep is not worth making more accurate than this share of it.
+_DEAR_BOND, _GAIN_PER_SWEEP = 48, 3e-6
 # For how many more sweeps the points at which a fit failed stay among the columns.
 _REMEMBERED, _REMEMBERED_AT_EDGES = 2, 8
 
@@ -165,9 +167,17 @@ class Learner:
         for _ in range(sweeps):
             if not (fit := self._fit(give_up)).cores:
                 return Interpolant([], math.inf, search.peak, True)
-            bond, capped = max(fit.bonds, default=1), fit.excess > 0
+            bond, capped = max(fit.bonds, default=1), fit.excess > 0 or allowance.cap_error > 0
+            # Where the cap decides, the best basis is worth its cost.
+            was_spectral, self.cross.spectral = (
+                self.cross.spectral,
+                capped or bond > 0.8 * max(self.cross.caps),
+            )
             informed = self.cross.sweeps > 1 or bool(self.guides) or search.is_exhaustive
             settled = sum(fit.bonds) <= 1.08 * size or (informed and not fit.saturated)
+            settled &= allowance.for_now <= allowance.threshold
+            # Pivots cost the cap more than singular vectors will.
+            allowance.cap_error *= was_spectral
             size = sum(fit.bonds)
             limit = max(_SEARCH_MARGIN * tol * search.peak, 4 * allowance.roughness)
             if settled and not self.smooth:
@@ -180,6 +190,8 @@ class Learner:
             found = Interpolant(
                 fit.pieces, peak=search.peak, capped=capped, **self._errors(verdict)
             )
+            far_off = bond > _DEAR_BOND and not settled and self.cross.sweeps < 4
+            allowance.for_now = _GAIN_PER_SWEEP * found.error * far_off * (not allowance.for_now)
             summed_limit = max(
                 _SUM_MARGIN * tol, _SMALLEST_SUMMED_ERROR, allowance.relative_roughness
             )
@@ -189,6 +201,8 @@ class Learner:
             miss = max(verdict.error / (limit or 1.0), overshoot)
             if settled and miss <= 1:
                 return replace(found, capped=False)
+            if settled and was_spectral and verdict.error <= allowance.inevitable:
+                return found
             # Along an edge the error is all or nothing, and progress shows in how often.
             wrong, was_wrong = int((verdict.errors > limit).sum()), wrong
             stuck = miss > least / 2 and size <= 1.02 * sum(exact.bonds(best.cores))
@@ -219,7 +233,7 @@ class Learner:
         """
         allowance = self.allowance
         allowance.threshold = min(allowance.threshold, max(tol * _BOND_SHARE, SMALLEST_THRESHOLD))
-        self.cross.caps = [cap] * self.topology.size
+        self.cross.caps, allowance.cap_error = [cap] * self.topology.size, 0.0
         found = self._converged(tol, give_up, _MAX_SWEEPS)
         if not (found.cores and found.noise) or found.meets(tol):
             return found

@@ -13,7 +13,10 @@ import numpy as np
 
 from qttnet.kernels.sampling.edges import AtPoints
 
-_ORDER, _SAMPLES, _STRIDE_RATIO = 6, 13, 8
+_ORDER, _STRIDE_RATIO = 6, 8
+# Short runs raise the suspicion. In long ones, a few ridges or a steep flank cannot pass for noise.
+_SHORT_RUN, _LONG_RUN = 13, 45
+_DEVIATIONS_PER_MEDIAN = 1.5 / math.sqrt(math.comb(2 * _ORDER, _ORDER))
 # A plateau is two strides in a row whose levels agree within this factor.
 _FLAT = 4.0
 _SUDDEN = 0.25 / _STRIDE_RATIO**_ORDER
@@ -25,29 +28,37 @@ def noise_levels(
     function: AtPoints, shape: tuple[int, ...], points: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """At each point the standard deviation of the noise, or 0, and the size of the values."""
+    levels, sizes = _levels(function, shape, points, _SHORT_RUN)
+    if 2 * np.count_nonzero(levels) < len(levels):
+        return levels, sizes
+    return _levels(function, shape, points, _LONG_RUN)
+
+
+def _levels(
+    function: AtPoints, shape: tuple[int, ...], points: np.ndarray, run: int
+) -> tuple[np.ndarray, np.ndarray]:
     count = points.shape[1]
     levels, sizes = np.zeros(count), np.zeros(count)
     for axis, size in enumerate(shape):
-        strides = [
-            _STRIDE_RATIO**n | 1 for n in range(21) if _SAMPLES * (_STRIDE_RATIO**n | 1) < size
-        ]
+        strides = [_STRIDE_RATIO**n | 1 for n in range(21) if run * (_STRIDE_RATIO**n | 1) < size]
         if len(strides) < 2:
             continue
-        offsets = np.outer(strides, np.arange(_SAMPLES))
+        offsets = np.outer(strides, np.arange(run))
         starts = np.minimum(points[axis, :, None], size - 1 - offsets[:, -1])
         runs = np.repeat(points[:, :, None], offsets.size, axis=2)
         runs[axis] = (starts[:, :, None] + offsets).reshape(count, -1)
         values = function(runs.reshape(len(shape), -1)).reshape(count, *offsets.shape)
-        found = (
-            np.median(abs(np.diff(values, _ORDER)), axis=2)
-            * 1.5
-            / math.sqrt(math.comb(2 * _ORDER, _ORDER))
-        )
+        differences = np.diff(values, _ORDER)
+        found = np.median(abs(differences), axis=2) * _DEVIATIONS_PER_MEDIAN
+        # The differences of noise mostly alternate in sign.
+        turns = ((differences[..., 1:] * differences[..., :-1].conj()).real < 0).mean(2) > 0.5
         typical = abs(values).max(2)[:, :-1]
         low, high = np.minimum(found[:, :-1], found[:, 1:]), np.maximum(found[:, :-1], found[:, 1:])
         # Large strides also make a plateau of any small wave, but that one is approached smoothly.
         sudden = np.hstack([np.zeros((count, 1)), found[:, :-2]]) <= _SUDDEN * low
-        plateaus = high * (sudden & (high <= _FLAT * low) & (high <= _LOUDEST * typical))
+        plateaus = high * (
+            sudden & turns[:, :-1] & (high <= _FLAT * low) & (high <= _LOUDEST * typical)
+        )
         best = np.arange(count), plateaus.argmax(1)
         sizes = np.where(plateaus[best] > levels, typical[best], sizes)
         levels = np.maximum(levels, plateaus[best])
