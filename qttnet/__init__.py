@@ -19,17 +19,14 @@ if TYPE_CHECKING:
     from qttnet.io.table import read_table
     from qttnet.io.triqs import read_triqs
     from qttnet.patches.patched import PatchedQTT
+    from qttnet.solvers.fixed_point import fixed_point
+    from qttnet.solvers.inverse import invert
+    from qttnet.solvers.linear import solve
     from qttnet.support.errors import AccuracyWarning, ConvergenceError, QTTError
-    from qttnet.trains.arithmetic import add, compress, distance, max_abs, multiply, norm
-    from qttnet.trains.constructors import constant, coordinate, exponential, from_mps
-    from qttnet.trains.dense import from_array
-    from qttnet.trains.einsum import einsum, matmul
-    from qttnet.trains.linear import apply
+    from qttnet.trains.constructors import coordinate, delta, exponential, from_mps
     from qttnet.trains.operator import QTTOperator
     from qttnet.trains.qtt import QTT
-    from qttnet.trains.sampling import from_function, map
     from qttnet.trains.solution import Solution
-    from qttnet.trains.solve import solve
     from qttnet.transforms.affine import affine, reverse, shift
     from qttnet.transforms.convolution import convolve
     from qttnet.transforms.fourier import fourier
@@ -38,6 +35,10 @@ if TYPE_CHECKING:
     from qttnet.transforms.substitute import substitute
     from qttnet.trees.layout import TreeLayout
     from qttnet.trees.qttree import QTTree
+    from qttnet.verbs.arithmetic import add, combine, compress, distance, max_abs, multiply, norm
+    from qttnet.verbs.construction import constant, from_array, from_cores
+    from qttnet.verbs.products import apply, einsum, matmul
+    from qttnet.verbs.sampling import from_function, map
 
 # Names are imported on first use, so that the command line starts without quimb.
 _HOMES = {
@@ -51,16 +52,17 @@ _HOMES = {
     "patches.patched": "PatchedQTT",
     "trees.layout": "TreeLayout",
     "trees.qttree": "QTTree",
-    "trains.arithmetic": "add compress distance max_abs multiply norm",
-    "trains.constructors": "constant coordinate exponential from_mps",
-    "trains.dense": "from_array",
-    "trains.einsum": "einsum matmul",
-    "trains.linear": "apply",
+    "solvers.fixed_point": "fixed_point",
+    "solvers.inverse": "invert",
+    "solvers.linear": "solve",
+    "trains.constructors": "coordinate delta exponential from_mps",
     "trains.operator": "QTTOperator",
     "trains.qtt": "QTT",
-    "trains.sampling": "from_function map",
     "trains.solution": "Solution",
-    "trains.solve": "solve",
+    "verbs.arithmetic": "add combine compress distance max_abs multiply norm",
+    "verbs.construction": "constant from_array from_cores",
+    "verbs.products": "apply einsum matmul",
+    "verbs.sampling": "from_function map",
     "transforms.affine": "affine reverse shift",
     "transforms.convolution": "convolve",
     "transforms.fourier": "fourier",

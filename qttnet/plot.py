@@ -15,13 +15,13 @@ from matplotlib import colors, ticker
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 
+from qttnet.functions.callbacks import OnIndices
+from qttnet.functions.function import GridFunction
 from qttnet.grids.axis import Axis
 from qttnet.kernels import cores as exact
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.rounding import chains as rounding
 from qttnet.support.errors import QTTError, check_choice, check_integer
-from qttnet.trains.callbacks import OnIndices
-from qttnet.trains.function import GridFunction
 from qttnet.trains.operator import QTTOperator
 from qttnet.trains.qtt import require_train
 
@@ -45,7 +45,7 @@ class Sampled(GridFunction):
 
 def _axes(ax: Axes | None) -> Axes:
     if ax is None:
-        from matplotlib import pyplot
+        from matplotlib import pyplot  # noqa: PLC0415
 
         ax = pyplot.subplots(layout="constrained")[1]
     return ax

@@ -20,16 +20,16 @@ PAGES = [
 
 PUBLIC = {
     "qttnet": """AccuracyWarning Axis ConvergenceError Layout PatchedQTT QTT QTTError QTTOperator
-        QTTree Solution TreeLayout add affine apply compress constant convolve coordinate
-        cumsum cumulative_integral distance einsum exponential fourier from_array from_function
-        from_mps from_samples heaviside itensor load map matmul max_abs multiply norm operators
-        physics plot read_table read_triqs reverse save shift solve substitute
-        to_imaginary_time to_matsubara""",
-    "qttnet.operators": "affine diagonal fourier from_matrix from_mpo identity",
+        QTTree Solution TreeLayout add affine apply combine compress constant convolve coordinate
+        cumsum cumulative_integral delta distance einsum exponential fixed_point fourier
+        from_array from_cores from_function from_mps from_samples heaviside invert itensor load
+        map matmul max_abs multiply norm operators physics plot read_table read_triqs reverse save
+        shift solve substitute to_imaginary_time to_matsubara""",
+    "qttnet.operators": """affine diagonal fourier from_kernel from_matrix from_mpo identity""",
     "qttnet.physics": """ContourFunction HubbardAtom TightBinding bse_rhs bubble change_channel
         contour_dyson dyson flex poles second_order_self_energy solve_bse susceptibility
         to_relative_time""",
-    "qttnet.plot": "against_bond bonds cut image patches singular_values",
+    "qttnet.plot": """against_bond bonds cut image patches singular_values""",
     "qttnet.itensor": """Bosonic Fermionic Index MPS add affinetransform apply asdiagonal automul
         cumsum expqtt findallsiteinds_by_tag findallsites_by_tag fouriertransform inner linkdims
         linsolve maxlinkdim norm orthogonalize phase_rotation poletomps reverseaxis shiftaxis

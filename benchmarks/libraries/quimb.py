@@ -2,8 +2,8 @@ from functools import partial
 
 import quimb.tensor as qtn
 
+from qttnet.functions.network import chain_cores
 from qttnet.kernels.linalg import backend
-from qttnet.trains.network import chain_cores
 
 
 def cores(mps):

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from qttnet import physics
-from qttnet.physics.atom_formulas import green_imaginary_part
+from qttnet.physics.models.atom_formulas import green_imaginary_part
+from qttnet.support.convergence import check_rtol
 from qttnet.support.errors import QTTError, check_integer
 from qttnet.support.progress import progress
 from qttnet.trains.qtt import QTT
-from qttnet.trains.solution import check_rtol
 
 _LARGEST_FULL_CHECK = 2**27
 _SAMPLES = 50_000
@@ -62,7 +62,7 @@ def _errors_on_samples(atom: physics.HubbardAtom, channel: str, result: QTT, sol
 
 
 def _check_plot_path(path: Path) -> None:
-    from matplotlib.backend_bases import FigureCanvasBase
+    from matplotlib.backend_bases import FigureCanvasBase  # noqa: PLC0415
 
     if not path.parent.is_dir() or path.is_dir():
         raise QTTError(f"--plot {path} must name a file in a folder that exists")
@@ -71,9 +71,9 @@ def _check_plot_path(path: Path) -> None:
 
 
 def _draw(atom: physics.HubbardAtom, channel: str, result: QTT, path: str) -> None:
-    from matplotlib.figure import Figure
+    from matplotlib.figure import Figure  # noqa: PLC0415
 
-    from qttnet import plot
+    from qttnet import plot  # noqa: PLC0415
 
     nu, _, w = result.layout.axes
     static = result.slice(w=w.size // 2)

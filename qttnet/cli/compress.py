@@ -12,6 +12,7 @@ import numpy as np
 from qttnet.cli.info import summary
 from qttnet.cli.output import SOURCE_SHAPE, check_output
 from qttnet.cli.sources import layout_for, read_source
+from qttnet.functions.arrays import checked_array
 from qttnet.grids.axis import MAX_BITS
 from qttnet.io import hdf5
 from qttnet.io.samples import Interpolant
@@ -20,7 +21,7 @@ from qttnet.io.triqs import Gridded
 from qttnet.kernels.linalg.truncation import Truncation
 from qttnet.support.errors import QTTError, check_integer
 from qttnet.support.progress import progress
-from qttnet.trains.dense import checked_array, decompose
+from qttnet.trains.dense import decompose
 from qttnet.trains.qtt import QTT
 
 _DEFAULT_CUTOFF = 1e-8

@@ -6,7 +6,7 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -49,8 +49,12 @@ def checked_axes(axes: Iterable[Axis]) -> tuple[Axis, ...]:
     return axes
 
 
+def same_grid(first: Axis, second: Axis) -> bool:
+    return first is second or first._same_grid(second)
+
+
 def require_same_grid(first: Axis, second: Axis) -> None:
-    if first is not second and not first._same_grid(second):
+    if not same_grid(first, second):
         raise QTTError(f"{first!r} and {second!r} must be the same grid to be matched")
 
 
@@ -197,15 +201,24 @@ class Grid:
         parts = (table.take(row, axis=0) for table, row in zip(self._site_offsets, values))
         return sum(parts).T  # type: ignore[union-attr]
 
-    def _renamed_parts(self, names: Mapping[str, str]) -> tuple[list[Axis], list[Site]]:
+    def _with_parts(self, axes: list[Axis], sites: list[Site]) -> Self:
+        """A layout of the same shape, with these axes and these digits on its sites."""
+        raise NotImplementedError
+
+    def rename(self, names: Mapping[str, str]) -> Self:
+        """The same layout with axes renamed, as in ``{"nu": "s"}``."""
         if not isinstance(names, Mapping):
             raise QTTError(f"names={names!r} must map old names to new ones, as {{'x': 'y'}}")
-        return self._replaced_parts({old: self[old].renamed(new) for old, new in names.items()})
+        return self.replace({old: self[old].renamed(new) for old, new in names.items()})
 
-    def _replaced_parts(self, new: Mapping[str, Axis]) -> tuple[list[Axis], list[Site]]:
-        axes = {axis.name: new.get(axis.name, axis) for axis in self.axes}
-        sites = [tuple(Digit(axes[d.name].name, d.level) for d in site) for site in self.sites]
-        return list(axes.values()), sites
+    def replace(self, axes: Mapping[str, Axis]) -> Self:
+        """The same order of bits, with named axes swapped for others of their size."""
+        for name, axis in axes.items():
+            if not isinstance(axis, Axis) or axis.size != self[name].size:
+                raise QTTError(f"{axis!r} must be an axis of the same size as {self[name]!r}")
+        new = {axis.name: axes.get(axis.name, axis) for axis in self.axes}
+        sites = [tuple(Digit(new[d.name].name, d.level) for d in site) for site in self.sites]
+        return self._with_parts(list(new.values()), sites)
 
     def _require_axes(self, axes: Sequence[Axis]) -> None:
         """Insist on these very axes, in any order."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any
 
 from qttnet.grids.axis import Axis, Digit
@@ -64,16 +64,8 @@ class Layout(Grid):
         bits = [(digit,) for axis in axes if axis.bits for digit in axis._digits]
         return cls(axes, _discrete_sites(axes) + bits)
 
-    def rename(self, names: Mapping[str, str]) -> Layout:
-        """The same layout with axes renamed, as in ``{"nu": "s"}``."""
-        return Layout(*self._renamed_parts(names))
-
-    def replace(self, axes: Mapping[str, Axis]) -> Layout:
-        """The same order of bits, with named axes swapped for others of their size."""
-        for name, axis in axes.items():
-            if not isinstance(axis, Axis) or axis.size != self[name].size:
-                raise QTTError(f"{axis!r} must be an axis of the same size as {self[name]!r}")
-        return Layout(*self._replaced_parts(axes))
+    def _with_parts(self, axes: list[Axis], sites: list[Site]) -> Any:
+        return Layout(axes, sites)
 
     def without(self, *names: str) -> Layout:
         """The layout that is left when these axes are taken out."""
@@ -97,3 +89,11 @@ def as_layout(layout: Layout | Axis) -> Layout:
     if not isinstance(layout, Layout):
         raise QTTError(f"layout={layout!r} must be a qt.Layout or a qt.Axis")
     return layout
+
+
+def lone_axis(name: str, axis: Any) -> Axis:
+    if isinstance(axis, Layout) and len(axis.axes) == 1:
+        return axis.axes[0]
+    if not isinstance(axis, Axis):
+        raise QTTError(f"{name}={axis!r} must be a qt.Axis")
+    return axis

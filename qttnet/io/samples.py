@@ -10,11 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qttnet.grids.axis import Axis
-from qttnet.grids.layout import Layout
+from qttnet.grids.layout import Layout, lone_axis
 from qttnet.kernels.linalg.truncation import Truncation
 from qttnet.kernels.rounding.piecewise import piecewise_linear
 from qttnet.support.errors import QTTError, check_choice, warn_accuracy
-from qttnet.trains.constructors import lone_axis
 from qttnet.trains.qtt import QTT
 
 

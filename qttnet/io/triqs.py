@@ -9,6 +9,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from qttnet.functions.arrays import checked_array
 from qttnet.grids.axis import MAX_BITS, Axis
 from qttnet.grids.layout import Layout
 from qttnet.io import hdf5
@@ -17,8 +18,8 @@ from qttnet.kernels.linalg.truncation import Truncation
 from qttnet.support.atomic import FilePath
 from qttnet.support.errors import QTTError, check_choice, check_integer
 from qttnet.support.memory import require_memory
-from qttnet.trains.dense import checked_array, from_array
 from qttnet.trains.qtt import QTT
+from qttnet.verbs.construction import from_array
 
 _NAMES = {"ImFreq": "nu", "ImTime": "tau", "ReFreq": "w", "ReTime": "t"}
 

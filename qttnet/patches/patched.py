@@ -9,6 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from qttnet.functions.arrays import checked_array
+from qttnet.functions.callbacks import OnIndices, checked_pivots, warn_of_swapped_names
+from qttnet.functions.function import GridFunction
 from qttnet.grids.axis import Axis
 from qttnet.grids.layout import Layout, as_layout
 from qttnet.kernels import cores as exact
@@ -25,9 +28,6 @@ from qttnet.support.atomic import FilePath
 from qttnet.support.checkpoint import Checkpoint
 from qttnet.support.errors import QTTError, check_integer
 from qttnet.support.notebook import html_table
-from qttnet.trains.callbacks import OnIndices, checked_pivots, warn_of_swapped_names
-from qttnet.trains.dense import checked_array
-from qttnet.trains.function import GridFunction
 from qttnet.trains.qtt import QTT, require_train
 from qttnet.trains.sampling import report_shortfall, sampling_truncation, warn_of_zeros
 
@@ -250,12 +250,6 @@ class PatchedQTT(GridFunction):
             Splitter(f.layout, attempt, f"max_bond={max_bond}", max_patches, executor).run(start),
         )
 
-    @staticmethod
-    def _implementation(name: str) -> Callable[..., Any]:
-        from qttnet.patches.verbs import implementation
-
-        return implementation(name)
-
     def max_bond(self) -> int:
         """The largest bond of any patch."""
         return max(patch.max_bond() for patch in self.patches)
@@ -289,9 +283,8 @@ class PatchedQTT(GridFunction):
             (Patch(layout or self.layout, p._box, change(p)) for p in self.patches),
         )
 
-    def rename(self, names: Mapping[str, str]) -> PatchedQTT:
-        """The same function with axes renamed."""
-        return self._mapped(lambda patch: patch._cores, self.layout.rename(names))
+    def _on(self, layout: Layout) -> Any:
+        return self._mapped(lambda patch: patch._cores, layout)
 
     def relayout(self, layout: Layout | Axis) -> PatchedQTT:
         """The same patches, with their bits in another order."""

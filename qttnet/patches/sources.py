@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from qttnet.functions.callbacks import OnIndices
 from qttnet.grids.layout import Layout
 from qttnet.grids.probing import probe_points
 from qttnet.kernels import cores as exact
@@ -21,7 +22,6 @@ from qttnet.kernels.sampling.weighted import weighted_points
 from qttnet.patches import boxes
 from qttnet.patches.adaptive import Outcome, Task
 from qttnet.patches.patch import Patch, relative_to, rounded
-from qttnet.trains.callbacks import OnIndices
 from qttnet.trains.dense import decompose
 from qttnet.trains.sampling import map_learner, within_cap
 

@@ -1,15 +1,25 @@
-"""Models and equations of many-body physics, in compressed form."""
+"""Models and equations of many-body physics, written with the library's public names alone."""
 
-from qttnet.physics.arguments import change_channel, to_relative_time
-from qttnet.physics.atom import HubbardAtom
-from qttnet.physics.bse import bse_rhs, solve_bse, susceptibility
-from qttnet.physics.contour import ContourFunction
-from qttnet.physics.contour_dyson import contour_dyson
-from qttnet.physics.diagrams import bubble, second_order_self_energy
-from qttnet.physics.dyson import dyson
-from qttnet.physics.flex import flex
-from qttnet.physics.poles import poles
-from qttnet.physics.tight_binding import TightBinding
+import sys
+
+from qttnet.physics.contour import quadrature
+from qttnet.physics.contour.dyson import contour_dyson
+from qttnet.physics.contour.function import ContourFunction
+from qttnet.physics.contour.relative_time import to_relative_time
+from qttnet.physics.models import atom, tight_binding
+from qttnet.physics.models.atom import HubbardAtom
+from qttnet.physics.models.poles import poles
+from qttnet.physics.models.tight_binding import TightBinding
+from qttnet.physics.one_particle import flex_state
+from qttnet.physics.one_particle.diagrams import bubble, second_order_self_energy
+from qttnet.physics.one_particle.dyson import dyson
+from qttnet.physics.one_particle.flex import flex
+from qttnet.physics.two_particle.bse import bse_rhs, solve_bse, susceptibility
+from qttnet.physics.two_particle.channels import change_channel
+
+# Pickles of the first release name these modules without their rooms.
+for _module in (atom, flex_state, quadrature, tight_binding):
+    sys.modules[f"{__name__}.{_module.__name__.rpartition('.')[2]}"] = _module
 
 __all__ = [
     "ContourFunction",

@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from qttnet.grids.layout import Layout
+from qttnet import Layout
 from qttnet.grids.probing import spread
-from qttnet.kernels.linalg.truncation import Truncation
-from qttnet.support.errors import QTTError
+from qttnet.support.errors import (
+    QTTError,
+    check_accuracy,
+)
 
 # Beyond this size the constant background outweighs a vertex's structure in the 2-norm.
 LARGEST_TWO_NORM_GRID = 2**18
-DEFAULT_VERTEX_TOL = 1e-12
+_DEFAULT_CAP = 1000
 
 
 def check_box(name: str, layout: Any, statistics: tuple[str, ...]) -> float:
@@ -33,14 +34,14 @@ def check_vertex_box(name: str, layout: Any) -> float:
     return check_box(name, layout, ("fermion", "fermion", "boson"))
 
 
-def vertex_truncation(
-    layout: Layout, cutoff: float | None, tol: float | None, max_bond: int | None
-) -> Truncation:
-    """Unless the caller chose a measure: the 2-norm on small boxes, else the largest error."""
-    truncation = Truncation.of(cutoff, tol, max_bond)
+def vertex_accuracy(
+    layout: Any, cutoff: float | None, tol: float | None, max_bond: int | None
+) -> dict[str, Any]:
+    """Unless the caller chose a measure, a large box is truncated by the largest error."""
+    check_accuracy(cutoff, tol, max_bond)
     if cutoff is None and tol is None and layout.size > LARGEST_TWO_NORM_GRID:
-        return replace(truncation, tol=DEFAULT_VERTEX_TOL, floating=False)
-    return replace(truncation, floating=False)
+        return {"tol": 0, "max_bond": max_bond or _DEFAULT_CAP}
+    return {"cutoff": cutoff, "tol": tol, "max_bond": max_bond}
 
 
 def telling_points(layout: Layout, count: int, seed: int) -> np.ndarray:

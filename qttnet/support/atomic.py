@@ -59,7 +59,7 @@ def one_writer(path: Path) -> Iterator[None]:
     """Make processes that update files in one folder take turns, where the system can lock."""
     folder = None
     with suppress(ImportError, OSError):
-        import fcntl
+        import fcntl  # noqa: PLC0415
 
         folder = os.open(path.parent, os.O_RDONLY)
         fcntl.flock(folder, fcntl.LOCK_EX)

@@ -7,7 +7,8 @@ import numbers
 import os
 import sys
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 _PACKAGE_FOLDER = os.path.dirname(os.path.dirname(__file__)) + os.sep
@@ -79,3 +80,29 @@ def check_number(name: str, value: Any) -> complex:
 def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
     if not isinstance(value, str | numbers.Real | None) or value not in choices:
         raise QTTError(f"{name}={value!r} must be one of {', '.join(map(repr, choices))}")
+
+
+def check_type(name: str, value: Any, *kinds: type) -> Any:
+    if not isinstance(value, kinds):
+        wanted = " or ".join(f"qt.{kind.__name__}" for kind in kinds)
+        raise QTTError(f"{name} is a {type(value).__name__}, but must be a {wanted}")
+    return value
+
+
+def check_accuracy(cutoff: Any, tol: Any, max_bond: Any) -> None:
+    if cutoff is not None and tol is not None:
+        raise QTTError(f"give cutoff={cutoff!r} or tol={tol!r}, not both")
+    if max_bond is not None:
+        check_integer("max_bond", max_bond, 1)
+    if tol is not None and not (0 < check_real("tol", tol) < 1 or (tol == 0 and max_bond)):
+        raise QTTError(f"tol={tol!r} must lie between 0 and 1, such as 1e-8; 0 needs a max_bond")
+    if cutoff is not None and not 0 <= check_real("cutoff", cutoff) < 1:
+        raise QTTError(f"cutoff={cutoff!r} must be at least 0 and below 1, such as 1e-10")
+
+
+@contextmanager
+def without_accuracy_warnings() -> Iterator[None]:
+    """For the steps of a solver, whose residual says what they have achieved."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", AccuracyWarning)
+        yield

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from fractions import Fraction
 from itertools import pairwise
 from typing import Any
@@ -10,43 +11,71 @@ from typing import Any
 import numpy as np
 import quimb.tensor as qtn
 
+from qttnet.functions import network
 from qttnet.grids.axis import Axis
-from qttnet.grids.layout import Layout, as_layout
+from qttnet.grids.layout import Layout, as_layout, lone_axis
+from qttnet.grids.phases import phase
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Cores
-from qttnet.support.errors import QTTError, check_number
-from qttnet.trains import network
+from qttnet.support.errors import QTTError, check_integer, check_number
 from qttnet.trains.qtt import QTT
-from qttnet.trains.verbs import verb
 
 _LARGEST_LOGARITHM = math.log(np.finfo(float).max)
 
 
-@verb
 def constant(value: complex, layout: Layout | Axis) -> QTT:
-    """The function that is ``value`` everywhere."""
-    layout, value = as_layout(layout), check_number("value", value)
+    layout = as_layout(layout)
     cores = [np.ones((1, dim, 1), type(value)) for dim in layout.dims]
     cores[0] *= value
     return QTT._of(cores, layout)
 
 
-def lone_axis(name: str, axis: Any) -> Axis:
-    if isinstance(axis, Layout) and len(axis.axes) == 1:
-        return axis.axes[0]
-    if not isinstance(axis, Axis):
-        raise QTTError(f"{name}={axis!r} must be a qt.Axis")
-    return axis
+def delta(axis: Axis, index: int) -> QTT:
+    """f[i] = 1 at i = ``index``, and 0 elsewhere.
 
+    Parameters
+    ----------
+    axis
+        Any one axis.
+    index
+        A grid index; ``axis.index(x)`` finds that of a coordinate.
 
-def spike(axis: Axis, index: int) -> QTT:
-    """1 at one index, and 0 elsewhere."""
-    bits = [index >> shift & 1 for shift in range(axis.bits)][::-1]
-    return QTT._of([np.eye(2)[None, bit, :, None] for bit in bits], Layout.serial(axis))
+    Returns
+    -------
+    QTT
+        With bond 1.
+
+    Examples
+    --------
+    >>> qt.delta(qt.Axis.lattice("r", bits=2), 1).to_array()
+    array([0., 1., 0., 0.])
+    """
+    layout = Layout.serial(axis := lone_axis("axis", axis))
+    values = layout._encode(np.array([[check_integer("index", index, 0, axis.size - 1)]]))
+    cores = [1.0 * (np.arange(dim) == x)[None, :, None] for dim, x in zip(layout.dims, values)]
+    return QTT._of(cores, layout)
 
 
 def exponential(rate: complex, axis: Axis) -> QTT:
-    """exp(rate · x), exactly, with bond 1."""
+    """f(x) = exp(rate · x), exactly.
+
+    Parameters
+    ----------
+    rate
+        A real or complex number.
+    axis
+        The axis of x.
+
+    Returns
+    -------
+    QTT
+        With bond 1.
+
+    Examples
+    --------
+    >>> round(float(qt.exponential(-2.0, qt.Axis.interval("x", bits=40))(x=0.5)), 6)
+    0.367879
+    """
     rate, axis = check_number("rate", rate), lone_axis("axis", axis)
     layout, values = Layout.serial(axis), np.arange(axis._radix)
     steps = np.array([axis.step * layout._place_value(digit) for digit in axis._digits])
@@ -57,7 +86,12 @@ def exponential(rate: complex, axis: Axis) -> QTT:
         raise QTTError(f"rate={rate!r} makes exp(rate * {axis.name}) overflow on {axis!r}")
     factors = np.exp(rate.real * np.outer(steps, values - rising * values[-1]))
     factors[0] *= math.exp(logarithm)
-    if isinstance(rate, complex):
+    if isinstance(rate, complex) and axis.kind == "momentum" and rate.imag.is_integer():
+        places = [int(rate.imag) * layout._place_value(digit) for digit in axis._digits]
+        factors = factors * [
+            [phase(Fraction(x * v, axis.size)) for v in values.tolist()] for x in places
+        ]
+    elif isinstance(rate, complex):
         # Scaling by powers of two is exact, so these angles cancel exactly near x = 0.
         factors = factors * np.exp(1j * np.outer(rate.imag * steps, values))
         origin, offset = axis._anchor
@@ -67,6 +101,16 @@ def exponential(rate: complex, axis: Axis) -> QTT:
 
 def coordinate(axis: Axis) -> QTT:
     """The function x ↦ x, exactly, with all the digits of its values near 0 too.
+
+    Parameters
+    ----------
+    axis
+        The axis of x.
+
+    Returns
+    -------
+    QTT
+        With a bond of at most 3.
 
     Examples
     --------
@@ -104,8 +148,38 @@ def require_finite(name: str, cores: Cores) -> None:
             raise QTTError(f"site {n} of {name} holds NaN or infinity")
 
 
+def from_cores(cores: Sequence[Any], layout: Layout | Axis) -> QTT:
+    dims, shapes = (layout := as_layout(layout)).dims, [tuple(core.shape) for core in cores]
+    bonds = [1, *(shape[-1] if shape else 0 for shape in shapes[:-1]), 1]
+    if len(shapes) != len(dims) or shapes != list(zip(bonds, dims, bonds[1:])):
+        raise QTTError(
+            f"cores has the shapes {shapes}, but {layout!r} needs (left, site, right) with the "
+            f"sites {dims}, bonds that match, and bonds of 1 at both ends"
+        )
+    return QTT._of(list(cores), layout)
+
+
 def from_mps(mps: qtn.MatrixProductState, layout: Layout | Axis) -> QTT:
-    """Read a quimb MPS with open ends as a function: its site n carries ``layout.sites[n]``."""
+    """f(s₁, …, s_L) = ⟨s₁ … s_L|mps⟩.
+
+    Parameters
+    ----------
+    mps
+        A quimb MPS with open ends. It is copied.
+    layout
+        Site n of the MPS carries the bits ``layout.sites[n]``.
+
+    Returns
+    -------
+    QTT
+        The same tensors, as a function.
+
+    Examples
+    --------
+    >>> import quimb.tensor as qtn
+    >>> qt.from_mps(qtn.MPS_computational_state("10"), qt.Axis.lattice("r", bits=2)).to_array()
+    array([0., 0., 1., 0.])
+    """
     layout = as_layout(layout)
     if not isinstance(mps, qtn.MatrixProductState):
         raise QTTError(f"mps is a {type(mps).__name__}, but must be a quimb MatrixProductState")

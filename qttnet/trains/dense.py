@@ -1,103 +1,15 @@
-"""From dense arrays: in memory, memory-mapped or in HDF5 files."""
+"""A train from a dense array."""
 
 from __future__ import annotations
 
-import math
-import tempfile
-from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
-
-from qttnet.grids.axis import Axis
-from qttnet.grids.grid import Grid
+from qttnet.functions.arrays import checked_array
 from qttnet.grids.layout import Layout, as_layout
-from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Array
 from qttnet.kernels.linalg.truncation import Truncation
 from qttnet.kernels.rounding.ttsvd import tt_svd
-from qttnet.support.errors import QTTError, check_choice
-from qttnet.support.memory import available_bytes, require_memory
 from qttnet.trains.qtt import QTT
-from qttnet.trains.verbs import verb
-
-_SLAB_ENTRIES = 2**18
-
-
-def _slabs(shape: tuple[int, ...], entries: int) -> Iterator[tuple[Any, ...]]:
-    """Index expressions that cover an array in pieces of about that many entries."""
-    split = next(n for n in range(len(shape)) if math.prod(shape[n + 1 :]) <= entries)
-    step = max(entries // math.prod(shape[split + 1 :]), 1)
-    for outer in np.ndindex(shape[:split]):
-        for start in range(0, shape[split], step):
-            yield (*outer, slice(start, start + step))
-
-
-def _loaded(dataset: Any) -> np.ndarray:
-    """A dataset in memory, or where it is too large for that, in a temporary memory map."""
-    if dataset.size * dataset.dtype.itemsize < available_bytes() // 2:
-        return dataset[...]
-    with tempfile.TemporaryFile() as file:
-        copy = np.memmap(file, dtype=dataset.dtype, shape=dataset.shape)
-    for slab in _slabs(dataset.shape, 64 * _SLAB_ENTRIES):
-        copy[slab] = dataset[slab]
-    return copy
-
-
-def _peak(array: Array) -> float:
-    peak = 0.0
-    for slab in _slabs(tuple(array.shape), _SLAB_ENTRIES):
-        values = backend.floating(array[slab])
-        largest = backend.largest(values)
-        if not math.isfinite(largest):
-            inner = np.argwhere(~np.isfinite(np.array(abs(values).tolist())))[0].tolist()
-            index = (*slab[:-1], slab[-1].start + inner[0], *inner[1:])
-            raise QTTError(
-                f"array{list(index)} is {array[index]}; NaN and infinity cannot be compressed"
-            )
-        peak = max(peak, largest)
-    return peak
-
-
-def _padded(array: Array, layout: Grid, pad: str) -> Array:
-    require_memory(layout.size * array.itemsize, "padding this array", "use fewer bits")
-    padded = array
-    for n, (axis, length) in enumerate(zip(layout.axes, array.shape)):
-        # On a Matsubara axis, entry length // 2 is the first frequency that is not negative.
-        centred = axis.kind == "matsubara"
-        source = np.arange(axis.size) - (axis.size // 2 - length // 2 if centred else 0)
-        before = (slice(None),) * n
-        if length < axis.size:
-            padded = padded[(*before, backend.convert(source.clip(0, length - 1), array))]
-            if pad == "zero":
-                padded[(*before, backend.convert((source < 0) | (source >= length), array))] = 0
-    return padded
-
-
-def checked_array(array: Any, layout: Grid, pad: str | None) -> tuple[Array, float]:
-    """A finite array of the layout's shape, and its largest magnitude."""
-    check_choice("pad", pad, (None, "zero", "edge"))
-    if np.ma.is_masked(array):
-        raise QTTError("array has masked entries; give them values with array.filled(...)")
-    foreign = hasattr(array, "detach")
-    if not foreign and not hasattr(array, "read_direct"):
-        try:
-            array = np.asarray(array)
-        except ValueError as error:
-            raise QTTError(f"array is not rectangular: {error}") from None
-    if not foreign and array.dtype.kind not in "biufc":
-        raise QTTError(f"array has dtype {array.dtype}, but must hold real or complex numbers")
-    shape = tuple(array.shape)
-    smaller = len(shape) == len(layout.shape) and all(
-        0 < n <= m for n, m in zip(shape, layout.shape)
-    )
-    if shape != layout.shape and not (smaller and pad):
-        advice = "; pad='zero' or pad='edge' fills it out" if smaller else ""
-        raise QTTError(f"array has shape {shape}, but {layout!r} has shape {layout.shape}{advice}")
-    if hasattr(array, "read_direct"):
-        array = np.asarray(_loaded(array))
-    peak = _peak(array)
-    return (_padded(array, layout, pad) if pad and shape != layout.shape else array), peak
 
 
 def decompose(array: Array, layout: Layout, peak: float, truncation: Truncation) -> QTT:
@@ -107,36 +19,6 @@ def decompose(array: Array, layout: Layout, peak: float, truncation: Truncation)
     return QTT._of(tt_svd(tensor, sites, peak, truncation), layout)
 
 
-@verb
-def from_array(
-    array: Any,
-    layout: Layout | Axis,
-    *,
-    cutoff: float | None = None,
-    tol: float | None = None,
-    max_bond: int | None = None,
-    pad: str | None = None,
-) -> QTT:
-    """Compress a dense array, which has one dimension per axis of ``layout``.
-
-    Parameters
-    ----------
-    array
-        A NumPy array, memory map, h5py dataset or torch tensor. It is never changed.
-    layout
-        A `Layout`, a lone `Axis`, or a `TreeLayout` for a `QTTree`.
-    cutoff, tol, max_bond
-        As in `compress`.
-    pad
-        "zero" or "edge" fills a smaller array out to the grid: on both sides of a Matsubara
-        axis, so that entry ``len // 2`` is n = 0, and at the end of any other.
-
-    Examples
-    --------
-    >>> x = qt.Axis.interval("x", bits=10)
-    >>> qt.from_array(np.cos(40 * x.coordinate(np.arange(x.size))), x).max_bond()
-    2
-    """
-    layout, truncation = as_layout(layout), Truncation.of(cutoff, tol, max_bond)
-    array, peak = checked_array(array, layout, pad)
+def from_array(array: Any, layout: Any, truncation: Truncation, pad: str | None) -> QTT:
+    array, peak = checked_array(array, layout := as_layout(layout), pad)
     return decompose(array, layout, peak, truncation)

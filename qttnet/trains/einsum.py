@@ -2,62 +2,24 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
 from typing import Any
 
-from qttnet.grids.axis import Axis, Digit
-from qttnet.grids.grid import require_same_grid
+from qttnet.functions.equations import Equation
+from qttnet.functions.function import operand_names
+from qttnet.functions.options import Options
+from qttnet.grids.axis import Digit
 from qttnet.kernels import cores as exact
 from qttnet.kernels.chain import Chain
 from qttnet.kernels.linalg.plans import pair_order
-from qttnet.kernels.linalg.truncation import FLOATING, Truncation
-from qttnet.kernels.products.contraction import Settings, contract, diagonal
-from qttnet.kernels.rounding.chains import round_cores
+from qttnet.kernels.linalg.truncation import Truncation
+from qttnet.kernels.products.contraction import Settings, contract, diagonal, with_addends
 from qttnet.kernels.rounding.rearrange import rearrange
-from qttnet.support.errors import QTTError
-from qttnet.trains.arithmetic import checked_settings
-from qttnet.trains.matching import places_of
+from qttnet.trains.matching import places_of, settings_of
 from qttnet.trains.qtt import QTT, require_train
-from qttnet.trains.verbs import verb
 
-
-@dataclass(frozen=True)
-class Equation:
-    inputs: list[list[str]]
-    output: list[str]
-    axes: dict[str, Axis]
-
-
-def parse(equation: str, layouts: list[Any]) -> Equation:
-    """Check an equation against its operands' layouts, and find the axis of each label."""
-    example = "as in 'i k, k j -> i j'"
-    if not isinstance(equation, str) or equation.count("->") != 1:
-        raise QTTError(f"equation={equation!r} must have exactly one '->', {example}")
-    left, right = equation.split("->")
-    terms = [*left.split(","), right]
-    if len(terms) - 1 != len(layouts):
-        raise QTTError(
-            f"equation={equation!r} has {len(terms) - 1} operands, but {len(layouts)} were given"
-        )
-    *inputs, output = (term.split() for term in terms)
-    if all(len(term.strip()) == len(x.axes) for term, x in zip(terms, layouts)) and all(
-        len(labels) == 1 for labels in inputs
-    ):
-        *inputs, output = (list("".join(term.split())) for term in terms)
-    axes: dict[str, Axis] = {}
-    for n, (labels, layout) in enumerate(zip(inputs, layouts), 1):
-        if len(labels) != len(layout.axes) or not all(label.isidentifier() for label in labels):
-            raise QTTError(
-                f"equation={equation!r} labels operand {n} with {labels}, but it has the axes "
-                f"{layout.names}; give one name per axis, {example}"
-            )
-        for label, axis in zip(labels, layout.axes):
-            require_same_grid(axes.setdefault(label, axis), axis)
-    for label in output:
-        if label not in axes or output.count(label) > 1:
-            fault = "appears twice in the result" if label in axes else "is on no operand"
-            raise QTTError(f"equation={equation!r}: the label {label!r} {fault}")
-    return Equation(inputs, output, {label: axis.renamed(label) for label, axis in axes.items()})
+# The next factor and the sums may magnify the error of a partial product about this much.
+_PARTIAL_PRODUCT = 10
 
 
 def labelled(f: QTT, labels: list[str], truncation: Truncation) -> Chain:
@@ -71,11 +33,7 @@ def labelled(f: QTT, labels: list[str], truncation: Truncation) -> Chain:
     twins: dict[Any, Any] = {
         d: Digit(d.name.split("#")[0], d.level) for d in digits if "#" in d.name
     }
-    return (
-        diagonal(chain, twins, FLOATING if truncation.tol else truncation.tighter(1e14))
-        if twins
-        else chain
-    )
+    return diagonal(chain, twins, truncation.before_cancellation()) if twins else chain
 
 
 def _order(chains: list[Chain], equation: Equation) -> tuple[tuple[int, ...], ...]:
@@ -94,15 +52,14 @@ def _names(chain: Chain) -> set[str]:
 
 def contract_equation(equation: Equation, chains: list[Chain], settings: Settings) -> Chain:
     truncation = settings.truncation
-    output = [equation.axes[label] for label in equation.output]
+    output = equation.result_axes
     if len(chains) == 1:
         chain = chains[0].reduced({d: None for d in chains[0].labels if d not in places_of(output)})
-        return (
-            chain
-            if truncation.is_lossless
-            else chain.with_cores(round_cores(chain.cores, truncation))
-        )
-    inner = Settings(truncation.tighter(10 * len(chains)), settings.method, settings.seed)
+        unchanged = truncation.is_lossless and not settings.addends
+        return chain if unchanged else with_addends(chain, settings)
+    inner = Settings(
+        truncation.tighter(_PARTIAL_PRODUCT * len(chains)), settings.method, settings.seed
+    )
     for step in _order(chains, equation):
         a, b = (chains[n] for n in sorted(step))
         chains = [chain for n, chain in enumerate(chains) if n not in step]
@@ -119,81 +76,8 @@ def contract_equation(equation: Equation, chains: list[Chain], settings: Setting
     return chains[0]
 
 
-@verb
-def einsum(
-    equation: str,
-    *operands: QTT,
-    cutoff: float | None = None,
-    tol: float | None = None,
-    max_bond: int | None = None,
-    method: str = "auto",
-    seed: int = 0,
-    guess: Any = None,
-    plus: Any = None,
-) -> Any:
-    """Multiply trains and sum over the labels that the result lacks. Plain sums, no measure.
-
-    Parameters
-    ----------
-    equation
-        Such as ``"nu s w, s nup w -> nu nup w"``. Labels stand for each operand's axes by
-        position, and name the result's axes. Single letters need no spaces: ``"ik,kj->ij"``.
-    cutoff, tol, max_bond
-        As in `compress`. With three or more operands they also apply to partial products.
-    method
-        "exact" forms the full product and rounds it. "sketch" projects it on the span of random
-        samples, "fit" refines that variationally, and "auto" picks by the bonds. With ``tol``,
-        "sketch" and "fit" both interpolate the product.
-    seed
-        For the random samples.
-
-    Examples
-    --------
-    >>> x = qt.Axis.lattice("x", bits=20)
-    >>> ones = qt.constant(1.0, x)
-    >>> float(qt.einsum("i, i ->", ones, ones))
-    1048576.0
-    """
-    settings = checked_settings(Truncation.of(cutoff, tol, max_bond), method, seed)
-    trains = [require_train(f"operand {n}", f) for n, f in enumerate(operands, 1)]
-    parsed = parse(equation, [f.layout for f in trains])
-    chains = [labelled(f, labels, settings.truncation) for f, labels in zip(trains, parsed.inputs)]
-    settings = replace(
-        settings,
-        addends=[labelled(x, parsed.output, FLOATING) for x in [plus] if x is not None],
-        guesses=[labelled(x, parsed.output, FLOATING) for x in [guess] if x is not None],
-    )
-    chain = contract_equation(parsed, chains, settings)
-    return QTT._of_chain(chain, [parsed.axes[label] for label in parsed.output])
-
-
-def matmul(
-    a: Any,
-    b: Any,
-    *,
-    cutoff: float | None = None,
-    tol: float | None = None,
-    max_bond: int | None = None,
-    method: str = "auto",
-    seed: int = 0,
-) -> Any:
-    """Σ_s a(i, s, …) b(s, j, …). Further axes are batched, and match by name.
-
-    The result's axes are a's first, b's second and the batched ones. If the first two have one
-    name, the second takes that of a's second axis. A ``b`` with one axis is a vector.
-    """
-    for name, f, needed in (("a", a, 2), ("b", b, 1)):
-        if len(getattr(f, "layout", None).axes if hasattr(f, "layout") else ()) < needed:  # type: ignore[union-attr]
-            raise QTTError(f"{name}={f!r} must be a function of at least {needed} axes")
-    (row, inner, *a_batch), (_, *column_and_batch) = a.layout.names, b.layout.names
-    column, b_batch = column_and_batch[:1], column_and_batch[1:]
-    column = [inner] if column == [row] else column
-    output = [row, *column, *dict.fromkeys(a_batch + b_batch)]
-    if len(set(output)) < len(output):
-        raise QTTError(f"the result would have the axes {output}; rename one, or use qt.einsum")
-    summed = "_".join(["sum", *output])
-    terms = ([row, summed, *a_batch], [summed, *column, *b_batch])
-    equation = f"{', '.join(map(' '.join, terms))} -> {' '.join(output)}"
-    return einsum(
-        equation, a, b, cutoff=cutoff, tol=tol, max_bond=max_bond, method=method, seed=seed
-    )
+def einsum(equation: Equation, operands: Sequence[Any], options: Options) -> Any:
+    trains = map(require_train, operand_names(len(operands)), operands)
+    chains = [labelled(f, labels, options.truncation) for f, labels in zip(trains, equation.inputs)]
+    chain = contract_equation(equation, chains, settings_of(options))
+    return QTT._of_chain(chain, equation.result_axes)

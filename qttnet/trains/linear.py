@@ -2,30 +2,30 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import quimb.tensor as qtn
 
+from qttnet.functions import network
+from qttnet.functions.arrays import checked_array
+from qttnet.functions.options import Options
 from qttnet.grids.axis import Axis, Digit
 from qttnet.grids.grid import require_same_grid
 from qttnet.grids.layout import Layout, as_layout
 from qttnet.kernels.chain import Chain
 from qttnet.kernels.linalg import backend
-from qttnet.kernels.linalg.truncation import Truncation
+from qttnet.kernels.linalg.truncation import FLOATING, Truncation
 from qttnet.kernels.products.contraction import Settings, contract
 from qttnet.kernels.rounding.rearrange import rearrange
 from qttnet.kernels.rounding.ttsvd import tt_svd
 from qttnet.support.errors import QTTError
-from qttnet.trains import network
-from qttnet.trains.arithmetic import checked_settings
 from qttnet.trains.constructors import require_finite
-from qttnet.trains.dense import checked_array
-from qttnet.trains.matching import places_of
-from qttnet.trains.operator import QTTOperator, labelled_sites, require_operator
+from qttnet.trains.matching import places_of, settings_of
+from qttnet.trains.operator import QTTOperator, labelled_sites
 from qttnet.trains.qtt import QTT, require_train
-from qttnet.trains.verbs import verb
 
 
 def identity(layout: Layout | Axis) -> QTTOperator:
@@ -75,6 +75,42 @@ def from_matrix(
     return QTTOperator._of(tt_svd(tensor, sites, peak, truncation), layout, layout)
 
 
+def from_kernel(kernel: QTT, columns: Mapping[str, str]) -> QTTOperator:
+    """The operator f ↦ Σ_s kernel(x, s) f(s), for equations that `solve` should invert.
+
+    Parameters
+    ----------
+    kernel
+        A train with two axes for each axis of f.
+    columns
+        Maps each x to its s, as in ``{"x": "s"}``. The two must be the same grid.
+
+    Returns
+    -------
+    QTTOperator
+        It takes functions of x to functions of x.
+
+    Examples
+    --------
+    >>> x, s = qt.Axis.lattice("x", 20), qt.Axis.lattice("s", 20)
+    >>> running_sum = qt.operators.from_kernel(qt.heaviside(qt.Layout.fused(x, s)), {"x": "s"})
+    >>> round(float((running_sum @ qt.constant(1.0, x)).at(x=9)))
+    10
+    """
+    whole = require_train("kernel", kernel).layout
+    if not isinstance(columns, Mapping) or sorted([*columns, *columns.values()]) != sorted(
+        whole.names
+    ):
+        raise QTTError(
+            f"columns={columns!r} must pair up the axes {whole.names}, as in {{'x': 's'}}"
+        )
+    for row, column in columns.items():
+        require_same_grid(whole[row], whole[column])
+    layout = whole.without(*columns.values())
+    sites = [(*site, *(Digit(columns[d.name], d.level) for d in site)) for site in layout.sites]
+    return QTTOperator._of(rearrange(kernel._chain(), sites, FLOATING).cores, layout, layout)
+
+
 def on_backend_of(op: Chain, f: Chain) -> Chain:
     """Operators are built in NumPy, and follow the function that they act on."""
     if backend.is_numpy(op.cores[0]) and not backend.is_numpy(f.cores[0]):
@@ -93,13 +129,14 @@ def _same_order(op: Chain, f: Chain) -> bool:
     return order in (sorted(order), sorted(order, reverse=True))
 
 
-def apply_chain(op: Chain, inputs: list[str], f: QTT, axes: list[Axis], settings: Settings) -> QTT:
-    """Apply an operator with digits ("row", d) and ("column", d) to the axes ``inputs`` of f."""
+def apply_chain(
+    op: Chain, inputs: Sequence[str], f: QTT, axes: Sequence[Axis], options: Options
+) -> QTT:
     source = f._chain().relabelled(lambda d: ("column" if d.name in inputs else "row", d))
     op = on_backend_of(op, source)
     places: dict[Any, Any] = {("row", digit): place for digit, place in places_of(axes).items()}
     operands = (source, op) if _same_order(op, source) else (op, source)
-    chain = contract(*operands, places, settings)
+    chain = contract(*operands, places, settings_of(options, lambda digit: ("row", digit)))
     return QTT._of_chain(chain.relabelled(lambda label: label[1]), axes)
 
 
@@ -129,44 +166,16 @@ def _compose(op: QTTOperator, first: QTTOperator, settings: Settings) -> QTTOper
     return QTTOperator._of(chain.cores, *layouts)
 
 
-@verb
-def apply(
-    op: QTTOperator,
-    f: Any,
-    *,
-    cutoff: float | None = None,
-    tol: float | None = None,
-    max_bond: int | None = None,
-    method: str = "auto",
-    seed: int = 0,
-) -> Any:
-    """The operator applied to a train, or composed with an operator that acts first.
-
-    Axes match by name, and those that the operator lacks are left alone. Layouts that differ
-    are converted. The keywords are `einsum`'s.
-    """
-    settings = checked_settings(Truncation.of(cutoff, tol, max_bond), method, seed)
+def apply(op: QTTOperator, f: Any, axes: Sequence[Axis], options: Options) -> Any:
     # An operator that moves the bits is a Fourier transform, or made of one.
-    operators = [x for x in (require_operator("op", op), f) if isinstance(x, QTTOperator)]
+    operators = [x for x in (op, f) if isinstance(x, QTTOperator)]
     if any(x.layout.sites != x.input_layout.sites for x in operators):
-        settings = replace(
-            settings, truncation=replace(settings.truncation, spectral=op.input_layout.size)
-        )
+        spectral = replace(options.truncation, spectral=op.input_layout.size)
+        options = replace(options, truncation=spectral)
     if isinstance(f, QTTOperator):
-        return _compose(op, f, settings)
-    layout, columns = require_train("f", f).layout, op.input_layout
-    for axis in columns.axes:
-        if axis.name not in layout:
-            raise QTTError(
-                f"op acts on {columns!r}, but f has no axis {axis.name!r}: it is on {layout!r}"
-            )
-        require_same_grid(axis, layout[axis.name])
-    if sorted(op.layout.names) == sorted(columns.names):
-        axes = [op.layout[axis.name] if axis.name in columns else axis for axis in layout.axes]
-    else:
-        axes = [*op.layout.axes, *(axis for axis in layout.axes if axis.name not in columns)]
-        Layout.serial(*axes)
-    result = apply_chain(op._chain(), list(columns.names), f, axes, settings)
+        return _compose(op, f, options.settings)
+    layout, columns = f.layout, op.input_layout
+    result = apply_chain(op._chain(), columns.names, f, axes, options)
     if op.layout == columns and list(map(set, result.layout.sites)) == list(map(set, layout.sites)):
-        return QTT._of(rearrange(result._chain(), layout.sites, settings.truncation).cores, layout)
+        return QTT._of(rearrange(result._chain(), layout.sites, options.truncation).cores, layout)
     return result

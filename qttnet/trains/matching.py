@@ -2,30 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from qttnet.functions.equations import joint_axes
+from qttnet.functions.options import Options
 from qttnet.grids.axis import Axis, Digit
-from qttnet.grids.grid import require_same_grid
 from qttnet.grids.layout import Layout
 from qttnet.kernels.chain import Chain
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Cores
-from qttnet.kernels.linalg.truncation import Truncation
+from qttnet.kernels.linalg.truncation import FOR_A_GUESS, Truncation
 from qttnet.kernels.products.contraction import Places, Settings, contract
 from qttnet.kernels.rounding.rearrange import rearrange
 from qttnet.trains.qtt import QTT
-
-
-def joint_axes(layouts: Sequence[Any]) -> list[Axis]:
-    """All axes: in the order of a layout that has them all, or else of first appearance."""
-    axes: dict[str, Axis] = {}
-    for layout in layouts:
-        for axis in layout.axes:
-            require_same_grid(axes.setdefault(axis.name, axis), axis)
-    return next((list(x.axes) for x in layouts if len(x.axes) == len(axes)), list(axes.values()))
 
 
 def places_of(axes: Sequence[Axis]) -> Places:
@@ -68,3 +61,19 @@ def broadcast(f: QTT, layout: Layout, truncation: Truncation) -> Cores:
         ones = backend.convert(np.ones([*(layout._radices[d] for d in site), 1]), core)
         cores.append((core * ones).reshape(left, -1, bond))
     return backend.common_type(cores)
+
+
+def guesses_on(layout: Layout, options: Options) -> list[Cores]:
+    """The cores of the guess, if it is a train."""
+    if not isinstance(options.guess, QTT):
+        return []
+    return [backend.on_host(broadcast(options.guess, layout, FOR_A_GUESS))]
+
+
+def settings_of(options: Options, label: Callable[[Digit], Any] = lambda digit: digit) -> Settings:
+    """For a product whose result has the digits of the guess and the addend, under this label."""
+    guesses, addends = (
+        [f._chain().relabelled(label)] if isinstance(f, QTT) else []
+        for f in (options.guess, options.plus)
+    )
+    return replace(options.settings, guesses=guesses, addends=addends)

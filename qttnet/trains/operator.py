@@ -3,23 +3,29 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import quimb.tensor as qtn
 
+from qttnet.functions import network
+from qttnet.functions.algebra import algebra_of
+from qttnet.functions.function import GridFunction, checked_scalar, is_scalar, require_function
+from qttnet.functions.inherited import QuimbNetwork, guard_inherited
+from qttnet.functions.options import Options
+from qttnet.functions.quimb_classes import MatrixProductOperator
+from qttnet.grids.axis import Axis
+from qttnet.grids.grid import checked_axes, require_same_grid
 from qttnet.grids.layout import Layout
 from qttnet.kernels import cores as exact
 from qttnet.kernels.chain import Chain
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Array, Cores
 from qttnet.kernels.linalg.truncation import FLOATING, Truncation
-from qttnet.kernels.rounding.chains import round_sum
 from qttnet.kernels.rounding.rearrange import rearrange
+from qttnet.kernels.rounding.weighted import round_weighted
 from qttnet.support.errors import QTTError
 from qttnet.support.memory import require_memory
-from qttnet.trains import network
-from qttnet.trains.function import GridFunction, checked_scalar, is_scalar
-from qttnet.trains.inherited import QuimbNetwork, guard_inherited
 
 
 def labelled_sites(rows: Layout, columns: Layout, row: str = "row", column: str = "column") -> list:
@@ -30,7 +36,7 @@ def labelled_sites(rows: Layout, columns: Layout, row: str = "row", column: str 
 
 
 @guard_inherited
-class QTTOperator(QuimbNetwork, qtn.MatrixProductOperator):
+class QTTOperator(QuimbNetwork, MatrixProductOperator):
     """A linear map between functions on grids, stored as a matrix product operator.
 
     It takes functions on ``input_layout`` (the lower indices, or columns) to functions on
@@ -38,8 +44,8 @@ class QTTOperator(QuimbNetwork, qtn.MatrixProductOperator):
     They add, subtract and scale with ``+ - * /``, and ``op @ f`` is `apply`.
     """
 
-    _EXTRA_PROPS = (*qtn.MatrixProductOperator._EXTRA_PROPS, "_layout", "_input_layout")
-    _plain_class = qtn.MatrixProductOperator
+    _EXTRA_PROPS = (*MatrixProductOperator._EXTRA_PROPS, "_layout", "_input_layout")
+    _plain_class = MatrixProductOperator
     _layout: Layout
     _input_layout: Layout
     __array_ufunc__ = None
@@ -146,28 +152,42 @@ class QTTOperator(QuimbNetwork, qtn.MatrixProductOperator):
             matrix = layout._in_order(matrix, [d for site in layout.sites for d in site]).T
         return matrix * 1
 
-    def _plus(self, other: Any, truncation: Truncation) -> QTTOperator:
-        if not isinstance(other, QTTOperator):
-            raise QTTError(
-                f"cannot add a {type(other).__name__} to an operator; "
-                "use qt.operators.identity or qt.operators.diagonal to make one of it"
-            )
-        return self._like(
-            round_sum(
-                [self._chain().cores, other._cores_like(self, truncation.for_operands())],
-                truncation,
-            )
-        )
+    def _combined(
+        self, weights: Sequence[Any], terms: Sequence[Any], truncation: Truncation
+    ) -> QTTOperator:
+        """Σ weight · term, on the sites of this operator."""
+        for other in terms:
+            if not isinstance(other, QTTOperator):
+                raise QTTError(
+                    f"cannot add a {type(other).__name__} to an operator; "
+                    "use qt.operators.identity or qt.operators.diagonal to make one of it"
+                )
+        chains = [op._cores_like(self, truncation.for_operands()) for op in terms]
+        return self._like(round_weighted(weights, chains, truncation))
 
     def __matmul__(self, other: Any) -> Any:
         if not isinstance(other, GridFunction | QTTOperator):
             return super().__matmul__(other)
-        from qttnet.trains.linear import apply
+        return algebra_of(other).apply(self, other, self._result_axes(other), Options(FLOATING))
 
-        return apply(self, other)
+    def _result_axes(self, f: Any) -> list[Axis]:
+        """The axes of this operator applied to f. Those that it lacks are left alone."""
+        rows, columns = self._layout, self._input_layout
+        if isinstance(f, QTTOperator):
+            return list(rows.axes)
+        layout = require_function("f", f).layout
+        for axis in columns.axes:
+            if axis.name not in layout:
+                raise QTTError(
+                    f"op acts on {columns!r}, but f has no axis {axis.name!r}: it is on {layout!r}"
+                )
+            require_same_grid(axis, layout[axis.name])
+        if sorted(rows.names) == sorted(columns.names):
+            return [rows[axis.name] if axis.name in columns else axis for axis in layout.axes]
+        return list(checked_axes([*rows.axes, *(a for a in layout.axes if a.name not in columns)]))
 
     def __add__(self, other: Any) -> QTTOperator:
-        return self._plus(other, FLOATING)
+        return self._combined([1, 1], [self, other], FLOATING)
 
     def __sub__(self, other: Any) -> QTTOperator:
         return self + -other

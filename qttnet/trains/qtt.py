@@ -4,26 +4,33 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import quimb.tensor as qtn
 
+from qttnet.functions import network
+from qttnet.functions.algebra import network_algebra
+from qttnet.functions.function import (
+    GridFunction,
+    Operand,
+    checked_scalar,
+    is_scalar,
+    require_function,
+)
+from qttnet.functions.inherited import QuimbNetwork, guard_inherited
+from qttnet.functions.quimb_classes import MatrixProductState
 from qttnet.grids.axis import Axis
 from qttnet.grids.grid import Grid
-from qttnet.grids.layout import Layout, as_layout
+from qttnet.grids.layout import Layout
 from qttnet.kernels import cores as exact
 from qttnet.kernels.chain import Chain
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Array, Cores
 from qttnet.kernels.linalg.truncation import FLOATING, Truncation
 from qttnet.kernels.rounding.chains import round_cores
-from qttnet.kernels.rounding.rearrange import rearrange
 from qttnet.support.errors import QTTError
 from qttnet.support.notebook import html_table
-from qttnet.trains import network
-from qttnet.trains.function import GridFunction, checked_scalar, is_scalar
-from qttnet.trains.inherited import QuimbNetwork, guard_inherited
 
 
 def digit_values(layout: Grid, indices: Mapping[str, int | None]) -> dict[Any, int | None]:
@@ -39,7 +46,7 @@ _layout_of = lru_cache(maxsize=256)(Layout)
 
 
 @guard_inherited
-class QTT(QuimbNetwork, GridFunction, qtn.MatrixProductState):
+class QTT(QuimbNetwork, GridFunction, MatrixProductState):
     """A function on a grid, stored as a matrix product state over the bits of its indices.
 
     Build one with `from_array`, `from_function` or `from_mps`. ``+ - * /`` act point by point,
@@ -47,8 +54,8 @@ class QTT(QuimbNetwork, GridFunction, qtn.MatrixProductState):
     quimb's methods work as on any MPS; one that breaks the layout returns a plain quimb object.
     """
 
-    _EXTRA_PROPS = (*qtn.MatrixProductState._EXTRA_PROPS, "_layout")
-    _plain_class = qtn.MatrixProductState
+    _EXTRA_PROPS = (*MatrixProductState._EXTRA_PROPS, "_layout")
+    _plain_class = MatrixProductState
     _layout: Layout
 
     def __init__(self, source: QTT, *, virtual: bool = False, **_: Any) -> None:
@@ -108,9 +115,12 @@ class QTT(QuimbNetwork, GridFunction, qtn.MatrixProductState):
             else values.reshape(self._layout.shape)
         )
 
-    def rename(self, names: Mapping[str, str]) -> QTT:
-        """The same function with axes renamed, as in ``{"nu": "s"}``."""
-        return QTT._of(self._cores(), self._layout.rename(names))
+    def cores(self) -> list[Array]:
+        """Copies of the tensors, each of shape (left, site, right), for `from_cores`."""
+        return [core * 1 for core in self._cores()]
+
+    def _on(self, layout: Layout) -> Any:
+        return QTT._of(self._cores(), layout)
 
     def relayout(
         self,
@@ -121,16 +131,8 @@ class QTT(QuimbNetwork, GridFunction, qtn.MatrixProductState):
         max_bond: int | None = None,
     ) -> QTT:
         """The same function in another layout of the same axes. A tree gives a `QTTree`."""
-        if lookup := getattr(layout, "_implementation", None):
-            return lookup("from_chain")(self, layout, cutoff=cutoff, tol=tol, max_bond=max_bond)
-        layout, truncation = as_layout(layout), Truncation.of(cutoff, tol, max_bond)
-        layout._require_axes(self._layout.axes)
-        cores = rearrange(self._chain(), layout.sites, truncation).cores
-        return QTT._of(
-            cores
-            if truncation.is_lossless
-            else round_cores(cores, truncation.tighter(1.3) if tol else truncation),
-            layout,
+        return network_algebra(layout).from_chain(
+            self, layout, Truncation.of(cutoff, tol, max_bond)
         )
 
     def flip(self, inplace: bool = False) -> QTT:
@@ -169,10 +171,10 @@ class QTT(QuimbNetwork, GridFunction, qtn.MatrixProductState):
         )
 
     # quimb's algorithms rely on these two changing the object itself.
-    def __imul__(self, other: Any) -> Any:
+    def __imul__(self, other: Operand) -> Self:
         return self.multiply_(checked_scalar("b", other)) if is_scalar(other) else self * other
 
-    def __itruediv__(self, other: Any) -> Any:
+    def __itruediv__(self, other: Operand) -> Self:
         return self.multiply_(1 / other) if is_scalar(other) and other != 0 else self / other
 
     def __repr__(self) -> str:
@@ -193,7 +195,5 @@ class QTT(QuimbNetwork, GridFunction, qtn.MatrixProductState):
 def require_train(name: str, value: Any) -> QTT:
     if isinstance(value, QTT):
         return value
-    advice = "qt.from_mps" if isinstance(value, qtn.TensorNetwork) else "qt.from_array"
-    if isinstance(value, GridFunction):
-        advice = "its merge()" if hasattr(value, "merge") else "its to_chain()"
+    advice = "its merge()" if hasattr(require_function(name, value), "merge") else "its to_chain()"
     raise QTTError(f"{name} is a {type(value).__name__}, but must be a qt.QTT; see {advice}")

@@ -9,7 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from qttnet.grids.axis import Axis
+from qttnet.functions.callbacks import Checked, OnIndices, checked_pivots, warn_of_swapped_names
+from qttnet.functions.function import checked_scalar, is_scalar, operand_names
+from qttnet.functions.options import Options
 from qttnet.grids.grid import Grid
 from qttnet.grids.layout import Layout, as_layout
 from qttnet.kernels import cores as exact
@@ -24,14 +26,11 @@ from qttnet.kernels.rounding import chains as rounding
 from qttnet.kernels.sampling import problems
 from qttnet.kernels.sampling.learner import Interpolant, Learner
 from qttnet.kernels.sampling.problems import Start
-from qttnet.support.errors import QTTError, check_integer, warn_accuracy
+from qttnet.support.errors import QTTError, warn_accuracy
 from qttnet.trains.arithmetic import summit
-from qttnet.trains.callbacks import Checked, OnIndices, checked_pivots, warn_of_swapped_names
 from qttnet.trains.constructors import constant
-from qttnet.trains.function import checked_scalar, is_scalar
-from qttnet.trains.matching import broadcast, joint_layout
+from qttnet.trains.matching import broadcast, guesses_on, joint_layout
 from qttnet.trains.qtt import QTT, require_train
-from qttnet.trains.verbs import verb
 
 DEFAULT_TOL = 1e-8
 
@@ -45,9 +44,11 @@ def sampling_truncation(
     return truncation
 
 
-def start_from(pivots: Any, layout: Grid, seed: int, **known: Any) -> Start:
-    rng = np.random.default_rng(check_integer("seed", seed, 0))
-    return Start(checked_pivots(pivots, layout), rng, **known)
+def start_from(layout: Grid, options: Options, guesses: Sequence[Cores] = ()) -> Start:
+    seeds, rng = checked_pivots(options.pivots, layout), np.random.default_rng(options.seed)
+    if options.thorough:
+        return Start(seeds, rng, guesses)
+    return Start(seeds, rng, guesses, mean=math.inf, smooth=True)
 
 
 def report_shortfall(found: Interpolant, tol: float, truncation: Truncation) -> None:
@@ -106,7 +107,7 @@ def learn(
     norm: Callable[[Cores], float] = rounding.norm,
 ) -> Interpolant:
     """Interpolate, truncate, and warn of a shortfall. Trees bring their own rounding and norm."""
-    cap = truncation.overshot().max_bond or DEFAULT_CAP
+    cap = truncation.overshot(bool(truncation.promised)).max_bond or DEFAULT_CAP
     found, tol = _converge(learner, truncation, cap, norm, False)
     if truncation.tol is None:
         report_shortfall(found, tol, truncation)
@@ -145,52 +146,9 @@ def callback_learner(fn: Callable[..., Any], layout: Grid, start: Start) -> Lear
     return learner
 
 
-@verb
-def from_function(
-    fn: Callable[..., Any],
-    layout: Layout | Axis,
-    *,
-    tol: float | None = None,
-    cutoff: float | None = None,
-    max_bond: int | None = None,
-    pivots: Any = None,
-    seed: int = 0,
-) -> QTT:
-    """Learn a function from a few of its values, by tensor cross interpolation.
-
-    The result's ``error_estimate`` is the largest relative error found on points that it was
-    not fitted to. It is an estimate: sampling can miss a feature that leaves no trace elsewhere.
-
-    Parameters
-    ----------
-    fn
-        Takes one array of coordinates per axis, and returns an array of the same length.
-        A function that takes only numbers works too, more slowly.
-    layout
-        A `Layout`, a lone `Axis`, or a `TreeLayout` for a `QTTree`.
-    tol, cutoff, max_bond
-        As in `compress`, except that the default is ``tol=1e-8``, and that ``tol`` also bounds
-        the summed error relative to Σ|f|. Without ``max_bond``, the work stops at bond 500 with
-        an `AccuracyWarning`.
-    pivots
-        Index tuples at which the result must be right. List narrow peaks and ridges here.
-    seed
-        For the search for badly fitted points.
-
-    Examples
-    --------
-    >>> f = qt.from_function(lambda x: np.sin(2 * np.pi * x), qt.Axis.interval("x", bits=40))
-    >>> f.max_bond(), round(float(f(x=0.25)), 6)
-    (2, 1.0)
-    """
-    layout, truncation = as_layout(layout), sampling_truncation(cutoff, tol, max_bond)
-    return interpolate(
-        callback_learner(fn, layout, start_from(pivots, layout, seed)), layout, truncation
-    )
-
-
-def operand_names(count: int) -> list[str]:
-    return [f"operand {n + 1}" for n in range(count)]
+def from_function(fn: Callable[..., Any], layout: Any, options: Options) -> QTT:
+    start = start_from(layout := as_layout(layout), options, guesses_on(layout, options))
+    return interpolate(callback_learner(fn, layout, start), layout, options.truncation)
 
 
 def on_joint_layout(trains: Sequence[QTT]) -> tuple[Layout, list[Cores]]:
@@ -226,28 +184,12 @@ def inherited_error(fn: Callable[..., Any], operands: Sequence[Any], learner: Le
     return float(total / search.peak)
 
 
-@verb
-def map(
-    fn: Callable[..., Any],
-    *trains: QTT,
-    tol: float | None = None,
-    cutoff: float | None = None,
-    max_bond: int | None = None,
-    pivots: Any = None,
-    seed: int = 0,
-) -> QTT:
-    """``fn(a, b, …)`` point by point, for trains whose axes match and broadcast by name.
-
-    This is `from_function` started from the operands' own pivots, so their narrow peaks are kept.
-    ``error_estimate`` includes what the operands' own estimates can do to the result.
-    """
-    if not trains:
-        raise QTTError("map needs at least one train after fn")
-    truncation = sampling_truncation(cutoff, tol, max_bond)
-    layout, operands = on_joint_layout(trains)
-    learner = map_learner(fn, operands, layout, start_from(pivots, layout, seed))
-    f = interpolate(learner, layout, truncation)
-    f.error_estimate += inherited_error(fn, trains, learner)  # type: ignore[operator]
+def map(fn: Callable[..., Any], operands: Sequence[Any], options: Options) -> QTT:
+    layout, chains = on_joint_layout(operands)
+    start = start_from(layout, options, guesses_on(layout, options))
+    learner = map_learner(fn, chains, layout, start)
+    f = interpolate(learner, layout, options.truncation)
+    f.error_estimate += inherited_error(fn, operands, learner)  # type: ignore[operator]
     return f
 
 
@@ -282,9 +224,7 @@ def divided(a: Cores, b: Cores, layout: Grid, name_point: Callable[[np.ndarray],
     return fit.pieces
 
 
-@verb
 def quotient(a: Any, b: Any) -> Any:
-    """a / b, which loses digits as floating point does."""
     a = constant(checked_scalar("numerator", a), b.layout) if is_scalar(a) else a
     layout, operands = on_joint_layout([a, b])
     result = QTT._of(divided(operands[0], operands[1], layout, layout._point_text), layout)

@@ -10,17 +10,18 @@ from typing import Any
 
 import numpy as np
 
+from qttnet.functions.algebra import algebra_of, network_algebra
+from qttnet.functions.function import Function, require_function
+from qttnet.functions.options import Options
 from qttnet.grids.axis import Axis
 from qttnet.grids.layout import Layout, as_layout
 from qttnet.kernels.chain import Chain
 from qttnet.kernels.linalg.truncation import Truncation
-from qttnet.kernels.products.contraction import Settings
 from qttnet.support.errors import QTTError, check_choice, check_integer
 from qttnet.trains.arithmetic import relaid
 from qttnet.trains.linear import apply_chain
 from qttnet.trains.operator import QTTOperator, labelled_sites
 from qttnet.trains.qtt import QTT, require_train
-from qttnet.trains.verbs import verb
 from qttnet.transforms.adder import Equation, adder
 from qttnet.transforms.fourier import exact_number
 
@@ -144,8 +145,27 @@ def too_many_carries(layout: Layout) -> QTTError:
     )
 
 
-def change_indices(f: QTT, rows: list[Row], layout: Layout, truncation: Truncation) -> QTT:
+def change_indices(f: Any, rows: list[Row], layout: Any, truncation: Truncation) -> Any:
     """g on ``layout``. An axis of f without a row keeps its index."""
+    if layout != f.layout:
+        return algebra_of(f).along(
+            f, f.layout.names, lambda g, allowed: _on_a_chain(g, rows, layout, allowed), truncation
+        )
+    names = list(dict.fromkeys(x for row in rows for x in (row.axis.name, *row.coefficients)))
+
+    def in_place(g: Any, allowed: Truncation) -> Any:
+        if isinstance(g, QTT) or any(set(row.coefficients) != {row.axis.name} for row in rows):
+            return _on_a_chain(require_train("f", g), rows, g.layout, allowed)
+        inner = Options(allowed.widened(None).tighter(10 * len(rows)))
+        for row in rows:
+            op, names = adder_along_axis(row), [row.axis.name]
+            g = network_algebra(g.layout).apply_chain(op, names, g, g.layout.axes, inner)
+        return algebra_of(g).combine([1], [g], Options(allowed.tighter(1.15)))
+
+    return algebra_of(f).along(f, names, in_place, truncation)
+
+
+def _on_a_chain(f: QTT, rows: list[Row], layout: Layout, truncation: Truncation) -> QTT:
     named = {row.axis.name for row in rows}
     rows = rows + [
         Row(a, {a.name: Fraction(1)}, Fraction(0), "open")
@@ -168,7 +188,7 @@ def change_indices(f: QTT, rows: list[Row], layout: Layout, truncation: Truncati
     inner = truncation if op else truncation.widened(2).tighter(3)
     if not (op := op or _adder(rows, source, result, _sites_by_size(source, result), MAX_STATES)):
         raise too_many_carries(source)
-    g = apply_chain(op, list(source.names), f, list(layout.axes), Settings(inner))
+    g = apply_chain(op, list(source.names), f, list(layout.axes), Options(inner))
     return relaid(g, layout, truncation, rounded=inner is truncation)
 
 
@@ -183,9 +203,8 @@ def affine_operator(
     return QTTOperator._of(op.cores, layout, layout)
 
 
-@verb
 def affine(
-    f: QTT,
+    f: Function,
     matrix: Any,
     offset: Any = None,
     boundary: Boundary = "periodic",
@@ -194,7 +213,7 @@ def affine(
     cutoff: float | None = None,
     tol: float | None = None,
     max_bond: int | None = None,
-) -> QTT:
+) -> Function:
     """g[i] = f[matrix · i + offset] on grid indices, and 0 where that is not whole.
 
     Parameters
@@ -207,7 +226,7 @@ def affine(
     layout
         The result's, if it is not f's. The matrix has one column per axis of it.
     """
-    source = require_train("f", f).layout
+    source = require_function("f", f).layout
     truncation = Truncation.of(cutoff, tol, max_bond)
     result = source if layout is None else as_layout(layout)
     return change_indices(f, _rows(source, result, matrix, offset, boundary), result, truncation)
@@ -228,16 +247,15 @@ def shift_rows(layout: Any, shifts: Mapping[str, int], boundary: Boundary) -> li
     ]
 
 
-@verb
 def shift(
-    f: QTT,
+    f: Function,
     shifts: Mapping[str, int],
     boundary: Boundary = "periodic",
     *,
     cutoff: float | None = None,
     tol: float | None = None,
     max_bond: int | None = None,
-) -> QTT:
+) -> Function:
     """g[i] = f[i + s] along each axis of ``shifts``, with `affine`'s boundaries.
 
     Examples
@@ -246,26 +264,25 @@ def shift(
     >>> qt.shift(f, {"r": 1}, boundary="antiperiodic").to_array().round(9)
     array([ 2.,  3.,  4., -1.])
     """
-    rows = shift_rows(require_train("f", f).layout, shifts, boundary)
+    rows = shift_rows(require_function("f", f).layout, shifts, boundary)
     return change_indices(f, rows, f.layout, Truncation.of(cutoff, tol, max_bond))
 
 
-@verb
 def reverse(
-    f: QTT,
+    f: Function,
     name: str,
     boundary: str = "periodic",
     *,
     cutoff: float | None = None,
     tol: float | None = None,
     max_bond: int | None = None,
-) -> QTT:
+) -> Function:
     """f(start + stop − x), such as G(β − τ) or ε(−k); on a Matsubara axis, f(−ν).
 
     Except for fermionic frequencies, the first point maps to one step past the grid, where
     ``boundary`` decides.
     """
-    axis = require_train("f", f).layout[name]
+    axis = require_function("f", f).layout[name]
     symmetric = axis.kind == "matsubara" and axis.statistics == "fermion"
     row = Row(
         axis,

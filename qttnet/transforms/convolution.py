@@ -14,7 +14,6 @@ from qttnet.trains.arithmetic import relaid
 from qttnet.trains.linear import on_backend_of
 from qttnet.trains.matching import joint_layout, places_of
 from qttnet.trains.qtt import QTT, require_train
-from qttnet.trains.verbs import verb
 from qttnet.transforms.adder import Equation, adder
 from qttnet.transforms.affine import MAX_STATES, too_many_carries
 
@@ -44,7 +43,6 @@ def _sum_of_indices(b: QTT, names: Sequence[str]) -> Chain:
     return found
 
 
-@verb
 def convolve(
     a: QTT,
     b: QTT,

@@ -8,18 +8,16 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Any
 
+from qttnet.functions.algebra import algebra_of, network_algebra
+from qttnet.functions.function import Function, require_function
+from qttnet.functions.options import Options
 from qttnet.grids.axis import Axis
 from qttnet.grids.grid import checked_axes
-from qttnet.grids.layout import Layout
+from qttnet.grids.layout import Layout, lone_axis
 from qttnet.kernels.chain import Chain
 from qttnet.kernels.linalg.truncation import DEFAULT_CUTOFF, FLOATING, Truncation
-from qttnet.kernels.products.contraction import Settings
 from qttnet.support.errors import QTTError, check_choice, check_real
-from qttnet.trains.constructors import lone_axis
-from qttnet.trains.linear import apply_chain
 from qttnet.trains.operator import QTTOperator
-from qttnet.trains.qtt import QTT, require_train
-from qttnet.trains.verbs import verb
 from qttnet.transforms.fourier_cores import CONSTRUCTIONS, fourier_cores
 
 _NORM_POWERS = {"sum": 0.0, "ortho": 0.5, "mean": 1.0}
@@ -81,10 +79,11 @@ class AxisTransform:
             [cores[0] * self.factor, *cores[1:]], sites, {x: 2 for site in sites for x in site}
         )
 
-    def __call__(self, f: QTT, truncation: Truncation) -> QTT:
+    def __call__(self, f: Any, truncation: Truncation) -> Any:
         axes = [self.target if axis.name == self.source.name else axis for axis in f.layout.axes]
-        settings = Settings(replace(truncation, spectral=self.source.size))
-        return apply_chain(self.chain(truncation), [self.source.name], f, axes, settings)
+        options = Options(replace(truncation, spectral=self.source.size))
+        op = self.chain(truncation)
+        return network_algebra(f.layout).apply_chain(op, [self.source.name], f, axes, options)
 
 
 def renaming(layout: Any, names: Any) -> dict[Axis, Any]:
@@ -100,6 +99,11 @@ def renaming(layout: Any, names: Any) -> dict[Axis, Any]:
 
 def run_transforms(f: Any, steps: Sequence[Any], truncation: Truncation) -> Any:
     """Apply one transform after another. Each has a ``source`` and a ``target`` axis."""
+    names = [step.source.name for step in steps]
+    return algebra_of(f).along(f, names, lambda g, allowed: _in_turn(g, steps, allowed), truncation)
+
+
+def _in_turn(f: Any, steps: Sequence[Any], truncation: Truncation) -> Any:
     # With names that are swapped, a new name would meet an old one on the way.
     taken = {step.target.name for step in steps if step.target.name != step.source.name} & set(
         f.layout.names
@@ -166,9 +170,8 @@ def fourier_steps(
     return steps
 
 
-@verb
 def fourier(
-    f: QTT,
+    f: Function,
     names: Mapping[str, str | Axis] | str,
     sign: int = 1,
     norm: str = "sum",
@@ -177,7 +180,7 @@ def fourier(
     cutoff: float | None = None,
     tol: float | None = None,
     max_bond: int | None = None,
-) -> QTT:
+) -> Function:
     """g[k] = Σ_r exp(sign 2πi k r / N) f[r] on grid indices, along one or more axes.
 
     The new axis has its bits in reverse order along the chain; its layout keeps track of that.
@@ -203,5 +206,5 @@ def fourier(
     """
     truncation = Truncation.of(cutoff, tol, max_bond)
     return run_transforms(
-        f, fourier_steps(require_train("f", f).layout, names, sign, norm, origins), truncation
+        f, fourier_steps(require_function("f", f).layout, names, sign, norm, origins), truncation
     )

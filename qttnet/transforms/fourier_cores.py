@@ -13,16 +13,12 @@ from functools import lru_cache
 import numpy as np
 from scipy.interpolate import BarycentricInterpolator
 
+from qttnet.grids.phases import phase
 from qttnet.kernels.linalg.backend import Cores
 from qttnet.kernels.linalg.truncation import Truncation
 from qttnet.kernels.rounding.chains import round_cores
 
 _NODES = 26
-
-
-def phase(turns: Fraction) -> complex:
-    """exp(2πi turns), with whole turns taken off exactly."""
-    return complex(np.exp(2j * np.pi * float(turns - round(turns))))
 
 
 def _rounded(cores: Cores, cutoff: float) -> Cores:

@@ -11,17 +11,16 @@ from typing import Any
 
 import numpy as np
 
+from qttnet.functions.algebra import added, multiplied
+from qttnet.functions.function import Function, checked_scalar, is_scalar, require_function
 from qttnet.grids.axis import Axis
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.truncation import FLOATING, Truncation
 from qttnet.support.errors import QTTError, check_choice
-from qttnet.trains.arithmetic import added, divide, multiplied
-from qttnet.trains.constructors import coordinate, spike
-from qttnet.trains.function import checked_scalar, is_scalar
-from qttnet.trains.qtt import QTT, require_train
-from qttnet.trains.sampling import from_function
-from qttnet.trains.verbs import verb
+from qttnet.trains.constructors import coordinate, delta
+from qttnet.trains.qtt import QTT
 from qttnet.transforms.fourier import AxisTransform, renaming, run_transforms
+from qttnet.verbs.sampling import from_function
 
 _HALF_HAT_SERIES = [1 / math.factorial(k + 2) for k in range(30)]
 
@@ -48,8 +47,8 @@ def _half_hat(nu: Axis) -> tuple[QTT, QTT]:
 def inverse_frequency(nu: Axis) -> QTT:
     """1/(iν), and 0 at ν = 0."""
     if nu.statistics == "fermion":
-        return divide(-1j, coordinate(nu))
-    zero = spike(nu, nu.size // 2)
+        return -1j / coordinate(nu)
+    zero = delta(nu, nu.size // 2)
     return (1 - zero) / (coordinate(nu) + zero) * -1j
 
 
@@ -81,7 +80,7 @@ class _ToFrequency:
             return plain_sum(g, truncation)
         # The interpolant is a sum of hat functions, less half a hat at 0, plus half a hat at β.
         # G(β) is not on the grid, so the last segment continues the one before it.
-        inner = truncation.widened(2).tighter(5)
+        inner = truncation.before_a_sum()
         first, before_last, last = (
             g.slice(**{tau.name: i}) for i in (0, tau.size - 2, tau.size - 1)
         )
@@ -111,29 +110,28 @@ class _ToTime:
         finest = _lossless(truncation)
         regular = added(g, multiplied(-self.tail, _like(inverse_frequency(nu), g), finest), finest)
         image = -0.5 if tau.statistics == "fermion" else _like(_sawtooth(tau), g)
-        in_time = plain_sum(regular, truncation.widened(2).tighter(3))
+        in_time = plain_sum(regular, truncation.before_a_sum())
         return added(in_time, multiplied(self.tail, image, finest), truncation)
 
 
-def _paired_axes(g: QTT, names: Any, kind: str, conjugate: Any) -> list[tuple[Axis, Axis]]:
+def _paired_axes(g: Any, names: Any, kind: str, conjugate: Any) -> list[tuple[Axis, Axis]]:
     pairs = []
-    for axis, name in renaming(require_train("g", g).layout, names).items():
+    for axis, name in renaming(require_function("g", g).layout, names).items():
         if axis.kind != kind:
             raise QTTError(f"{axis!r} is of the wrong kind; this transform needs an Axis.{kind}")
         pairs.append((axis, conjugate(name, axis.bits, axis.beta, axis.statistics)))
     return pairs
 
 
-@verb
 def to_matsubara(
-    g: QTT,
+    g: Function,
     names: Mapping[str, str],
     rule: str = "sum",
     *,
     cutoff: float | None = None,
     tol: float | None = None,
     max_bond: int | None = None,
-) -> QTT:
+) -> Function:
     """G(iν) = ∫₀^β exp(iντ) G(τ) dτ, as in ``to_matsubara(g, {"tau": "nu"})``.
 
     ``rule="sum"`` is the plain sum over the grid, with an error of first order in the step.
@@ -148,16 +146,15 @@ def to_matsubara(
     return run_transforms(g, steps, Truncation.of(cutoff, tol, max_bond))
 
 
-@verb
 def to_imaginary_time(
-    g: QTT,
+    g: Function,
     names: Mapping[str, str],
     tail: complex | QTT = 0.0,
     *,
     cutoff: float | None = None,
     tol: float | None = None,
     max_bond: int | None = None,
-) -> QTT:
+) -> Function:
     """G(τ) = (1/β) Σ_ν exp(−iντ) G(iν): the inverse of `to_matsubara`'s plain sum.
 
     ``tail`` is the c in G(iν) → c/(iν): a number, or a train on the other axes. That part is
@@ -168,6 +165,8 @@ def to_imaginary_time(
         tail = checked_scalar("tail", tail)
     elif not set(tail.layout.names) <= set(g.layout.names) - {pairs[0][0].name}:
         raise QTTError(f"tail has the axes {tail.layout.names}, but may have only g's other axes")
+    elif hasattr(g, "patches"):
+        raise QTTError("a patched function takes only a number as its tail; use merge() first")
     if len(pairs) > 1 and (isinstance(tail, QTT) or tail != 0):
         raise QTTError("tail belongs to one frequency; transform the axes one at a time")
     return run_transforms(

@@ -2,23 +2,23 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from qttnet.functions.algebra import added, algebra_of, network_algebra
+from qttnet.functions.function import Function, require_function
+from qttnet.functions.options import Options
 from qttnet.grids.axis import Axis
 from qttnet.grids.grid import require_same_grid
 from qttnet.grids.layout import Layout, as_layout
 from qttnet.kernels.chain import Chain
 from qttnet.kernels.linalg.backend import Cores
 from qttnet.kernels.linalg.truncation import FLOATING, Truncation
-from qttnet.kernels.products.contraction import Settings
 from qttnet.support.errors import QTTError, check_real
-from qttnet.trains.arithmetic import added
-from qttnet.trains.linear import apply_chain
 from qttnet.trains.matching import broadcast
-from qttnet.trains.qtt import QTT, require_train
-from qttnet.trains.verbs import verb
+from qttnet.trains.qtt import QTT
 
 
 def _comparison(axis: Axis, at_zero: float) -> Cores:
@@ -59,37 +59,41 @@ def running_sum_operator(axis: Axis, at_zero: float) -> Chain:
     )
 
 
-def _running_sum(f: QTT, axis: Axis, at_zero: float, truncation: Truncation) -> QTT:
+def _running_sum(f: Any, truncation: Truncation, axis: Axis, at_zero: float) -> Any:
     op = running_sum_operator(axis, at_zero)
-    return apply_chain(op, [axis.name], f, list(f.layout.axes), Settings(truncation))
+    return network_algebra(f.layout).apply_chain(
+        op, [axis.name], f, f.layout.axes, Options(truncation)
+    )
 
 
-@verb
 def cumsum(
-    f: QTT,
+    f: Function,
     name: str,
     *,
     inclusive: bool = True,
     cutoff: float | None = None,
     tol: float | None = None,
     max_bond: int | None = None,
-) -> QTT:
+) -> Function:
     """g[i] = Σ f[j] over j ≤ i along one axis, or over j < i if not ``inclusive``."""
-    truncation = Truncation.of(cutoff, tol, max_bond)
-    return _running_sum(f, require_train("f", f).layout[name], float(inclusive), truncation)
+    axis = require_function("f", f).layout[name]
+    work = partial(_running_sum, axis=axis, at_zero=float(inclusive))
+    return algebra_of(f).along(f, [name], work, Truncation.of(cutoff, tol, max_bond))
 
 
-@verb
 def cumulative_integral(
-    f: QTT,
+    f: Function,
     name: str,
     *,
     cutoff: float | None = None,
     tol: float | None = None,
     max_bond: int | None = None,
-) -> QTT:
+) -> Function:
     """The integral from the start of an axis up to each point, by the trapezoid rule."""
-    axis = require_train("f", f).layout[name]
-    truncation = Truncation.of(cutoff, tol, max_bond)
-    running = _running_sum(f, axis, 0.5, truncation.widened(2).tighter(5))
-    return added(running, f.slice(**{name: 0}) * -0.5, truncation) * axis.step
+    axis = require_function("f", f).layout[name]
+
+    def trapezoids(g: Any, truncation: Truncation) -> Any:
+        running = _running_sum(g, truncation.before_a_sum(), axis, 0.5)
+        return added(running, g.slice(**{name: 0}) * -0.5, truncation) * axis.step
+
+    return algebra_of(f).along(f, [name], trapezoids, Truncation.of(cutoff, tol, max_bond))

@@ -12,7 +12,6 @@ from qttnet.grids.layout import Layout, as_layout
 from qttnet.kernels.linalg.truncation import Truncation
 from qttnet.support.errors import QTTError, check_real
 from qttnet.trains.qtt import QTT, require_train
-from qttnet.trains.verbs import verb
 from qttnet.transforms.affine import Boundary, Row, boundaries, change_indices
 
 # Coefficients by name; the constant term has the empty name.
@@ -97,7 +96,6 @@ def _row(slot: Axis, terms: Linear, layout: Layout, boundary: str) -> Row:
     return Row(slot, coefficients, offset + Fraction(round(steps), scale), boundary)
 
 
-@verb
 def substitute(
     f: QTT,
     expressions: Mapping[str, str],

@@ -13,6 +13,7 @@ from qttnet.grids.axis import Axis
 from qttnet.grids.grid import Grid, Site, checked_axes, parse_site
 from qttnet.grids.layout import Layout, as_layout
 from qttnet.support.errors import QTTError
+from qttnet.trees.proposal import proposed_graph
 
 
 def _bits_of(node: Any, attributes: Mapping[str, Any], names: Sequence[str]) -> Site:
@@ -128,15 +129,7 @@ class TreeLayout(Grid):
 
         A rough ``f`` will do. It is a heuristic: compare the stored numbers before relying on it.
         """
-        from qttnet.trees.proposal import proposed_graph
-
         return cls(proposed_graph(f, max_degree), f.layout.axes)
-
-    @staticmethod
-    def _implementation(name: str) -> Callable[..., Any]:
-        from qttnet.trees.verbs import implementation
-
-        return implementation(name)
 
     @property
     def _key(self) -> tuple[Any, ...]:
@@ -159,9 +152,8 @@ class TreeLayout(Grid):
         graph.add_edges_from(enumerate(self._parents))
         return graph
 
-    def rename(self, names: Mapping[str, str]) -> TreeLayout:
-        """The same tree with axes renamed."""
-        return TreeLayout._of(*self._renamed_parts(names), self._parents)
+    def _with_parts(self, axes: list[Axis], sites: list[Site]) -> Any:
+        return TreeLayout._of(axes, sites, self._parents)
 
     def __repr__(self) -> str:
         leaves = sum(degree <= 1 for _, degree in self.graph.degree)

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import quimb.tensor as qtn
 
+from qttnet.functions import network
+from qttnet.functions.function import GridFunction
+from qttnet.functions.inherited import QuimbNetwork, guard_inherited
+from qttnet.functions.quimb_classes import TensorNetworkGenVector
 from qttnet.grids.axis import Axis
 from qttnet.grids.layout import Layout, as_layout
 from qttnet.kernels import cores as exact
@@ -22,33 +25,26 @@ from qttnet.kernels.rounding.chains import round_cores
 from qttnet.kernels.rounding.rearrange import rearrange
 from qttnet.support.errors import QTTError
 from qttnet.support.notebook import html_table
-from qttnet.trains import network
-from qttnet.trains.function import GridFunction
-from qttnet.trains.inherited import QuimbNetwork, guard_inherited
 from qttnet.trains.qtt import QTT, digit_values, require_train
 from qttnet.trees.layout import TreeLayout
 
 
-def _for_conversion(
-    f: Any, cutoff: float | None, tol: float | None, max_bond: int | None
-) -> Truncation:
+def _for_conversion(f: Any, truncation: Truncation) -> Truncation:
     """By default the 2-norm, or the largest error on a grid whose points the norm cannot see."""
-    truncation = Truncation.of(cutoff, tol, max_bond)
     huge = truncation.is_floating and f.layout.size > 2**20
-    return replace(truncation, floating=False, tol=1e-12 if huge else tol)
+    return replace(truncation, floating=False, tol=1e-12 if huge else truncation.tol)
 
 
 @guard_inherited
-class QTTree(QuimbNetwork, GridFunction, qtn.TensorNetworkGenVector):
+class QTTree(QuimbNetwork, GridFunction, TensorNetworkGenVector):
     """A function on a `TreeLayout`, as a quimb tensor network with the tags of a `QTT`.
 
     `from_array`, `from_function` and `constant` build one when they are given a tree.
     """
 
-    _EXTRA_PROPS = (*qtn.TensorNetworkGenVector._EXTRA_PROPS, "_layout")
-    _plain_class = qtn.TensorNetworkGenVector
+    _EXTRA_PROPS = (*TensorNetworkGenVector._EXTRA_PROPS, "_layout")
+    _plain_class = TensorNetworkGenVector
     _layout: TreeLayout
-    _implementation = staticmethod(TreeLayout._implementation)
 
     def __init__(self, source: QTTree, *, virtual: bool = False, **_: Any) -> None:
         if not isinstance(source, QTTree):
@@ -99,8 +95,12 @@ class QTTree(QuimbNetwork, GridFunction, qtn.TensorNetworkGenVector):
         """The function of a train, on a tree over the same axes."""
         if not isinstance(layout, TreeLayout):
             raise QTTError(f"layout={layout!r} must be a qt.TreeLayout")
-        layout._require_axes(require_train("f", f).layout.axes)
-        truncation = _for_conversion(f, cutoff, tol, max_bond)
+        return cls._from_chain(require_train("f", f), layout, Truncation.of(cutoff, tol, max_bond))
+
+    @classmethod
+    def _from_chain(cls, f: QTT, layout: TreeLayout, truncation: Truncation) -> QTTree:
+        layout._require_axes(f.layout.axes)
+        truncation = _for_conversion(f, truncation)
         chain = rearrange(f._chain(), list(filter(None, layout.sites)), truncation.tighter(3))
         dims = [dim if site else 0 for site, dim in zip(layout.sites, layout.dims)]
         return cls._of(
@@ -116,7 +116,7 @@ class QTTree(QuimbNetwork, GridFunction, qtn.TensorNetworkGenVector):
         max_bond: int | None = None,
     ) -> QTT:
         """The same function as a train: on ``layout``, or else branch after branch."""
-        own, truncation = self._layout, _for_conversion(self, cutoff, tol, max_bond)
+        own, truncation = self._layout, _for_conversion(self, Truncation.of(cutoff, tol, max_bond))
         layout = Layout(own.axes, filter(None, own.sites)) if layout is None else as_layout(layout)
         layout._require_axes(own.axes)
         chain = Chain(
@@ -190,9 +190,15 @@ class QTTree(QuimbNetwork, GridFunction, qtn.TensorNetworkGenVector):
             * 1
         )
 
-    def rename(self, names: Mapping[str, str]) -> QTTree:
-        """The same function with axes renamed."""
-        return QTTree._of(self._cores(), self._layout.rename(names))
+    def cores(self) -> list[Array]:
+        """Copies of the tensors, each of shape (children …, site, parent), for `from_cores`.
+
+        The nodes are those of ``layout.graph``, and a node's children are its lower neighbours.
+        """
+        return [core * 1 for core in self._cores()]
+
+    def _on(self, layout: TreeLayout) -> Any:
+        return QTTree._of(self._cores(), layout)
 
     def _evaluate(self, points: np.ndarray) -> Array:
         return tree.evaluate(self._cores(), self._layout._children, self._layout._encode(points))

@@ -123,7 +123,7 @@ def test_bad_input(rng):
             ),
             "noise",
         ),
-        (lambda: qt.affine(p, [[1]]), "merge"),
+        (lambda: qt.solve(qt.operators.identity(X), p), "merge"),
     ]:
         with pytest.raises(qt.QTTError, match=cause):
             call()

@@ -16,7 +16,7 @@ from references import (
 )
 
 import qttnet as qt
-from qttnet.trains import dense
+from qttnet.functions import arrays
 
 X, Y, ORBITAL = qt.Axis.interval("x", 4), qt.Axis.interval("y", 2), qt.Axis.discrete("o", 3)
 PLANE = qt.Layout.interleaved(qt.Axis.interval("x", 10), qt.Axis.interval("y", 10))
@@ -98,7 +98,7 @@ def test_memory_maps_and_datasets(tmp_path, monkeypatch):
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file["a"] = array
         assert error(qt.from_array(file["a"], PLANE, cutoff=1e-14), array) < 1e-6
-        monkeypatch.setattr(dense, "available_bytes", lambda: 0)
+        monkeypatch.setattr(arrays, "available_bytes", lambda: 0)
         assert error(qt.from_array(file["a"], PLANE, cutoff=1e-14), array) < 1e-6
 
 

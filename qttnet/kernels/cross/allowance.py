@@ -111,7 +111,7 @@ class Largest:
         return float(errors.max()) / (self.peak or 1.0)
 
     def note_cap(self, error: float) -> None:
-        self.cap_error = max(self.cap_error, error)
+        self.cap_error = max(self.cap_error, min(error, self.peak / _CAP_COST))
 
     @property
     def inevitable(self) -> float:

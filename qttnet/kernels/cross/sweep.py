@@ -221,7 +221,8 @@ class Cross:
             kept[step.target] = [state[:, :rank] for state in inside]
             if self.thrifty and topology.is_path:
                 self._tried[step.target] = choose.picks_of(tried, shape)
-                self._inside[step.target] = kept[step.sources[0]] = near = inside = None
+                self._inside[step.target] = kept[step.sources[0]] = None
+                del near, inside
         if not isinstance(allowed, float):
             fit.pieces = tamed(fit.pieces, path(len(fit.pieces)) if topology.is_path else topology)
         fit.cores, fit.pieces = backend.common_type(fit.cores), backend.common_type(fit.pieces)

@@ -7,14 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from qttnet.support.errors import QTTError, check_integer, check_real, warn_accuracy
+from qttnet.support.errors import check_accuracy, warn_accuracy
 
 DEFAULT_CUTOFF = 1e-24
 DEFAULT_CAP = 500
 SMALLEST_TOL = 1e-14
 # Per bond, and relative to each value. Sums of such errors stay well below the tolerance.
 _OPERAND_SHARE = 1e-3
+# Up to four terms and their sum each get this fraction of the error.
+_TERM_OF_A_SUM = 5
 _CHEAP_BOND = 160
+# What tol=0 aims at.
+_BEYOND_ANY_CAP = 1e-12
 
 
 @dataclass(frozen=True)
@@ -39,18 +43,14 @@ class Truncation:
 
     @classmethod
     def of(cls, cutoff: float | None, tol: float | None, max_bond: int | None) -> Truncation:
-        if cutoff is not None and tol is not None:
-            raise QTTError(f"give cutoff={cutoff!r} or tol={tol!r}, not both")
-        if max_bond is not None:
-            max_bond = check_integer("max_bond", max_bond, 1)
+        check_accuracy(cutoff, tol, max_bond)
+        max_bond = None if max_bond is None else int(max_bond)
         if tol is not None:
-            if not 0 < check_real("tol", tol) < 1:
-                raise QTTError(f"tol={tol!r} must lie between 0 and 1, such as 1e-8")
-            return cls(tol=float(tol), max_bond=max_bond, promised=float(tol))
+            return cls(
+                tol=float(tol) or _BEYOND_ANY_CAP, max_bond=max_bond, promised=float(tol) or None
+            )
         if cutoff is None:
             return cls(max_bond=max_bond, floating=True)
-        if not 0 <= check_real("cutoff", cutoff) < 1:
-            raise QTTError(f"cutoff={cutoff!r} must be at least 0 and below 1, such as 1e-10")
         return cls(float(cutoff), max_bond=max_bond, promised=float(cutoff))
 
     @property
@@ -93,13 +93,21 @@ class Truncation:
             return replace(FLOATING, precision=self.tol * _OPERAND_SHARE)
         return self.widened(None).tighter(10)
 
+    def before_a_sum(self) -> Truncation:
+        """For one of a few terms that do not cancel, and whose sum is truncated again."""
+        return self.widened(2).tighter(_TERM_OF_A_SUM)
+
+    def before_cancellation(self) -> Truncation:
+        """For the terms of a sum, whose own accuracy says nothing about that of the result."""
+        return FLOATING if self.tol else self.widened(None).tighter(1e14)
+
     def widened(self, factor: float | None) -> Truncation:
         """With the cap raised by a factor, or with None lifted."""
         if factor is None or self.max_bond is None:
             return replace(self, max_bond=None)
         return replace(self, max_bond=int(factor * self.max_bond) + 1)
 
-    def overshot(self) -> Truncation:
+    def overshot(self, at_any_cost: bool = False) -> Truncation:
         """For a cross, which magnifies what a cap cuts off. Rounding back to the cap does not.
 
         That gains a factor of two or three, so a dear cross only does it to keep a promise.
@@ -107,7 +115,7 @@ class Truncation:
         if (cap := self.max_bond) is None:
             return self
         wider = cap * 3 // 2 + 10
-        if self.tol and not self.promised:
+        if self.tol and not at_any_cost:
             wider = max(cap, min(wider, _CHEAP_BOND))
         return replace(self, max_bond=wider)
 
@@ -137,3 +145,5 @@ class Truncation:
 FLOATING = Truncation(floating=True)
 # The same for steps that only the 2-norm will judge.
 FINEST = Truncation(1e-29)
+# A guess only has to keep its features when its bits are reordered.
+FOR_A_GUESS = Truncation(tol=1e-3)

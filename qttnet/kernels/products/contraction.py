@@ -11,21 +11,18 @@ from qttnet.kernels.chain import Chain, Label, Site
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Array, Cores
 from qttnet.kernels.linalg.plans import pair_order
-from qttnet.kernels.linalg.truncation import SMALLEST_TOL, Truncation
+from qttnet.kernels.linalg.truncation import FOR_A_GUESS, SMALLEST_TOL, Truncation
 from qttnet.kernels.products import sums
 from qttnet.kernels.products.interpolated import Extras
 from qttnet.kernels.products.methods import contract_all, product
 from qttnet.kernels.products.pairs import Pair
-from qttnet.kernels.rounding.chains import find_peak
+from qttnet.kernels.rounding.chains import find_peak, round_sum
 from qttnet.kernels.rounding.rearrange import inversions, rearrange
 from qttnet.kernels.scales import rescaled
 from qttnet.kernels.topology import path
 
 # Where a kept digit would like to be: its length scale, then the position of its axis.
 Places = Mapping[Label, tuple[int, int]]
-
-# A guess only has to keep its features when its bits are reordered.
-_ROUGHLY = Truncation(tol=1e-3)
 
 
 @dataclass(frozen=True)
@@ -161,9 +158,9 @@ def _multiplied(
     extras = Extras(
         [
             exact.with_exponent(x, -exponent)
-            for x in _on_sites(settings.addends, kept, truncation.tighter(10))
+            for x in _on_sites(settings.addends, kept, truncation.before_cancellation())
         ],
-        _on_sites(settings.guesses, kept, _ROUGHLY),
+        _on_sites(settings.guesses, kept, FOR_A_GUESS),
     )
     if summed_later:
         for pair, site in zip(pairs, sites):
@@ -175,6 +172,13 @@ def _multiplied(
     axes = [{places[label][1] for label in site} for site in sites]
     cores = product(pairs, truncation, settings.method, settings.seed, axes, extras)
     return Chain(exact.with_exponent(cores, exponent), kept, radices)
+
+
+def with_addends(chain: Chain, settings: Settings) -> Chain:
+    """The chain plus the addends, truncated."""
+    truncation = settings.truncation
+    addends = _on_sites(settings.addends, list(chain.sites), truncation.before_cancellation())
+    return chain.with_cores(round_sum([chain.cores, *addends], truncation))
 
 
 def contract(
@@ -194,7 +198,8 @@ def contract(
     a, b = a.with_cores(cores[: len(a.cores)]), b.with_cores(cores[len(a.cores) :])
     for number, other in ((a, b), (b, a)):
         if not number.labels:
-            return other.with_cores(exact.scaled(other.cores, number.cores[0][0, 0, 0]))
+            scaled = other.with_cores(exact.scaled(other.cores, number.cores[0][0, 0, 0]))
+            return with_addends(scaled, settings) if settings.addends else scaled
     b = _conformed(b, a, shared, settings.truncation.for_operands())
     if settings.truncation.tol is None or not summed_later:
         result = _multiplied(a, b, places, settings, ())

@@ -50,6 +50,7 @@ _SMALL_BOND = 48
 _LARGEST_UNROUNDED_BOND = 1000
 # A product that is rounded again, with its addends, may use a third of the error.
 _BEFORE_A_SUM = 3
+_GAIN_BY_OVERSHOOTING = 3
 
 
 def _fit(pairs: list[Pair], guess: Sweep, width: int) -> Sweep:
@@ -130,9 +131,10 @@ def _interpolated(
     allowance = allowance_for(truncation, like, product_bond(pairs))
     if not backend.is_numpy(like):
         pairs, extras = [x.on_numpy() for x in pairs], extras.mapped(backend.on_host)
-    cores, error = by_cross(
-        pairs, axes, truncation.overshot(), np.random.default_rng(seed), extras, allowance
-    )
+    rng, cheap, dear = np.random.default_rng(seed), truncation.overshot(), truncation.overshot(True)
+    cores, error = by_cross(pairs, axes, cheap, rng, extras, allowance)
+    if dear != cheap and 1 < error / (truncation.promised or math.inf) < _GAIN_BY_OVERSHOOTING:
+        cores, error = by_cross(pairs, axes, dear, rng, replace(extras, guesses=[cores]), allowance)
     if truncation.tol is not None:
         if max(exact.bonds(cores), default=1) > (truncation.max_bond or math.inf):
             cores = round_sum([cores], truncation)

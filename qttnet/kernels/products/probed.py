@@ -34,6 +34,11 @@ def _flat(points: np.ndarray) -> np.ndarray:
     )
 
 
+def _parted(points: np.ndarray, plain: np.ndarray) -> tuple[np.ndarray | None, list[np.ndarray]]:
+    """The points that need matrices, flattened, and the factors of the plain ones."""
+    return None if plain.all() else _flat(points[~plain]), _factors(points[plain])
+
+
 def _moved(vectors: np.ndarray, core: np.ndarray | None, pair: Pair, lacking: int) -> np.ndarray:
     """[point, value, bond] for one operand, which does not depend on the digit ``lacking``."""
     moved = vectors[:, None, None] if core is None else np.tensordot(vectors, core[:, :, :, 0], 1)
@@ -92,10 +97,7 @@ class ProbedProduct:
         (near,), (far,) = near, far
         result = np.empty((len(near), len(far)), self._dtype)
         plain_rows, plain_columns = _is_plain(near), _is_plain(far)
-        rows, columns = (
-            [_flat(x[~plain]) if not plain.all() else None, _factors(x[plain])]
-            for x, plain in ((near, plain_rows), (far, plain_columns))
-        )
+        rows, columns = _parted(near, plain_rows), _parted(far, plain_columns)
         if rows[1] and columns[1]:
             (u, v), (x, y) = rows[1], columns[1]
             result[np.ix_(plain_rows, plain_columns)] = (u @ x.T) * (v @ y.T)

@@ -212,7 +212,3 @@ def _nudged(pair: Pair, salt: int) -> Pair:
         x if x is None else states.nudged(x, 2 * salt + n) for n, x in enumerate((pair.a, pair.b))
     )
     return Pair(a, b, pair.passing, pair.emits, pair.probe)
-
-
-def in_single_precision(nodes: Sequence[Node]) -> list[Node]:
-    return [Node([x.in_single_precision() for x in n.pairs], n.parts, n.order) for n in nodes]

@@ -18,7 +18,6 @@ from qttnet.kernels.topology import path
 
 Split = Callable[[Array], tuple[Array, Array]]
 
-_TERMS_PER_BATCH = 100
 _BEAM_WIDTH = 512
 # The search for the largest error may fall a little short of it.
 _SEARCH_MARGIN = 0.7
@@ -197,28 +196,3 @@ def round_orthogonal(cores: Cores, exponent: int, gauge: OrthogonalGauge) -> Cor
 
 def round_cores(cores: Cores, truncation: Truncation) -> Cores:
     return round_sum([cores], truncation)
-
-
-def round_many(terms: Sequence[Cores], truncation: Truncation) -> Cores:
-    """`round_sum` for many terms, a few at a time: its cost is cubic in their total bond."""
-    total, inner = terms[-1], truncation.widened(1.5).tighter(len(terms))
-    pending: list[Cores] = []
-    for n in range(len(terms) - 2, -1, -1):
-        pending.append(terms[n])
-        if n and sum(max(exact.bonds(term), default=1) for term in (total, *pending)) > 100:
-            total, pending = round_sum([total, *pending], inner), []
-    return round_sum([total, *pending], truncation)
-
-
-def round_products(factors: Sequence[np.ndarray], truncation: Truncation) -> Cores:
-    """Σ_t Π_n factors[n][t, value], for any number of terms t."""
-    factors, batches = backend.common_type(factors), []
-    for start in range(0, len(factors[0]), _TERMS_PER_BATCH):
-        parts = [factor[start : start + _TERMS_PER_BATCH] for factor in factors]
-        cores = [part[:, :, None] * np.eye(len(part))[:, None] for part in parts]
-        cores[0] = cores[0].sum(0, keepdims=True)
-        cores[-1] = cores[-1].sum(2, keepdims=True)
-        if len(factors[0]) <= _TERMS_PER_BATCH:
-            return round_cores(cores, truncation)
-        batches.append(round_cores(cores, truncation.widened(None).tighter(1e14)))
-    return round_many(batches, truncation)

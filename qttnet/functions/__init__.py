@@ -1,0 +1,1 @@
+"""What trains, patched functions and trees share, and the protocol that each fulfils."""

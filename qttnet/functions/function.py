@@ -1,0 +1,254 @@
+"""The methods that every compressed function has, be it a train, a tree or patched."""
+
+from __future__ import annotations
+
+import math
+import zlib
+from collections.abc import Mapping, Sequence
+from typing import Any, Self, TypeAlias, TypeVar
+
+import numpy as np
+
+from qttnet.functions.algebra import added, algebra_of, multiplied
+from qttnet.grids.axis import Axis
+from qttnet.kernels.linalg import backend
+from qttnet.kernels.linalg.backend import Array
+from qttnet.kernels.linalg.truncation import FLOATING
+from qttnet.support.errors import QTTError, check_number, warn_accuracy
+from qttnet.support.memory import require_memory
+
+# A frequency typed with a few digits is still that frequency.
+_OFF_A_WHOLE_NUMBER = 0.05
+_HARMLESS_MOVE = 1e-6
+
+
+def is_scalar(value: Any) -> bool:
+    return isinstance(value, int | float | complex) or (
+        getattr(value, "ndim", None) == 0 and not isinstance(value, GridFunction)
+    )
+
+
+def checked_scalar(name: str, value: Any) -> Any:
+    """A finite number. One from another array library is kept, for its gradient."""
+    if is_scalar(value) and hasattr(value, "detach"):
+        check_number(name, value.detach())
+        return value
+    return check_number(name, value)
+
+
+class GridFunction:
+    """A function on the grid of its ``layout``."""
+
+    layout: Any
+
+    # NumPy must leave `np.float64(2) * f` to us, not treat f as a sequence.
+    __array_ufunc__ = None
+
+    def _evaluate(self, points: np.ndarray) -> Array:
+        """Values at checked indices of shape (axis, point)."""
+        raise NotImplementedError
+
+    def _reduced(self, indices: dict[str, int | None]) -> Any:
+        """Fix the named axes to an index, or sum them where it is None."""
+        raise NotImplementedError
+
+    def _scaled(self, factor: Any) -> Any:
+        raise NotImplementedError
+
+    def _on(self, layout: Any) -> Self:
+        """The same numbers, on a layout that differs only in the names and coordinates of axes."""
+        raise NotImplementedError
+
+    def _arrays(self) -> list[Array]:
+        raise NotImplementedError
+
+    def _fingerprint(self) -> int:
+        checksum = zlib.crc32(repr(getattr(self, "exponent", 0.0)).encode())
+        for array in self._arrays():
+            checksum = zlib.crc32(backend.to_numpy(array).tobytes(), checksum)
+        return checksum
+
+    @property
+    def error_estimate(self) -> float | None:
+        """After cross interpolation: the largest relative error found on points not fitted.
+
+        None for any other function, and once the tensors have been changed in place.
+        """
+        # Pickles of the first release hold the bare number.
+        if (stored := self.__dict__.pop("error_estimate", None)) is not None:
+            self.error_estimate = stored
+        estimate, fingerprint = self.__dict__.get("_estimate", (None, None))
+        return estimate if estimate is not None and fingerprint == self._fingerprint() else None
+
+    @error_estimate.setter
+    def error_estimate(self, estimate: float | None) -> None:
+        self.__dict__["_estimate"] = estimate, self._fingerprint()
+
+    def _require_dense_memory(self) -> None:
+        itemsize = max((array.itemsize for array in self._arrays()), default=0)
+        advice = "read single points with at(), or a part with slice()"
+        work = f"a dense array of 2^{math.log2(self.layout.size):.0f} points"
+        require_memory(2 * self.layout.size * itemsize, work, advice)
+
+    @property
+    def compression_rate(self) -> float:
+        """Grid points per stored number."""
+        stored = sum(math.prod(array.shape) for array in self._arrays())
+        return self.layout.size / stored if self.layout.size < 2**1023 else math.inf
+
+    def at(self, /, **indices: Any) -> Any:
+        """Values at grid indices, as in ``f.at(x=3, y=np.arange(8))``. Arrays broadcast."""
+        points, shape = self.layout._points(indices)
+        values = self._evaluate(points).reshape(shape)
+        return values[()] if backend.is_numpy(values) else values
+
+    def __call__(self, /, **coordinates: Any) -> Any:
+        """Values at the grid points nearest to coordinates, as in ``f(x=0.25, y=ys)``.
+
+        An `AccuracyWarning` says if that is another number than the coordinate asks for: between
+        integers or Matsubara frequencies, or past the last point, as at τ = β.
+        """
+        indices = {name: self.layout[name].index(x) for name, x in coordinates.items()}
+        values = self.at(**indices)
+        for name, x in coordinates.items():
+            self._warn_if_moved(self.layout[name], np.asarray(x), indices, values)
+        return values
+
+    def _warn_if_moved(
+        self, axis: Axis, x: np.ndarray, indices: dict[str, Any], values: Any
+    ) -> None:
+        if axis.kind == "momentum" or axis.size == 1 or not x.size:
+            return
+        nearest = axis._coordinates(np.asarray(indices[axis.name]))
+        steps = (abs(x - nearest) - 4e-16 * abs(x)) / axis.step
+        moved = steps > (_OFF_A_WHOLE_NUMBER if axis._is_countable else 0.5 + 1e-6)
+        if not moved.any():
+            return
+        change = 1.0
+        if not axis._is_countable:
+            inwards = np.where(indices[axis.name] > 0, indices[axis.name] - 1, 1)
+            found, beside = map(
+                backend.to_numpy, (values, self.at(**indices | {axis.name: inwards}))
+            )
+            change = float(
+                (moved * steps * abs(found - beside) / (abs(found) + abs(beside) + 1e-300)).max()
+            )
+        if change > _HARMLESS_MOVE:
+            advice = (
+                ""
+                if axis._is_countable
+                else f", which may differ by {2 * change:.1g} of itself; use more bits"
+            )
+            warn_accuracy(
+                f"{axis.name}={x[moved].flat[0]:g} is not on {axis!r}, so this is the value at "
+                f"{np.asarray(nearest)[moved].flat[0]:g}{advice}",
+                change,
+            )
+
+    def slice(self, /, **indices: int) -> Any:
+        """The function of the other axes, with these fixed to grid indices. Exact."""
+        fixed: dict[str, int | None] = {}
+        for name, index in indices.items():
+            checked = self.layout[name]._checked(index)
+            if checked.ndim:
+                raise QTTError(f"slice takes one index per axis, not {name}={index!r}; use at()")
+            fixed[name] = int(checked)
+        return self._reduced(fixed)
+
+    def sum(self, *names: str) -> Any:
+        """The plain sum over the named axes, or over all. A number once no axis is left."""
+        return self._reduced(dict.fromkeys(self._axis_names(names)))
+
+    def integrate(self, *names: str) -> Any:
+        """`sum` times each axis's step: the rectangle rule for ∫ dx.
+
+        No other factor is implied. On a Matsubara axis the step is 2π/β, so this is 2π T Σ.
+        """
+        measure = math.prod(self.layout[name].step for name in self._axis_names(names))
+        return self.sum(*names) * measure
+
+    def _axis_names(self, names: tuple[Any, ...]) -> list[str]:
+        if len(names) == 1 and isinstance(names[0], list | tuple):
+            names = tuple(names[0])
+        elif not names:
+            names = self.layout.names
+        found = [self.layout[name].name for name in names]
+        if len(set(found)) < len(found):
+            raise QTTError(f"the axes {found} name one axis twice")
+        return found
+
+    def with_axes(self, axes: Mapping[str, Axis]) -> Self:
+        """The same values on other axes of the same sizes, as in ``{"tau": bosonic_tau}``."""
+        if not isinstance(axes, Mapping):
+            raise QTTError(f"axes={axes!r} must map names to new axes, as in {{'x': axis}}")
+        f = self._on(self.layout.replace(axes))
+        if (estimate := self.error_estimate) is not None:
+            f.error_estimate = estimate
+        return f
+
+    def rename(self, names: Mapping[str, str]) -> Self:
+        """The same function with axes renamed, as in ``{"nu": "s"}``."""
+        return self._on(self.layout.rename(names))
+
+    def __float__(self) -> float:
+        raise QTTError("a function is no single number; read one with at(), sum() or integrate()")
+
+    def __add__(self, other: Operand) -> Self:
+        return added(self, other, FLOATING)
+
+    def __sub__(self, other: Operand) -> Self:
+        return self + (-other if isinstance(other, GridFunction) else -checked_scalar("b", other))
+
+    def __rsub__(self, other: Operand) -> Self:
+        return -self + other
+
+    def __neg__(self) -> Self:
+        return self._scaled(-1.0)
+
+    def __pos__(self) -> Self:
+        return self._scaled(1.0)
+
+    def __mul__(self, other: Operand) -> Self:
+        return multiplied(self, other, FLOATING)
+
+    def __truediv__(self, other: Operand) -> Self:
+        if isinstance(other, GridFunction):
+            return algebra_of(self, other).quotient(self, other)
+        if checked_scalar("divisor", other) == 0:
+            raise QTTError("divisor=0 would make the function infinite")
+        return self * (1 / other)
+
+    def __rtruediv__(self, other: Operand) -> Self:
+        return algebra_of(self, other).quotient(other, self)
+
+    __radd__ = __iadd__ = __add__
+    __rmul__ = __imul__ = __mul__
+    __isub__ = __sub__
+    __itruediv__ = __truediv__
+
+
+Operand: TypeAlias = "GridFunction | complex"
+# Any one kind of function: a verb returns the kind that it was given.
+Function = TypeVar("Function", bound=GridFunction)
+
+
+def require_function(name: str, value: Any) -> Any:
+    if not isinstance(value, GridFunction):
+        advice = "qt.from_mps" if hasattr(value, "tensor_map") else "qt.from_array"
+        raise QTTError(f"{name} is a {type(value).__name__}, but must be a qt.QTT; see {advice}")
+    return value
+
+
+def require_on_axes(name: str, f: Any, axes: Sequence[Axis]) -> Any:
+    """None, or a function of just these axes, in any order."""
+    if f is not None:
+        own = {axis.name: axis for axis in require_function(name, f).layout.axes}
+        if len(own) != len(axes) or not all(
+            axis.name in own and axis._same_grid(own[axis.name]) for axis in axes
+        ):
+            raise QTTError(f"{name} has the axes {f.layout.axes}, but needs {tuple(axes)}")
+    return f
+
+
+def operand_names(count: int) -> list[str]:
+    return [f"operand {n + 1}" for n in range(count)]

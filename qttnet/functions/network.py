@@ -1,0 +1,120 @@
+"""Between bare cores and quimb's tensors."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
+
+import quimb.tensor as qtn
+
+from qttnet.functions.inherited import unguarded
+from qttnet.grids.grid import Grid
+from qttnet.kernels import cores as exact
+from qttnet.kernels.linalg import backend
+from qttnet.kernels.linalg.backend import Array, Cores
+from qttnet.support.errors import QTTError
+
+
+@lru_cache(maxsize=256)
+def site_tags(*layouts: Grid) -> list[tuple[str, ...]]:
+    """quimb's site tag, a tag per bit, and the bare name of a discrete axis."""
+    tags = [[f"I{n}"] for n in range(len(layouts[0].sites))]
+    for layout in layouts:
+        for held, site in zip(tags, layout.sites):
+            held += map(str, site)
+            held += [
+                d.name
+                for d in site
+                if not layout[d.name].bits and not re.fullmatch(r"I\d+", d.name)
+            ]
+    return [tuple(dict.fromkeys(held)) for held in tags]
+
+
+def fill_chain(network: Any, cores: Cores, ids: Sequence[str], tags: list[tuple[str, ...]]) -> None:
+    """Make ``network`` the chain of these cores, which have one dimension per index in ``ids``."""
+    stem, last = qtn.rand_uuid(), len(cores) - 1
+    tensors = []
+    for n, core in enumerate(cores):
+        # quimb's order is (left, right, sites), and a bond of 1 at an end would make it cyclic.
+        data = backend.permute(core, (0, core.ndim - 1, *range(1, core.ndim - 1)))
+        data = data[0 if n == 0 else slice(None), 0 if n == last else slice(None)]
+        links = [f"{stem}_{m}" for m in (n - 1, n) if 0 <= m < last]
+        tensors.append(qtn.Tensor(data, (*links, *(id_.format(n) for id_ in ids)), tags[n]))
+    with unguarded():
+        qtn.TensorNetwork.__init__(network, tensors, virtual=True, check_collisions=False)
+    network._site_tag_id, network._L, network.cyclic = "I{}", len(cores), False
+
+
+def site_tensor(network: Any, tag: str) -> Any:
+    """The tensor of a site. Gates that quimb left unapplied are contracted into it."""
+    tensors = [network.tensor_map[tid] for tid in network.tag_map.get(tag, ())]
+    if not tensors:
+        raise QTTError(f"the network has no tensor tagged {tag}, so it no longer fits its layout")
+    return tensors[0] if len(tensors) == 1 else qtn.tensor_contract(*tensors, preserve_tensor=True)
+
+
+def grouped(tensor: Any, groups: Sequence[Sequence[str]]) -> Array:
+    """The tensor's data with one dimension per group of indices."""
+    indices, data = tensor.inds, tensor.data
+    wanted = [index for group in groups for index in group]
+    if (
+        len(groups) == 3 == len(wanted)
+        and indices == (wanted[0], wanted[2], wanted[1])
+        and all(groups)
+    ):
+        return backend.permute(backend.floating(data), (0, 2, 1))
+    if len(wanted) != len(indices) or set(wanted) != set(indices):
+        raise QTTError(
+            f"a tensor has the indices {indices} where {tuple(wanted)} were expected: the network "
+            "must have open ends, one site index per tensor, and bonds between neighbours only"
+        )
+    shape = [math.prod(data.shape[indices.index(index)] for index in group) for group in groups]
+    return backend.permute(backend.floating(data), [indices.index(i) for i in wanted]).reshape(
+        shape
+    )
+
+
+def with_quimb_exponent(network: Any, arrays: Cores) -> Cores:
+    arrays = backend.common_type(arrays)
+    if not (power := backend.to_float(network.exponent) * math.log2(10)):
+        return arrays
+    if power == -math.inf:
+        return [0 * array for array in arrays]
+    return exact.with_exponent([arrays[0] * 2 ** (power % 1), *arrays[1:]], math.floor(power))
+
+
+def chain_cores(network: Any, ids: Sequence[str]) -> Cores:
+    """The cores of a quimb chain, whatever has been done to its gauge, order and exponent."""
+    tags = [network.site_tag_id.format(n) for n in range(network.L)]
+    if sum(len(network.tag_map.get(tag, ())) for tag in tags) != network.num_tensors:
+        raise QTTError("the network holds tensors that do not belong to exactly one site")
+    tensors = [site_tensor(network, tag) for tag in tags]
+    links = [[], *([i for i in a.inds if i in b.inds] for a, b in zip(tensors, tensors[1:])), []]
+    cores = [
+        grouped(tensor, [links[n], *([id_.format(n)] for id_ in ids), links[n + 1]])
+        for n, tensor in enumerate(tensors)
+    ]
+    return with_quimb_exponent(network, cores)
+
+
+def fits(network: Any, ids: Sequence[str], layouts: Sequence[Grid]) -> bool:
+    """Whether each site still has its tags, and open indices of the layout's sizes."""
+    tags = site_tags(*layouts)
+    if network.nsites != len(tags) or len(network.outer_inds()) != len(ids) * len(tags):
+        return False
+    for id_, layout in zip(ids, layouts):
+        for n, dim in enumerate(layout.dims):
+            holders = network.ind_map.get(id_.format(n), ())
+            if len(holders) != 1 or network.ind_size(id_.format(n)) != dim:
+                return False
+            tids = network.tag_map.get(network.site_tag_id.format(n), ())
+            held = {tag for tid in tids for tag in network.tensor_map[tid].tags}
+            if next(iter(holders)) not in tids or not held.issuperset(tags[n][1:]):
+                return False
+    return (
+        sum(len(network.tag_map[network.site_tag(n)]) for n in range(len(tags)))
+        == network.num_tensors
+    )

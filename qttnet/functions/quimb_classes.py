@@ -1,0 +1,33 @@
+"""quimb's classes, as bases that mypy can reason about.
+
+quimb ships no types. To mypy a subclass of an untyped class passes for anything, a number
+included, so that ``2 * f`` would be taken for an integer. Other tools see the real classes.
+"""
+
+from typing import Any
+
+MYPY = False
+
+if MYPY:
+
+    class _Network:
+        _EXTRA_PROPS: tuple[str, ...]
+
+        def __getattr__(self, name: str) -> Any: ...
+        def __setattr__(self, name: str, value: Any) -> None: ...
+        def __getitem__(self, key: Any) -> Any: ...
+        def __matmul__(self, other: Any) -> Any: ...
+        def __and__(self, other: Any) -> Any: ...
+        def __or__(self, other: Any) -> Any: ...
+        def __xor__(self, other: Any) -> Any: ...
+
+    class MatrixProductState(_Network): ...
+
+    class MatrixProductOperator(_Network): ...
+
+    class TensorNetworkGenVector(_Network): ...
+
+else:
+    from quimb.tensor import MatrixProductOperator, MatrixProductState, TensorNetworkGenVector
+
+__all__ = ["MatrixProductOperator", "MatrixProductState", "TensorNetworkGenVector"]

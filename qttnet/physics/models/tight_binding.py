@@ -1,0 +1,203 @@
+"""Tight-binding models."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+import qttnet as qt
+from qttnet import QTT, Axis, Layout
+from qttnet.grids.layout import as_layout
+from qttnet.io.wannier import read_hoppings
+from qttnet.physics.models.separable import sum_of_products
+from qttnet.support.atomic import FilePath
+from qttnet.support.errors import (
+    QTTError,
+    check_accuracy,
+    check_choice,
+)
+
+# Up to this many waves, even the band edges come out to the last digit at no cost.
+_FEW_WAVES = 8
+
+
+class TightBinding:
+    """ε(k) = Σ_r t_r exp(i k·r), from a dict of integer vectors r to numbers or square matrices.
+
+    Examples
+    --------
+    >>> chain = qt.physics.TightBinding({(1,): 1.0, (-1,): 1.0})
+    >>> round(float(chain.dispersion(qt.Axis.momentum("k", bits=30))(k=np.pi)), 9)
+    -2.0
+    """
+
+    def __init__(self, hoppings: Mapping[Any, ArrayLike]) -> None:
+        try:
+            vectors = np.array([np.atleast_1d(r) for r in hoppings.keys()])  # noqa: SIM118
+            values = np.array(list(hoppings.values()))
+        except (AttributeError, ValueError):
+            vectors = values = np.zeros(0)
+        if vectors.ndim != 2 or vectors.dtype.kind not in "iu" or not vectors.size:
+            raise QTTError(
+                "hoppings must map integer vectors of one length to numbers, or to square "
+                "matrices of one size, as in {(1, 0): -1.0, (-1, 0): -1.0}"
+            )
+        square = values.ndim == 1 or (values.ndim == 3 and values.shape[1] == values.shape[2])
+        if not square or values.dtype.kind not in "iufc" or not np.isfinite(values).all():
+            raise QTTError(
+                f"hoppings of shape {values.shape[1:]} must be finite numbers or square matrices"
+            )
+        self._vectors = vectors.astype(np.int64)
+        self._values = values.reshape(len(values), *(values.shape[1:] or (1, 1))) * 1.0
+
+    @classmethod
+    def square(cls, t: float = 1.0, dimension: int = 2) -> TightBinding:
+        """Nearest neighbours on a square or cubic lattice: ε = −2t Σ cos k."""
+        steps = np.eye(dimension, dtype=int)
+        return cls({tuple(r): -t for r in np.vstack([steps, -steps]).tolist()})
+
+    @classmethod
+    def from_wannier90(cls, path: FilePath) -> TightBinding:
+        """From a ``seedname_hr.dat`` file. k is in the reciprocal basis, with a period of 2π."""
+        return cls(read_hoppings(path))
+
+    @property
+    def dimension(self) -> int:
+        """The number of components of k."""
+        return self._vectors.shape[1]
+
+    @property
+    def orbitals(self) -> int:
+        """The number of orbitals."""
+        return self._values.shape[1]
+
+    @property
+    def hoppings(self) -> dict[tuple[int, ...], Any]:
+        """A copy of the amplitudes t_r."""
+        values = self._values[:, 0, 0] if self.orbitals == 1 else self._values.copy()
+        return dict(zip(map(tuple, self._vectors.tolist()), values))
+
+    @property
+    def _is_real(self) -> bool:
+        amplitudes = self.hoppings
+        return self.orbitals == 1 and all(
+            abs(np.conj(t) - amplitudes.get(tuple(-x for x in r), 0)) <= 1e-14 * abs(t)
+            for r, t in amplitudes.items()
+        )
+
+    def __call__(self, *k: ArrayLike) -> Any:
+        """ε at momenta, one array per component. For several orbitals, matrices come last."""
+        if len(k) != self.dimension:
+            raise QTTError(f"the model needs {self.dimension} components of k, not {len(k)}")
+        waves = np.exp(1j * np.stack(np.broadcast_arrays(*k), axis=-1) @ self._vectors.T)
+        energies = np.tensordot(
+            waves, self._values[:, 0, 0] if self.orbitals == 1 else self._values, 1
+        )
+        return (energies.real if self._is_real else energies)[()]
+
+    def layout(self, bits: int) -> Layout:
+        """Interleaved momenta ``kx``, ``ky``, …, after any orbital axes ``a`` and ``b``."""
+        names = (
+            ["k"]
+            if self.dimension == 1
+            else [f"k{'xyz'[n] if n < 3 else n + 1}" for n in range(self.dimension)]
+        )
+        orbitals = [Axis.discrete(name, self.orbitals) for name in "ab" if self.orbitals > 1]
+        return Layout.interleaved(*orbitals, *(Axis.momentum(name, bits) for name in names))
+
+    def _split(self, layout: Layout, kind: str) -> tuple[tuple[Axis, ...], tuple[Axis, ...]]:
+        count = 2 if self.orbitals > 1 or layout.axes[0].kind == "discrete" else 0
+        orbitals, spatial = layout.axes[:count], layout.axes[count:]
+        found = [(axis.kind, axis.size) for axis in orbitals], [axis.kind for axis in spatial]
+        if found != ([("discrete", self.orbitals)] * count, [kind] * self.dimension):
+            first = f"two discrete axes of size {self.orbitals}, then " if count else ""
+            raise QTTError(
+                f"layout has the axes {layout.axes}, "
+                f"but the model needs {first}{self.dimension} {kind} axes"
+            )
+        return orbitals, spatial
+
+    def _sum_over_vectors(
+        self, layout: Layout, kind: str, term: Callable[[int, Axis], QTT], **accuracy: Any
+    ) -> QTT:
+        """Σ_r t_r Π term(component of r, axis), where each term has bond 1."""
+        (orbitals, spatial), size = self._split(layout, kind), self.orbitals
+        factors = {}
+        for axis, column in zip(spatial, self._vectors.T.tolist()):
+            cores = {r: term(r, axis).cores() for r in set(column)}
+            for n, (digit,) in enumerate(Layout.serial(axis).sites):
+                factors[digit] = np.repeat([cores[r][n].ravel() for r in column], size, axis=0)
+        first, *others = (site[0] for site in Layout.serial(*layout.axes).sites)
+        rows = self._values.reshape(-1, size)
+        if orbitals:
+            factors[first] = np.tile(np.eye(size), (len(self._values), 1))
+            factors[others[0]] = rows
+        else:
+            factors[first] = factors[first] * rows
+
+        def joined(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+            return (a[:, :, None] * b[:, None]).reshape(len(a), -1)
+
+        sites = [reduce(joined, [factors[digit] for digit in site]) for site in layout.sites]
+        return sum_of_products(sites, layout, **accuracy)
+
+    def real_space(
+        self,
+        layout: Layout | Axis,
+        *,
+        cutoff: float | None = None,
+        tol: float | None = None,
+        max_bond: int | None = None,
+    ) -> QTT:
+        """t_r on lattice axes, with negative r wrapped around."""
+
+        return self._sum_over_vectors(
+            as_layout(layout),
+            "lattice",
+            lambda r, axis: qt.delta(axis, r % axis.size),
+            cutoff=cutoff,
+            tol=tol,
+            max_bond=max_bond,
+        )
+
+    def dispersion(
+        self,
+        layout: Layout | Axis,
+        method: str = "exact",
+        *,
+        cutoff: float | None = None,
+        tol: float | None = None,
+        max_bond: int | None = None,
+    ) -> QTT:
+        """ε on momentum axes, which follow two discrete axes if there are several orbitals.
+
+        ``method="exact"`` sums the plane waves, and "fourier" transforms `real_space`.
+        """
+        layout = as_layout(layout)
+        check_accuracy(cutoff, tol, max_bond)
+        check_choice("method", method, ("exact", "fourier"))
+        finest = None if self._values.size <= _FEW_WAVES else 1e-28
+        if method == "exact":
+            eps = self._sum_over_vectors(
+                layout, "momentum", lambda r, k: qt.exponential(1j * r, k), cutoff=finest
+            )
+        else:
+            orbitals, momenta = self._split(layout, "momentum")
+            # Start from reversed bits, so that the transform leaves them in the order asked for.
+            sites = [
+                [(d.name, max(layout[d.name].bits, 1) + 1 - d.level) for d in site]
+                for site in layout.sites
+            ]
+            lattice = Layout([*orbitals, *(Axis.lattice(k.name, k.bits) for k in momenta)], sites)
+            eps = qt.fourier(self.real_space(lattice), {k.name: k.name for k in momenta})
+        eps = (eps.real if self._is_real else eps).relayout(layout)
+        named = cutoff is not None or tol is not None or max_bond is not None
+        return qt.compress(eps, cutoff=cutoff if named else finest, tol=tol, max_bond=max_bond)
+
+    def __repr__(self) -> str:
+        count = len(self._vectors)
+        return f"TightBinding({self.dimension}D, {self.orbitals} orbitals, {count} vectors)"

@@ -1,0 +1,1 @@
+"""Green's functions and self-energies on a lattice."""

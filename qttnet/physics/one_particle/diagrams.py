@@ -1,0 +1,195 @@
+"""The simplest diagrams on a lattice: products in real space and imaginary time."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import qttnet as qt
+from qttnet import QTT, Axis, Layout
+from qttnet.physics.one_particle.tails import tail_of
+from qttnet.support.errors import (
+    QTTError,
+    check_accuracy,
+    check_number,
+    check_real,
+    check_type,
+)
+
+# Each of a dozen transforms and products gets this share of the error, which later ones add up.
+_STEP_SHARE = 1 / 100
+
+
+def split_axes(name: str, layout: Layout) -> tuple[list[Axis], Axis]:
+    """The momenta and the frequency of a one-orbital function."""
+    momenta = [axis for axis in layout.axes if axis.kind == "momentum"]
+    others = [axis for axis in layout.axes if axis.kind != "momentum"]
+    if [(axis.kind, axis.statistics) for axis in others] != [("matsubara", "fermion")]:
+        raise QTTError(
+            f"{name} has the axes {layout.axes}, but needs momentum axes and one fermionic "
+            "Matsubara axis"
+        )
+    return momenta, others[0]
+
+
+def bosonic(axis: Axis) -> Axis:
+    build = getattr(Axis, axis.kind)
+    return build(axis.name, axis.bits, axis.beta, "boson")
+
+
+@dataclass(frozen=True)
+class Diagrams:
+    """Axes keep their names in real space and imaginary time.
+
+    ``hermitian`` promises G(k, −iν) = G(k, iν)*, which makes G(−r, τ) the conjugate of G(r, τ).
+    """
+
+    momenta: list[Axis]
+    nu: Axis
+    cutoff: float
+    hermitian: bool = False
+
+    def _fourier(self, f: QTT, sign: int, norm: str) -> QTT:
+        for axis in self.momenta:
+            f = qt.fourier(f, axis.name, sign, norm, cutoff=self.cutoff)
+        return f
+
+    def to_real_space(self, f: QTT, tail: Any = 0.0) -> QTT:
+        f = qt.to_imaginary_time(f, {self.nu.name: self.nu.name}, tail, cutoff=self.cutoff)
+        return self._fourier(f, 1, "mean")
+
+    def _to_momentum(self, f: QTT, rule: str) -> QTT:
+        f = self._fourier(f, -1, "sum")
+        return qt.to_matsubara(f, {self.nu.name: self.nu.name}, rule, cutoff=self.cutoff)
+
+    def bubble(self, green: QTT, tail: Any = 1.0) -> QTT:
+        """χ₀(q, iω) from G(r, τ), as the transform of G(r, τ) G(−r, β − τ)."""
+        tau = green.layout[self.nu.name]
+        backward = qt.reverse(green, tau.name, "antiperiodic", cutoff=self.cutoff)
+        if self.hermitian:
+            backward = backward.conj()
+        for axis in () if self.hermitian else self.momenta:
+            backward = qt.reverse(backward, axis.name, cutoff=self.cutoff)
+        product = qt.multiply(green, backward, cutoff=self.cutoff).with_axes(
+            {tau.name: bosonic(tau)}
+        )
+        # At τ = 0 the reversal gave −G(0⁺), where G(β⁻) is −tail − G(0⁺).
+        if isinstance(tail, QTT):
+            jump = self._fourier(tail, 1, "mean")
+            for axis in self.momenta:
+                jump = qt.reverse(jump, axis.name) if axis.name in jump.layout else jump
+            missed = self._fourier(green.slice(**{tau.name: 0}) * jump, -1, "sum") * -tau.step
+        else:
+            missed = -green.at(**dict.fromkeys(green.layout.names, 0)) * (tail * tau.step)
+        return qt.add(self._to_momentum(product, "sum"), missed, cutoff=self.cutoff)
+
+    def self_energy(self, green: QTT, interaction: QTT) -> QTT:
+        """Σ(k, iν) from G(r, τ) and V(q, iω), as the transform of V(r, τ) G(r, τ)."""
+        factor = self.to_real_space(interaction).with_axes(
+            {self.nu.name: green.layout[self.nu.name]}
+        )
+        return self._to_momentum(qt.multiply(green, factor, cutoff=self.cutoff), "linear")
+
+
+def _diagrams(
+    green: QTT, cutoff: float | None, tol: float | None, max_bond: int | None
+) -> Diagrams:
+    check_accuracy(cutoff, tol, max_bond)
+    momenta, nu = split_axes("green", check_type("green", green, QTT).layout)
+    return Diagrams(momenta, nu, max((tol or (cutoff or 0) ** 0.5) * _STEP_SHARE, 1e-12) ** 2)
+
+
+def _checked_tail(tail: Any, green: QTT, diagrams: Diagrams) -> Any:
+    tail = tail_of(green, diagrams.nu) if tail is None else tail
+    if not isinstance(tail, QTT):
+        return check_number("tail", tail)
+    return (
+        tail * qt.constant(1.0, green.layout.without(diagrams.nu.name))
+        if diagrams.momenta
+        else tail
+    )
+
+
+def with_bosonic_name(chi: QTT, nu: Axis) -> QTT:
+    return chi if "w" in chi.layout else chi.rename({nu.name: "w"})
+
+
+def bubble(
+    green: QTT,
+    tail: complex | QTT | None = None,
+    *,
+    cutoff: float | None = None,
+    tol: float | None = None,
+    max_bond: int | None = None,
+) -> QTT:
+    """χ₀(q, iω) = −(T/N) Σ G(k, iν) G(k + q, iν + iω), for one orbital and one spin.
+
+    ``green`` has any momentum axes and a fermionic frequency, which becomes the bosonic ``w``.
+    Its part ``tail``/(iν) is summed beyond the box; the error falls as the square of the box's
+    size.
+
+    Parameters
+    ----------
+    green
+        G(k, iν).
+    tail
+        A number or a train on the momenta. By default it is read from ``green``.
+    cutoff, tol, max_bond
+        As in `compress`.
+
+    Returns
+    -------
+    QTT
+        On the layout of ``green``.
+
+    Examples
+    --------
+    >>> nu = qt.Axis.matsubara("nu", bits=12, beta=2.0, statistics="fermion")
+    >>> round(float(qt.physics.bubble(qt.physics.poles(nu, 0.0))(w=0.0).real), 5)  # β/4
+    0.5
+    """
+    diagrams = _diagrams(green, cutoff, tol, max_bond)
+    tail = _checked_tail(tail, green, diagrams)
+    chi = diagrams.bubble(diagrams.to_real_space(green, tail), tail)
+    layout = green.layout.replace({diagrams.nu.name: bosonic(diagrams.nu)})
+    chi = chi.relayout(layout, cutoff=cutoff, tol=tol, max_bond=max_bond)
+    return with_bosonic_name(chi, diagrams.nu)
+
+
+def second_order_self_energy(
+    green: QTT,
+    U: float,
+    *,
+    cutoff: float | None = None,
+    tol: float | None = None,
+    max_bond: int | None = None,
+) -> QTT:
+    """Σ(k, iν) = U² (T/N) Σ χ₀(q, iω) G(k − q, iν − iω), with χ₀ the `bubble` of ``green``.
+
+    Parameters
+    ----------
+    green
+        G(k, iν) of one orbital, on any momentum axes and a fermionic frequency.
+    U
+        The local interaction.
+    cutoff, tol, max_bond
+        As in `compress`.
+
+    Returns
+    -------
+    QTT
+        On the layout of ``green``.
+
+    Examples
+    --------
+    >>> nu = qt.Axis.matsubara("nu", bits=12, beta=np.pi, statistics="fermion")
+    >>> sigma = qt.physics.second_order_self_energy(qt.physics.poles(nu, 0.0), U=2.0)
+    >>> round(float(sigma(nu=1.0).imag), 4)  # U² / 4iν
+    -1.0
+    """
+    diagrams = _diagrams(green, cutoff, tol, max_bond)
+    U = check_real("U", U)
+    tail = _checked_tail(None, green, diagrams)
+    in_time = diagrams.to_real_space(green, tail)
+    sigma = diagrams.self_energy(in_time, diagrams.bubble(in_time, tail)) * U**2
+    return sigma.relayout(green.layout, cutoff=cutoff, tol=tol, max_bond=max_bond)

@@ -1,0 +1,170 @@
+"""The Dyson equation G = 1 / (z + μ − ε − Σ)."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from numbers import Number
+from typing import Any
+
+import autoray as ar
+import numpy as np
+
+import qttnet as qt
+from qttnet import QTT, Axis, Layout, Solution
+from qttnet.grids.grid import require_same_grid
+from qttnet.support.atomic import FilePath
+from qttnet.support.errors import (
+    QTTError,
+    check_number,
+    check_real,
+    check_type,
+)
+
+
+def orbital_names(layout: Any) -> tuple[str, ...]:
+    """The first two axes, if they are discrete and of one size."""
+    first = layout.axes[:2]
+    square = [(axis.kind, axis.size) for axis in first] == [("discrete", first[0].size)] * 2
+    return layout.names[:2] if square else ()
+
+
+def _green_layout(
+    functions: Sequence[QTT], frequency: Axis | None, orbitals: Sequence[str]
+) -> Layout:
+    """Orbitals first; then a new frequency axis, since its scales decide how sharp G is in k."""
+    layout = qt.combine(
+        [1] * len(functions), [qt.constant(1.0, f.layout) for f in functions]
+    ).layout
+    new = [frequency] if frequency and frequency.name not in layout else []
+    if frequency and not new:
+        require_same_grid(layout[frequency.name], frequency)
+    rest = ([digit for digit in site if digit.name not in orbitals] for site in layout.sites)
+    front = [site for axis in new for site in Layout.serial(axis).sites]
+    return Layout([*layout.axes, *new], [*orbitals, *front, *filter(None, rest)])
+
+
+def _beside(f: QTT, eps: QTT) -> QTT:
+    """A train of NumPy arrays, in the array library and on the device of ``eps``."""
+    if eps.backend == "numpy":
+        return f
+    device = eps.cores()[0].device
+    cores = [ar.do("asarray", core, device=device, like=eps.backend) for core in f.cores()]
+    return qt.from_cores(cores, f.layout)
+
+
+def _equation(eps: QTT, z: Any, self_energy: Any, mu: float) -> tuple[QTT, QTT | float]:
+    """The matrix and the weight of G = weight / matrix."""
+    frequency, orbitals = z if isinstance(z, Axis) else None, orbital_names(eps.layout)
+    if frequency and frequency.kind != "matsubara":
+        raise QTTError(f"z={z!r} must be a complex number or a Matsubara axis")
+    shift = check_real("mu", mu) + (0 if frequency else check_number("z", z))
+    functions = [eps]
+    if (
+        self_energy is None
+        or isinstance(self_energy, Number)
+        or getattr(self_energy, "shape", None) == ()
+    ):
+        shift -= check_number("self_energy", 0.0 if self_energy is None else self_energy)
+    else:
+        functions.append(check_type("self_energy", self_energy, QTT))
+    unit = _beside(qt.constant(1.0, _green_layout(functions, frequency, orbitals)), eps)
+    if orbitals:
+        pair = Layout.serial(*eps.layout.axes[:2])
+        unit = unit * _beside(qt.from_array(np.eye(pair.shape[0]), pair), eps)
+    for sigma in functions[1:]:
+        if (held := sum(name in sigma.layout for name in orbitals)) == 1:
+            raise QTTError(
+                f"self_energy has the axes {sigma.layout.names}, "
+                "but needs both orbital axes or neither"
+            )
+        functions[1] = unit * sigma if orbitals and not held else sigma
+    rest = qt.combine([shift, *[-1] * len(functions)], [unit, *functions])
+    if frequency is None:
+        return rest, 1.0
+    # Divided by iν, the equation is as well conditioned for 2^60 frequencies as for a few.
+    if frequency.statistics == "fermion":
+        free = _beside(-1j / qt.coordinate(frequency), eps)
+        return unit + rest * free, free
+    zero = qt.delta(frequency, frequency.size // 2)
+    free = _beside(1 / (1j * qt.coordinate(frequency) + frequency.step * zero), eps)
+    return unit * _beside(1 - zero, eps) + rest * free, free
+
+
+def dyson(
+    eps: QTT,
+    z: complex | Sequence[complex] | Axis,
+    self_energy: Any = None,
+    mu: float = 0.0,
+    method: str = "auto",
+    rtol: float = 1e-8,
+    *,
+    guess: QTT | None = None,
+    max_bond: int | None = None,
+    patch_bond: int | None = None,
+    executor: Any = None,
+    checkpoint: FilePath | None = None,
+    seed: int = 0,
+) -> Solution:
+    """G = 1 / (z + μ − ε − Σ), a matrix inverse if ``eps`` starts with two orbital axes.
+
+    Parameters
+    ----------
+    eps
+        The dispersion, such as `TightBinding.dispersion` gives.
+    z
+        A complex frequency, such as ``1j * nu``. Or a list of them, for a list of results. Or a
+        Matsubara axis, for G(k, iν) in one train; ``residual`` is then that of the equation
+        divided by iν.
+    self_energy
+        A number or a train, whose axes match by name; for a list ``z`` also a list of those.
+        Without orbital axes it acts on each orbital.
+    mu
+        The chemical potential.
+    method, rtol, guess, max_bond, patch_bond, executor, checkpoint, seed
+        As in `qt.invert`. An executor or a checkpoint serves patches, or a list of frequencies.
+
+    Returns
+    -------
+    Solution
+        With G as its value, which is a `PatchedQTT` if ``patch_bond`` is given.
+
+    Examples
+    --------
+    >>> eps = qt.physics.TightBinding.square(dimension=1).dispersion(qt.Axis.momentum("k", 20))
+    >>> round(float(qt.physics.dyson(eps, 0.1j).value(k=np.pi / 2).imag), 6)
+    -10.0
+    """
+    orbitals = orbital_names(check_type("eps", eps, QTT).layout)
+    listed = isinstance(z, list | tuple) or (isinstance(z, np.ndarray) and z.ndim == 1)
+    frequencies: Any = z if listed else [z]
+    energies = (
+        self_energy
+        if listed and isinstance(self_energy, list | tuple | np.ndarray)
+        else [self_energy] * len(frequencies)
+    )
+    if len(energies) != len(frequencies) or not len(frequencies):
+        raise QTTError(
+            f"z has {len(frequencies)} frequencies and self_energy {len(energies)} entries, "
+            "but they need the same number, one or more"
+        )
+    equations = {
+        f"frequency {n}, z={x}": _equation(eps, x, sigma, mu)
+        for n, (x, sigma) in enumerate(zip(frequencies, energies))
+    }
+    sides: Any = [
+        dict(zip(equations, side)) if listed else side[0] for side in zip(*equations.values())
+    ]
+    found = qt.invert(
+        *sides,
+        indices=orbitals,
+        method=method,
+        rtol=rtol,
+        guess=guess,
+        max_bond=max_bond,
+        patch_bond=patch_bond,
+        executor=executor,
+        checkpoint=checkpoint,
+        seed=seed,
+    )
+    return replace(found, value=list(found.value.values())) if listed else found

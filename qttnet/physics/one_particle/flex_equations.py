@@ -1,0 +1,138 @@
+"""The equations of FLEX: from Σ and μ to G and χ₀, and from those to the next Σ."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import expit
+
+import qttnet as qt
+from qttnet import QTT, Axis, Layout
+from qttnet.grids.axis import MAX_BITS
+from qttnet.physics.models.tight_binding import TightBinding
+from qttnet.physics.one_particle.diagrams import Diagrams, split_axes
+from qttnet.physics.one_particle.flex_state import working_layout
+from qttnet.support.errors import (
+    QTTError,
+)
+
+_SMALLEST_STIFFNESS = 1e-3
+_SAMPLE_BITS = 18
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """An input of the loop, and what follows from it before U enters."""
+
+    sigma: QTT
+    mu: float
+    green: QTT
+    in_time: QTT
+    chi: QTT
+    chi_peak: float
+    mu_change: float
+    mu_misfit: float
+
+
+class Problem:
+    def __init__(
+        self, model: TightBinding, layout: Layout, U: float, filling: float, tol: float
+    ) -> None:
+        self.momenta, given = split_axes("layout", layout)
+        self.filling, self.tol = filling, tol
+        self.beta = 2 * math.pi / given.step
+        self.zone = math.prod(axis.size for axis in self.momenta)
+        eps = model.dispersion(Layout.serial(*self.momenta))
+        if not model._is_real:
+            raise QTTError(f"model={model!r} must have one orbital and a real dispersion")
+        self.centre = float(eps.sum()) / self.zone
+        self.width = qt.max_abs(eps - self.centre) + abs(U) + given.step
+        self.free_mu, compressibility = self._free_gas(model)
+        # Few carriers, or a gap, magnify errors in the filling on their way into Σ and μ.
+        self.carriers = min(4 * filling, 4 * (2 - filling), 1.0)
+        stiffness = compressibility * self.width / self.carriers
+        self.gapped = stiffness < _SMALLEST_STIFFNESS
+        self.stiffness = min(max(stiffness, _SMALLEST_STIFFNESS), 1.0)
+        self.share = self.carriers * self.stiffness
+        # The error is of second order in the step of τ, whatever box the results are wanted on.
+        bits = math.ceil(math.log2(self.beta * self.width / (2 * math.sqrt(tol * self.share))))
+        self.nu = Axis.matsubara(
+            given.name, min(max(bits, given.bits), MAX_BITS), self.beta, "fermion"
+        )
+        self.working = working_layout(self.momenta, self.nu)
+        self.eps = eps.relayout(self.working.without(given.name))
+        self.frequency = qt.coordinate(self.nu)
+        self.free = -1j / self.frequency
+        # The last results of the two sampled functions, as guesses for the next.
+        self._rest: QTT | None = None
+        self._interaction: QTT | None = None
+
+    def _free_gas(self, model: TightBinding) -> tuple[float, float]:
+        """μ and dn/dμ without interaction, from a bounded sample of the zone."""
+        most = 2 ** (_SAMPLE_BITS // len(self.momenta))
+        ks = (k.coordinate(np.arange(0, k.size, max(k.size // most, 1))) for k in self.momenta)
+        eps, reach = model(*np.meshgrid(*ks)), self.width + 750 / self.beta
+        mu = brentq(
+            lambda mu: 2 * expit(self.beta * (mu - eps)).mean() - self.filling,
+            self.centre - reach,
+            self.centre + reach,
+        )
+        occupied = expit(self.beta * (mu - eps))
+        return mu, 2 * self.beta * float((occupied * (1 - occupied)).mean())
+
+    def iterate(self, sigma: QTT, mu: float, accuracy: float) -> Iterate:
+        def beyond_tail(sigma: np.ndarray, eps: np.ndarray, nu: np.ndarray) -> np.ndarray:
+            return (eps + sigma - mu) / (1j * nu + mu - eps - sigma)
+
+        # Learned as iν G − 1, G keeps its accuracy at high frequencies, whose errors add up.
+        operands, diagrams, free = (
+            (sigma, self.eps, self.frequency),
+            self.diagrams(accuracy),
+            self.free,
+        )
+        self._rest = rest = qt.map(
+            beyond_tail, *operands, tol=3 * accuracy, guess=self._rest, thorough=False
+        )
+        green = qt.multiply(rest + 1, free, cutoff=diagrams.cutoff)
+        in_time = diagrams.to_real_space(green, tail=1.0)
+        chi = diagrams.bubble(in_time)
+        local = rest.sum(*(axis.name for axis in self.momenta)) / self.zone
+        # T Σ 1/ν² over the frequencies beyond the box.
+        beyond = self.beta / (math.pi**2 * self.nu.size)
+        inside = float(qt.einsum("n, n ->", local, free).real) / self.beta
+        lacking = self.filling - 1 - 2 * (inside + (mu - self.centre) * beyond)
+        names = " ".join(green.layout.names)
+        squares = (
+            float(qt.einsum(f"{names}, {names} ->", green, green).real) / self.beta / self.zone
+        )
+        step = lacking / max(2 * (beyond - squares), self.share / self.width)
+        peak = qt.max_abs(chi.slice(**{self.nu.name: self.nu.size // 2}))
+        step = min(max(step, -self.width / 8), self.width / 8)
+        misfit = max(abs(lacking) / self.share, abs(step) / self.width * 8)
+        return Iterate(sigma, mu, green, in_time, chi, peak, step, misfit)
+
+    def diagrams(self, accuracy: float) -> Diagrams:
+        return Diagrams(self.momenta, self.nu, accuracy**2, hermitian=True)
+
+    def self_energy(self, x: Iterate, U: float, accuracy: float) -> QTT:
+        def interaction(chi: np.ndarray) -> np.ndarray:
+            return U * U * (1.5 * chi / (1 - U * chi) + 0.5 * chi / (1 + U * chi) - chi)
+
+        self._interaction = qt.map(
+            interaction, x.chi, tol=accuracy, guess=self._interaction, thorough=False
+        )
+        return self.diagrams(accuracy).self_energy(x.in_time, self._interaction)
+
+    def taken_over(self, sigma: QTT) -> QTT:
+        """Σ by Matsubara index, so that a warmer solution will do, and zero beyond its box."""
+        *momenta, nu = sigma.layout.axes
+        if momenta != self.momenta:
+            raise QTTError(f"guess has the momenta {momenta}, but needs {self.momenta}")
+        here = Axis.matsubara(self.nu.name, nu.bits, self.beta, "fermion")
+        sigma = sigma.with_axes({nu.name: here})
+        return qt.substitute(
+            sigma, {}, layout=self.working, cutoff=max(self.tol * self.share / 100, 1e-14) ** 2
+        )

@@ -1,0 +1,1 @@
+"""Vertices, and the equations between them."""

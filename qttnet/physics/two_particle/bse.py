@@ -1,0 +1,238 @@
+"""The Bethe-Salpeter equation in the particle-hole notation:
+
+F(ν, ν′, ω) = Γ(ν, ν′, ω) + (1/β) Σ_s Γ(ν, s, ω) G(s) G(s + ω) F(s, ν′, ω)
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import qttnet as qt
+from qttnet import QTT, Solution
+from qttnet.grids.grid import same_grid
+from qttnet.physics.frequencies import (
+    check_box,
+    check_vertex_box,
+    vertex_accuracy,
+)
+from qttnet.support.convergence import check_rtol, converged
+from qttnet.support.errors import (
+    QTTError,
+    check_accuracy,
+    check_integer,
+    check_type,
+    without_accuracy_warnings,
+)
+
+# The kernel's share of rtol, and how much wider than F it may be.
+_KERNEL_SHARE, _KERNEL_WIDTH = 1 / 100, 1.25
+# The largest residual may exceed rtol by this factor, as a cap bounds it less well than the norm.
+_LARGEST_RESIDUAL = 10
+_REMEMBERED_STEPS = 20
+
+
+def _checked_beta(bubble: QTT, **vertices: QTT | None) -> float:
+    beta = check_box("bubble", check_type("bubble", bubble, QTT).layout, ("fermion", "boson"))
+    nu, w = bubble.layout.axes
+    for name, vertex in vertices.items():
+        if vertex is not None or name != "guess":
+            check_vertex_box(name, (layout := check_type(name, vertex, QTT).layout))
+            for axis, expected in zip(layout.axes, (nu, nu, w)):
+                if not same_grid(axis, expected):
+                    raise QTTError(
+                        f"{name} is on {axis!r}, but must be on the same grid as {expected!r}"
+                    )
+    return beta
+
+
+def _named(f: QTT, names: Sequence[str] = ("nu", "nup", "w")) -> QTT:
+    return f.rename(dict(zip(f.layout.names, names)))
+
+
+def _placed_like(f: QTT, like: QTT, **accuracy: Any) -> QTT:
+    f = _named(f, like.layout.names)
+    return f if f.layout == like.layout else f.relayout(like.layout, **accuracy)
+
+
+def bse_rhs(
+    gamma: QTT,
+    bubble: QTT,
+    full: QTT,
+    *,
+    cutoff: float | None = None,
+    tol: float | None = None,
+    max_bond: int | None = None,
+    method: str = "auto",
+    seed: int = 0,
+    guess: QTT | None = None,
+) -> QTT:
+    """The right-hand side Γ + (1/β) Σ_s Γ(ν, s, ω) bubble(s, ω) F(s, ν′, ω).
+
+    Parameters
+    ----------
+    gamma, bubble, full
+        Axes count by position: (ν, ν′, ω) for the vertices and (ν, ω) for the bubble.
+    cutoff, tol, max_bond, method, seed
+        As in `einsum`. With ``max_bond`` alone, boxes above 2^18 points are truncated by the
+        largest error, because the 2-norm would see only their background.
+    guess
+        A vertex that resembles the result. By default that is ``full``.
+
+    Returns
+    -------
+    QTT
+        On the layout of ``gamma``.
+
+    Examples
+    --------
+    >>> atom = qt.physics.HubbardAtom(U=1.0, beta=1.0)
+    >>> box = atom.layout(bits=4)
+    >>> gamma, full = atom.irreducible_vertex("density", box), atom.full_vertex("density", box)
+    >>> rhs = qt.physics.bse_rhs(gamma, atom.bubble(box), full, tol=1e-6)
+    >>> qt.distance(rhs, full) < 0.02 * qt.norm(full)
+    True
+    """
+    beta = _checked_beta(bubble, gamma=gamma, full=full, guess=guess)
+    accuracy = vertex_accuracy(gamma.layout, cutoff, tol, max_bond)
+    rhs = qt.einsum(
+        "nu s w, s w, s nup w -> nu nup w",
+        gamma,
+        bubble / beta,
+        full,
+        plus=_named(gamma),
+        guess=_named(full if guess is None else guess),
+        method=method,
+        seed=seed,
+        **accuracy,
+    )
+    return _placed_like(rhs, gamma, **accuracy)
+
+
+def solve_bse(
+    gamma: QTT,
+    bubble: QTT,
+    *,
+    max_bond: int | None = None,
+    rtol: float = 1e-4,
+    guess: QTT | None = None,
+    max_iterations: int = 100,
+    seed: int = 0,
+) -> Solution:
+    """The full vertex F = Γ + Γ · bubble · F / β, by `fixed_point`.
+
+    Parameters
+    ----------
+    gamma, bubble
+        As in `bse_rhs`.
+    max_bond
+        A cap on the bonds of F.
+    rtol
+        For the residual ‖Γ + Γ · bubble · F / β − F‖ / ‖Γ‖. That norm hardly sees low frequencies,
+        so the largest entry is driven towards ``rtol`` too, and must end below ten times that.
+    guess
+        Where to start, such as the F of a nearby interaction. By default that is Γ.
+    max_iterations, seed
+        A limit on the steps, and their randomness.
+
+    Returns
+    -------
+    Solution
+        With F as its value. If ``rtol`` is missed, a `ConvergenceError` carries the last F.
+
+    Examples
+    --------
+    >>> atom = qt.physics.HubbardAtom(U=1.0, beta=1.0)
+    >>> box = atom.layout(bits=4)
+    >>> found = qt.physics.solve_bse(atom.irreducible_vertex("magnetic", box), atom.bubble(box))
+    >>> round(float(found.value(nu=np.pi, nup=np.pi, w=0.0)), 1)
+    -1.3
+    """
+    beta, rtol = _checked_beta(bubble, gamma=gamma, guess=guess), check_rtol(rtol)
+    check_accuracy(None, None, max_bond)
+    remaining = check_integer("max_iterations", max_iterations, 1) + 1
+    if not (size := qt.norm(gamma)):
+        return Solution(0 * gamma, 0.0, 0)
+    source, peak = _named(gamma), qt.max_abs(gamma)
+    with without_accuracy_warnings():
+        kernel = qt.multiply(
+            source,
+            _named(bubble, ("nup", "w")) / beta,
+            tol=_KERNEL_SHARE * rtol,
+            max_bond=max_bond and int(_KERNEL_WIDTH * max_bond),
+            summed="nup",
+            seed=seed,
+        )
+    latest = source
+
+    def right_hand_side(full: QTT, tol: float) -> QTT:
+        nonlocal latest
+        options: Any = {"tol": tol, "max_bond": max_bond, "seed": seed}
+        rhs = qt.einsum(
+            "nu s w, s nup w -> nu nup w", kernel, full, plus=source, guess=full, **options
+        )
+        return (latest := _placed_like(rhs, source, tol=tol))
+
+    full, aim, steps = source if guess is None else _placed_like(guess, source), rtol, 0
+    # The loop measures its change against F. Near an instability, F is far larger than Γ.
+    while True:
+        try:
+            found = qt.fixed_point(
+                right_hand_side,
+                full,
+                aim,
+                remaining - steps,
+                mixing=1,
+                memory=_REMEMBERED_STEPS,
+                max_bond=max_bond,
+            )
+        except qt.ConvergenceError as error:
+            found = error.solution
+        full, steps = found.value, steps + found.iterations
+        residual, largest = (
+            qt.distance(latest, full) / size,
+            found.residual * qt.max_abs(full) / peak,
+        )
+        miss = max(residual, largest / _LARGEST_RESIDUAL) / rtol
+        if miss <= 1 or found.residual > aim or steps == remaining or aim < 1e-11:
+            break
+        aim = min(aim, found.residual) / (2 * miss)
+    solution = Solution(_named(full, gamma.layout.names), residual, steps - 1)
+    advice = "raise max_bond or rtol, or move away from a divergence"
+    if miss > 1 and residual <= rtol:
+        message = f"solve_bse left a largest relative residual of {largest:.2g} at rtol={rtol:g}"
+        raise qt.ConvergenceError(f"{message}; {advice}", solution)
+    return converged(solution, rtol, "solve_bse", advice)
+
+
+def susceptibility(full: QTT, bubble: QTT, *, tol: float = 1e-7) -> QTT:
+    """χ(ω) = −(1/β) Σ_ν X(ν, ω) − (1/β²) Σ_νν′ X(ν, ω) F(ν, ν′, ω) X(ν′, ω), with X the bubble.
+
+    That is χ↑↑ + χ↑↓ for the density vertex and χ↑↑ − χ↑↓ for the magnetic one.
+    The sums stop at the box, which leaves an error of about β / (π² 2^bits).
+
+    Parameters
+    ----------
+    full, bubble
+        As in `bse_rhs`.
+    tol
+        The largest error of each of the two sums.
+
+    Returns
+    -------
+    QTT
+        On the bosonic axis of ``full``.
+
+    Examples
+    --------
+    >>> atom = qt.physics.HubbardAtom(U=0.0, beta=1.0)
+    >>> box = atom.layout(bits=10)
+    >>> chi = qt.physics.susceptibility(atom.full_vertex("density", box), atom.bubble(box))
+    >>> round(float(chi(w=0.0)), 3)
+    0.25
+    """
+    weights = bubble / _checked_beta(bubble, full=full)
+    three_legs = qt.einsum("nu w, nu nup w -> nup w", weights, full, plus=1.0, tol=tol)
+    return -_named(
+        qt.einsum("nup w, nup w -> w", weights, three_legs, tol=tol), full.layout.names[2:]
+    )

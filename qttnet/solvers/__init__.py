@@ -1,0 +1,1 @@
+"""Equations for a function: linear ones, inverses point by point, and fixed points."""

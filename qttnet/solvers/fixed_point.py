@@ -1,0 +1,203 @@
+"""The one self-consistent loop."""
+
+from __future__ import annotations
+
+import inspect
+import math
+from collections.abc import Callable
+from contextlib import nullcontext
+from typing import Any
+
+from qttnet.functions.algebra import algebra_of
+from qttnet.functions.function import GridFunction
+from qttnet.solvers.iterates import StoredIterate, as_state, like_state
+from qttnet.solvers.mixing import Anderson, State
+from qttnet.support.atomic import FilePath
+from qttnet.support.convergence import check_rtol, converged
+from qttnet.support.errors import (
+    QTTError,
+    check_accuracy,
+    check_integer,
+    check_positive,
+    without_accuracy_warnings,
+)
+from qttnet.support.progress import progress, show_figure
+from qttnet.trains.solution import Solution
+from qttnet.verbs.arithmetic import distance, norm
+
+# The share of rtol that the last truncations may use. Earlier ones follow the residual, and
+# take this much less, because the next step may gain that factor.
+_FINAL_SHARE, _EXPECTED_GAIN = 1 / 5, 6
+_COARSEST_RESIDUAL = 0.1
+# A change is only trusted if it is this many times the truncation at which it was found.
+_RESOLVED = 3
+# At the cap, the loop ends once so many steps have not brought the residual down to this share.
+_PATIENCE, _PROGRESS = 3, 0.8
+_DIVERGED = 1e12
+
+
+def _takes_tol(step: Callable[..., Any]) -> bool:
+    try:
+        return "tol" in inspect.signature(step).parameters
+    except (TypeError, ValueError):
+        return False
+
+
+class _Measure:
+    """The relative change of each entry: first on the mixer's points, and in the end exactly."""
+
+    def __init__(self, mixer: Anderson, rtol: float) -> None:
+        self.mixer, self.rtol = mixer, rtol
+        self.scales: list[float] = []
+        self._first: list[float] = []
+        self._largest: list[float] = []
+
+    def update(self) -> float:
+        """Set the ``scales`` from the last step, and say by what factor the iterate has grown."""
+        last = self.mixer.steps[-1]
+        sizes = [
+            float(max(abs(y).max(), abs(y - d).max())) for y, d in zip(last.values, last.changes)
+        ]
+        self._first = [a or b for a, b in zip(self._first or sizes, sizes)]
+        self._largest = list(map(max, self._largest or sizes, sizes))
+        functions = [size for size, y in zip(sizes, last.y) if isinstance(y, GridFunction)]
+        self.scales = []
+        for size, first, largest, y in zip(sizes, self._first, self._largest, last.y):
+            # An entry that tends to zero, or to infinity, has no size of its own to go by.
+            if isinstance(y, GridFunction):
+                size = max(size, self.rtol * largest)
+            else:
+                size = max(largest, min(max(functions, default=1.0), 1.0))
+            self.scales.append(min(size, max(self._first) / self.rtol if first else size) or 1.0)
+        return max(sizes) / (max(self._first) or 1.0)
+
+    def sampled(self) -> float:
+        changes = self.mixer.steps[-1].changes
+        return max(float(abs(x).max()) / scale for x, scale in zip(changes, self.scales))
+
+    def exact(self) -> float:
+        last, worst = self.mixer.steps[-1], self.sampled()
+        for n, (x, y, scale) in enumerate(zip(last.x, last.y, self.scales)):
+            if not isinstance(y, GridFunction):
+                continue
+            change, point = algebra_of(y, x).summit(y, x)
+            if change > self.rtol * scale:
+                self.mixer.also_watch(n, point)
+                self.update()
+            vanishing = self.scales[n] == self.rtol * self._largest[n]
+            in_norm = 0.0 if vanishing else distance(y, x) / (norm(y) or norm(x) or 1.0)
+            worst = max(worst, change / self.scales[n], in_norm)
+        return worst
+
+
+def _is_stuck(residuals: list[float], x: State, max_bond: int | None) -> bool:
+    capped = max_bond and any(f.max_bond() >= max_bond for f in x if isinstance(f, GridFunction))  # type: ignore[attr-defined]
+    earlier = min(residuals[:-_PATIENCE], default=math.inf)
+    return bool(capped) and min(residuals[-_PATIENCE:]) > _PROGRESS * earlier
+
+
+def fixed_point(
+    step: Callable[..., Any],
+    start: Any,
+    rtol: float = 1e-6,
+    max_iterations: int = 100,
+    checkpoint: FilePath | None = None,
+    *,
+    mixing: float = 0.7,
+    memory: int = 8,
+    tol: float | None = None,
+    max_bond: int | None = None,
+) -> Solution:
+    """Solve x = step(x) by Anderson mixing, which also converges where plain iteration does not.
+
+    Parameters
+    ----------
+    step
+        Takes x, and returns the like. If it has a parameter ``tol``, it is told how accurate it
+        must be, which is coarse at first. It may return a `Solution`, to give its own residual.
+    start
+        A function, or a tuple of functions and numbers.
+    rtol
+        For the change step(x) − x relative to x, in the 2-norm and at its largest.
+    max_iterations
+        How many times ``step`` may be called.
+    checkpoint
+        A folder in which the loop keeps its last iterate, and from which it resumes.
+    mixing, memory
+        The share of the change that is taken, and how many steps are remembered. With 1 for
+        both, this is plain iteration.
+    tol, max_bond
+        The truncation of the last iterates. ``tol`` is a fifth of ``rtol`` by default.
+
+    Returns
+    -------
+    Solution
+        With x as its value. If ``rtol`` is missed, a `ConvergenceError` carries the last one.
+
+    Examples
+    --------
+    >>> a = 1 + qt.coordinate(qt.Axis.interval("x", bits=30))
+    >>> root = qt.fixed_point(lambda f: f + (a - f * f) / 3, a).value
+    >>> round(float(root(x=0.44)), 4)
+    1.2
+    """
+    if not callable(step):
+        raise QTTError(f"step={step!r} must be a function")
+    first, rtol, mixing = (
+        as_state("start", start),
+        check_rtol(rtol),
+        check_positive("mixing", mixing),
+    )
+    check_accuracy(None, tol, max_bond)
+    mixer = Anderson(first, mixing, check_integer("memory", memory, 1), max_bond)
+    measure, finest = _Measure(mixer, rtol), tol or _FINAL_SHARE * rtol
+    steps = progress(range(check_integer("max_iterations", max_iterations, 1)), "self-consistency")
+    store, adapts, residuals = StoredIterate(checkpoint, first), _takes_tol(step), []
+    x, iterations = store.read()
+
+    def outward(state: State) -> Any:
+        return state if isinstance(start, tuple | list) else state[0]
+
+    def accuracy_at(residual: float) -> float:
+        return finest * max(min(residual, _COARSEST_RESIDUAL) / (_EXPECTED_GAIN * rtol), 1.0)
+
+    def residual_at(accuracy: float) -> float:
+        with without_accuracy_warnings() if adapts else nullcontext():
+            result = step(outward(x), **({"tol": accuracy} if adapts else {}))
+        own = isinstance(result, Solution)
+        mixer.record(
+            x, like_state(result.value if own else result, first), accuracy if adapts else finest
+        )
+        if not measure.update() < _DIVERGED:
+            return math.inf
+        if own:
+            return result.residual
+        if (residual := measure.sampled()) <= rtol:
+            residual = measure.exact()
+        return residual
+
+    accuracy, advice = accuracy_at(1.0), "raise max_iterations, or lower mixing"
+    for _ in steps:
+        residual = residual_at(accuracy)
+        while adapts and accuracy > finest and residual < max(_RESOLVED * accuracy, rtol):
+            mixer.steps.pop()
+            residual = residual_at(
+                accuracy := min(accuracy_at(residual), max(accuracy / 10, finest))
+            )
+        iterations += 1
+        show_figure(steps, "residual", residual)
+        solution = Solution(outward(x), residual, iterations)
+        residuals.append(residual)
+        if residual <= rtol:
+            break
+        if residual == math.inf:
+            advice = "the iteration diverges, so lower mixing, or start closer to the solution"
+            break
+        if _is_stuck(residuals, x, max_bond):
+            advice = f"max_bond={max_bond} allows no less, so raise it or rtol"
+            break
+        accuracy = accuracy_at(min(residuals))
+        with without_accuracy_warnings():
+            x = mixer.propose(measure.scales, accuracy)
+        store.write(x, iterations)
+    return converged(solution, rtol, "fixed_point", advice)

@@ -1,0 +1,122 @@
+"""The inverse of a function, or of a small matrix of functions, at every point."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from qttnet.functions.function import checked_scalar, is_scalar
+from qttnet.grids.layout import Layout
+from qttnet.solvers.pieces import by_entries, by_patches
+from qttnet.solvers.pointwise import System, spread_over
+from qttnet.support.atomic import FilePath, checked_path
+from qttnet.support.convergence import check_rtol
+from qttnet.support.errors import QTTError, check_accuracy, check_choice, check_integer
+from qttnet.trains.qtt import QTT, require_train
+from qttnet.trains.solution import Solution
+
+
+def _system(matrix: QTT, weight: Any, indices: Sequence[str]) -> System:
+    layout = require_train("matrix", matrix).layout
+    orbitals = tuple(layout[name] for name in indices)
+    if orbitals:
+        if len(set(orbitals)) != 2 or {(a.kind, a.size) for a in orbitals} != {
+            ("discrete", orbitals[0].size)
+        }:
+            raise QTTError(f"indices={indices!r} must name two discrete axes of one size")
+        rest = ([d for d in site if d.name not in indices] for site in layout.sites)
+        matrix = matrix.relayout(Layout(layout.axes, [*indices, *filter(None, rest)]))
+    if is_scalar(weight):
+        weight = checked_scalar("weight", weight)
+    elif not {*require_train("weight", weight).layout.names} <= {*layout.names} - {*indices}:
+        raise QTTError(
+            f"weight has the axes {weight.layout.names}, but may have only the matrix's points"
+        )
+    return System(matrix, spread_over(weight, matrix), orbitals)
+
+
+def _check_guess(guess: Any, system: System) -> None:
+    if guess is not None:
+        own, wanted = require_train("guess", guess).layout, system.matrix.layout
+        if not all(axis.name in wanted and axis._same_grid(wanted[axis.name]) for axis in own.axes):
+            raise QTTError(f"guess has the axes {own.axes}, but needs {wanted.axes}")
+
+
+def invert(
+    matrix: QTT | Mapping[str, QTT],
+    weight: complex | QTT | Mapping[str, complex | QTT] = 1.0,
+    *,
+    indices: Sequence[str] = (),
+    method: str = "auto",
+    rtol: float = 1e-8,
+    guess: QTT | None = None,
+    max_bond: int | None = None,
+    patch_bond: int | None = None,
+    executor: Any = None,
+    checkpoint: FilePath | None = None,
+    seed: int = 0,
+) -> Solution:
+    """G = weight · matrix⁻¹ at each point, until matrix · G − weight is below ``rtol``.
+
+    Parameters
+    ----------
+    matrix
+        A train. Or a dict of trains, for a dict of results; its keys name them in messages.
+    weight
+        A number, or a train on some of the points' axes. Or a dict of those.
+    indices
+        The two discrete axes that are the rows and columns. Without them this is a division.
+    method
+        "sweep" or "gmres" as in `solve`, or "cross" for cross interpolation. "auto" is "cross"
+        for a division, finished by sweeps where needed, and else "sweep".
+    rtol, guess, max_bond, seed
+        As in `solve`.
+    patch_bond
+        Solve patch by patch, splitting where a bond would exceed this. G is then a `PatchedQTT`.
+    executor, checkpoint
+        As in `PatchedQTT.from_function`, for the patches or for the entries of a dict.
+
+    Returns
+    -------
+    Solution
+        With G as its value.
+
+    Examples
+    --------
+    >>> x = qt.coordinate(qt.Axis.interval("x", bits=30))
+    >>> round(float(qt.invert(1 + x, rtol=1e-9).value(x=0.25)), 8)
+    0.8
+    """
+    check_choice("method", method, ("auto", "cross", "sweep", "gmres"))
+    check_accuracy(None, None, max_bond)
+    rtol, seed = check_rtol(rtol), check_integer("seed", seed, 0)
+    if patch_bond is not None and (max_bond is not None or guess is not None):
+        raise QTTError("patch_bond cannot be combined with max_bond or guess")
+    matrices = matrix if isinstance(matrix, Mapping) else {"the matrix": matrix}
+    weights = weight if isinstance(weight, Mapping) else dict.fromkeys(matrices, weight)
+    if not matrices or weights.keys() != matrices.keys():
+        raise QTTError(
+            f"matrix has the keys {list(matrices)} and weight {list(weights)}; give the same"
+        )
+    systems = {name: _system(f, weights[name], indices) for name, f in matrices.items()}
+    listed = matrices is matrix
+    for system in systems.values():
+        _check_guess(guess, system)
+    if patch_bond is not None:
+        cap = check_integer("patch_bond", patch_bond, 1)
+        folders = [
+            checked_path(checkpoint) / f"frequency{n}" if listed and checkpoint else checkpoint
+            for n in range(len(systems))
+        ]
+        found = [
+            by_patches(x, method, rtol, cap, seed, executor, folder)
+            for x, folder in zip(systems.values(), folders)
+        ]
+    elif listed or executor is not None or checkpoint is not None:
+        found = by_entries(systems, method, rtol, max_bond, guess, seed, executor, checkpoint)
+    else:
+        found = [system.solve(method, rtol, max_bond, guess, seed) for system in systems.values()]
+    if not listed:
+        return found[0]
+    values = {name: x.value for name, x in zip(systems, found)}
+    return Solution(values, max(x.residual for x in found), max(x.iterations for x in found))

@@ -1,0 +1,73 @@
+"""The iterate of a self-consistent loop: checking what a step returns, and keeping it on disk."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from qttnet.functions.function import GridFunction, is_scalar, require_on_axes
+from qttnet.grids.probing import samples_of
+from qttnet.io.storage import load, save
+from qttnet.solvers.mixing import State
+from qttnet.support.atomic import FilePath
+from qttnet.support.checkpoint import Checkpoint, packed, unpacked
+from qttnet.support.errors import QTTError, check_number
+
+
+def as_state(name: str, value: Any) -> State:
+    entries = tuple(value) if isinstance(value, tuple | list) else (value,)
+    if not entries or not all(is_scalar(x) or isinstance(x, GridFunction) for x in entries):
+        raise QTTError(f"{name} must be a function, or a tuple of functions and numbers")
+    return tuple(check_number(name, x) if is_scalar(x) else x for x in entries)
+
+
+def like_state(value: Any, start: State) -> State:
+    """What a step returned, on the layouts of ``start``."""
+    entries = as_state("the result of step", value)
+    if list(map(is_scalar, entries)) != list(map(is_scalar, start)):
+        kinds = [", ".join(type(x).__name__ for x in state) for state in (entries, start)]
+        raise QTTError(f"step returned ({kinds[0]}), but was given ({kinds[1]})")
+    return tuple(
+        new
+        if is_scalar(new) or new.layout == old.layout
+        else require_on_axes("the result of step", new, old.layout.axes).relayout(old.layout)
+        for new, old in zip(entries, start)
+    )
+
+
+class StoredIterate:
+    """Two sets of files take turns, so that an interrupted write leaves the earlier one whole."""
+
+    def __init__(self, path: FilePath | None, start: State) -> None:
+        self._start = start
+        functions = [x for x in start if isinstance(x, GridFunction)]
+        problem = f"fixed_point on {[f.layout.axes for f in functions]}"
+        numbers = [x for x in start if is_scalar(x)]
+        samples = () if path is None else np.concatenate([samples_of(functions), numbers])
+        self._store = Checkpoint(path, problem, samples)
+
+    def _file(self, entry: int, iterations: int) -> Any:
+        assert self._store.folder is not None
+        return self._store.folder / f"entry{entry}_{iterations % 2}.h5"
+
+    def read(self) -> tuple[State, int]:
+        """The next input, and the iterations that led to it."""
+        if (record := self._store.read("iterate")) is None:
+            return self._start, 0
+        iterations, numbers = int(record["iterations"]), iter(unpacked("numbers", record))
+        state = tuple(
+            next(numbers).item() if is_scalar(x) else load(self._file(n, iterations))
+            for n, x in enumerate(self._start)
+        )
+        return state, iterations
+
+    def write(self, state: State, iterations: int) -> None:
+        if self._store.folder is None:
+            return
+        for n, x in enumerate(state):
+            if not is_scalar(x):
+                self._file(n, iterations).unlink(missing_ok=True)
+                save(self._file(n, iterations), x)
+        numbers = packed("numbers", [x for x in state if is_scalar(x)])
+        self._store.write("iterate", {"iterations": iterations, **numbers})

@@ -1,0 +1,205 @@
+"""Linear systems in compressed form."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from qttnet.grids.layout import Layout
+from qttnet.kernels import cores as exact
+from qttnet.kernels.linalg import backend
+from qttnet.kernels.linalg.backend import Cores
+from qttnet.kernels.linalg.truncation import DEFAULT_CAP, FLOATING, Truncation
+from qttnet.kernels.rounding import chains as rounding
+from qttnet.kernels.rounding.rearrange import rearrange
+from qttnet.kernels.rounding.weighted import round_many
+from qttnet.kernels.solvers.gmres import Space, gmres
+from qttnet.kernels.solvers.refinement import refined
+from qttnet.kernels.solvers.sweeps import applied, relative_residual, residual, solve_by_sweeps
+from qttnet.support.convergence import check_rtol, converged
+from qttnet.support.errors import QTTError, check_choice, check_integer, warn_accuracy
+from qttnet.trains.linear import on_backend_of
+from qttnet.trains.operator import QTTOperator, labelled_sites, require_operator
+from qttnet.trains.qtt import QTT, require_train
+from qttnet.trains.solution import Solution
+
+_RESTART = 20
+
+
+def _operator_cores(name: str, op: QTTOperator, layout: Layout, like: QTT) -> Cores:
+    """Rows and columns both on ``layout``."""
+    for side in (require_operator(name, op).layout, op.input_layout):
+        if sorted(side.names) != sorted(like.layout.names):
+            raise QTTError(
+                f"{name} acts on {side!r}, but b is on {like.layout!r}; they need the same axes"
+            )
+        side._require_axes(like.layout.axes)
+    chain = rearrange(
+        on_backend_of(op._chain(), like._chain()), labelled_sites(layout, layout), FLOATING
+    )
+    return [
+        core.reshape(core.shape[0], dim, dim, -1) for core, dim in zip(chain.cores, layout.dims)
+    ]
+
+
+def _by_gmres(
+    op: Cores,
+    b: Cores,
+    guess: Cores,
+    inverse: Cores | None,
+    rtol: float,
+    cap: int,
+    max_iterations: int,
+    seed: int,
+) -> tuple[Cores, float, int]:
+    floor = 4 * backend.epsilon(b[0])
+
+    def within(accuracy: float) -> Truncation:
+        return Truncation(max(accuracy / math.sqrt(len(b)), floor) ** 2, max_bond=cap)
+
+    def combine(weights: Sequence[complex], vectors: Sequence[Cores], accuracy: float) -> Cores:
+        terms = [
+            exact.scaled(vector, weight.item() if hasattr(weight, "item") else weight)
+            for weight, vector in zip(weights, vectors)
+        ]
+        return round_many(terms, within(accuracy)) if accuracy else terms[0]
+
+    def measured(x: Cores) -> tuple[Cores, float]:
+        # Rounded, because inner products of a bare difference lose half the digits.
+        left_over = rounding.round_cores(residual(op, x, b, rtol / 30), within(1e-8))
+        return left_over, relative_residual(op, x, b, rtol / 30)
+
+    def precondition(vector: Cores) -> Cores:
+        if inverse is not None:
+            return applied(inverse, vector, within(1e-6))
+        rough, misfit, _ = solve_by_sweeps(op, vector, vector, 0.03, cap, 8, seed)
+        return rough if misfit < 1 else vector
+
+    def apply(x: Cores, accuracy: float) -> Cores:
+        return applied(op, x, within(accuracy))
+
+    space = Space(apply, combine, lambda u, v: exact.inner(u, v).item(), measured, precondition)
+    return gmres(space, guess, rtol, rtol / 100, _RESTART, max_iterations)
+
+
+def solve(
+    op: QTTOperator,
+    b: QTT,
+    method: str = "sweep",
+    rtol: float = 1e-10,
+    guess: QTT | None = None,
+    *,
+    preconditioner: QTTOperator | None = None,
+    max_iterations: int = 60,
+    cutoff: float | None = None,
+    tol: float | None = None,
+    max_bond: int | None = None,
+    seed: int = 0,
+) -> Solution:
+    """Solve op x = b until ‖op x − b‖ ≤ rtol ‖b‖, or raise a `ConvergenceError`.
+
+    The largest entry of the residual is brought to ``rtol`` times b's too, since on a huge grid
+    the 2-norm does not see single points.
+
+    Parameters
+    ----------
+    op
+        Any square operator on the axes of ``b``: complex and non-Hermitian ones too.
+    method
+        "sweep" solves for one core at a time and grows the bonds as needed. "gmres" is restarted
+        GMRES on truncated trains.
+    preconditioner
+        For "gmres": a rough inverse of ``op``. By default a few coarse sweeps stand in for it.
+    cutoff, tol
+        Truncate the solution as in `compress`; ``residual`` is then that of the truncated train,
+        and may exceed ``rtol``. Without them, the bonds are those that ``rtol`` needs.
+    max_bond
+        A cap during the whole solution; 500 if not given.
+    b
+        The right-hand side.
+    rtol, guess, max_iterations, seed
+        The residual to reach, a start, a limit on the sweeps or steps, and their randomness.
+
+    Returns
+    -------
+    Solution
+        With x as its value.
+
+    Examples
+    --------
+    >>> x = qt.Axis.interval("x", bits=30)
+    >>> op = qt.operators.diagonal(qt.exponential(1.0, x) + 1)
+    >>> round(float(qt.solve(op, qt.constant(1.0, x)).value(x=0.0)), 8)
+    0.5
+    """
+    check_choice("method", method, ("sweep", "gmres"))
+    rtol, truncation = check_rtol(rtol), Truncation.of(cutoff, tol, max_bond)
+    limits = (
+        truncation.max_bond or DEFAULT_CAP,
+        check_integer("max_iterations", max_iterations, 1),
+        check_integer("seed", seed, 0),
+    )
+    if preconditioner is not None and method != "gmres":
+        raise QTTError("preconditioner is used by method='gmres' only")
+    layout = require_operator("op", op).input_layout
+    require_train("b", b)
+    operators = [_operator_cores("op", op, layout, b)]
+    if preconditioner is not None:
+        operators.append(_operator_cores("preconditioner", preconditioner, layout, b))
+    vectors = [
+        require_train("guess", f).relayout(layout)._cores()
+        for f in (b, b if guess is None else guess)
+    ]
+    flat = backend.common_type([core for cores in (*vectors, *operators) for core in cores])
+    rhs, start, matrix, *inverse = (
+        flat[n : n + len(layout.dims)] for n in range(0, len(flat), len(layout.dims))
+    )
+    axes = Layout(b.layout.axes, layout.sites)
+    if rounding.norm(rhs) == 0:
+        return Solution(QTT._of(exact.zero_like(rhs), axes), 0.0, 0)
+
+    def in_the_norm(rhs: Cores, rtol: float, start: Cores | None) -> tuple[Cores, float, int]:
+        # Unit size keeps the local systems clear of overflow.
+        scale = rounding.norm(rhs)
+        rhs = exact.scaled(rhs, 1 / scale)
+        if start is not None:
+            start = exact.scaled(start, 1 / scale)
+        elif method == "gmres":
+            start = exact.zero_like(rhs)
+        else:
+            start = rounding.round_cores(rhs, Truncation(max_bond=4))
+        if method == "sweep":
+            x, *figures = solve_by_sweeps(matrix, rhs, start, rtol, *limits)
+        else:
+            x, *figures = _by_gmres(
+                matrix, rhs, start, inverse[0] if inverse else None, rtol, *limits
+            )
+        return exact.scaled(x, scale), *figures  # type: ignore[return-value]
+
+    x, misfit, iterations = in_the_norm(rhs, rtol, None if guess is None else start)
+    largest = 0.0
+    if misfit <= rtol:
+        better, largest = refined(
+            matrix, x, rhs, rtol, limits[0], lambda *system: in_the_norm(*system)[0]
+        )
+        if better is not x:
+            x, misfit = better, relative_residual(matrix, better, rhs, rtol / 30)
+
+    def solution(cores: Cores, figure: float) -> Any:
+        return Solution(QTT._of(cores, axes), figure, iterations)
+
+    advice = (
+        "the system may be singular or too ill-conditioned for this rtol, or need a higher max_bond"
+    )
+    found = converged(solution(x, misfit), rtol, f"solve by {method}", advice)
+    if largest > rtol:
+        warn_accuracy(
+            f"solve met rtol={rtol:g} in the 2-norm, but its largest residual is {largest:.2g} "
+            f"times b's largest value; {advice}",
+            largest,
+        )
+    if truncation.promised is None:
+        return found
+    x = rounding.round_cores(x, truncation)
+    return solution(x, relative_residual(matrix, x, rhs, rtol / 30))

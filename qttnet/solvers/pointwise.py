@@ -1,0 +1,156 @@
+"""An inverse at each point as one linear system, and the ways to solve it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from qttnet.functions.algebra import multiplied
+from qttnet.functions.function import is_scalar
+from qttnet.grids.axis import Axis
+from qttnet.grids.layout import Layout
+from qttnet.kernels import cores as exact
+from qttnet.kernels.cross.allowance import PRECISION, Floating
+from qttnet.kernels.cross.quotient import ZeroDivisor, quotient
+from qttnet.kernels.linalg import backend
+from qttnet.kernels.linalg.truncation import DEFAULT_CAP, FLOATING
+from qttnet.kernels.rounding import chains as rounding
+from qttnet.kernels.solvers.sweeps import residual
+from qttnet.kernels.topology import path
+from qttnet.solvers.linear import solve
+from qttnet.support.convergence import converged
+from qttnet.support.errors import ConvergenceError, QTTError
+from qttnet.trains.linear import diagonal
+from qttnet.trains.matching import broadcast
+from qttnet.trains.operator import QTTOperator
+from qttnet.trains.qtt import QTT
+from qttnet.trains.solution import Solution
+from qttnet.verbs.arithmetic import max_abs
+from qttnet.verbs.construction import constant, from_array
+
+# One bond's share of rtol, and the share that the check on all bonds accepts.
+_BOND_SHARE, _CHECKED_SHARE = 1 / 25, 0.7
+_SMALLEST_RTOL = 1e-13
+
+
+def spread_over(f: Any, like: QTT, orbitals: tuple[Axis, ...] = ()) -> QTT:
+    """A number or a train on the layout and backend of ``like``, times the unit matrix."""
+    array, layout = like._arrays()[0], like.layout
+    if is_scalar(f):
+        f = QTT._of([backend.convert(core, array) for core in constant(f, layout)._cores()], layout)
+    if orbitals:
+        unit = backend.convert(np.eye(orbitals[0].size), array)
+        f = f * from_array(unit, Layout.serial(*orbitals))
+    return QTT._of(broadcast(f, layout, FLOATING), layout)
+
+
+@dataclass
+class System:
+    """``matrix`` G = ``weight``, as a matrix product over the two ``orbitals``, if any.
+
+    ``weight`` is on the matrix's layout, and stands for a multiple of the unit matrix.
+    """
+
+    matrix: QTT
+    weight: QTT
+    orbitals: tuple[Axis, ...]
+
+    @property
+    def source(self) -> QTT:
+        return spread_over(self.weight, self.matrix, self.orbitals)
+
+    def operator(self) -> QTTOperator:
+        if not self.orbitals:
+            return diagonal(self.matrix)
+        cores, layout = diagonal(self.matrix)._cores(), self.matrix.layout
+        size = self.orbitals[0].size
+        first = exact.fuse(self.matrix._cores()[:2]).reshape(1, size, size, -1)
+        second = np.einsum("lr,bc->lbcr", np.eye(first.shape[3]), np.eye(size))
+        return QTTOperator._of(
+            backend.common_type([first, backend.convert(second, first), *cores[2:]]), layout, layout
+        )
+
+    def _residual(self, green: QTT, rtol: float) -> float:
+        op, source, cores = self.operator()._cores(), self.source._cores(), green._cores()
+        flat, count = backend.common_type([*op, *cores, *source]), len(op)
+        left_over = residual(flat[:count], flat[count:-count], flat[-count:], rtol / 30)
+        return rounding.norm(left_over) / rounding.norm(source)
+
+    def divides(self, method: str) -> bool:
+        """Whether ``method`` starts with a division by cross interpolation."""
+        scalar = not self.orbitals and backend.is_numpy(self.matrix._arrays()[0])
+        if method == "cross" and not scalar:
+            raise QTTError("method='cross' is for one orbital and NumPy arrays; use method='sweep'")
+        return method == "cross" or (method == "auto" and scalar)
+
+    def by_cross(
+        self, rtol: float, cap: int, seed: int, guess: QTT | None = None, give_up: bool = False
+    ) -> Solution | None:
+        """Divide, until the residual is below ``rtol`` at each point. None if it gave up."""
+        layout, precision = self.matrix.layout, max(_BOND_SHARE * rtol, PRECISION / 10)
+        fit, miss = quotient(
+            self.weight._cores(),
+            self.matrix._cores(),
+            path(len(layout.sites)),
+            layout._site_offsets,
+            Floating(precision),
+            cap,
+            np.random.default_rng(seed),
+            _CHECKED_SHARE / _BOND_SHARE,
+            [] if guess is None else [broadcast(guess, layout, replace(FLOATING, precision=1e-3))],
+            give_up,
+        )
+        if not fit.cores:
+            return None
+        green = QTT._of(fit.pieces, layout)
+        misfit = self._residual(green, rtol)
+        return Solution(
+            green, max(misfit, miss * _CHECKED_SHARE * rtol if fit.excess else 0), fit.sweeps
+        )
+
+    def by_sweeps(
+        self, method: str, rtol: float, max_bond: int | None, guess: QTT | None, seed: int
+    ) -> Solution:
+        options: Any = {
+            "method": "gmres" if method == "gmres" else "sweep",
+            "max_bond": max_bond,
+            "seed": seed,
+        }
+        if self.weight.max_bond() == 1:
+            return solve(self.operator(), self.source, rtol=rtol, guess=guess, **options)
+        # With G = (1 + Y) weight, an even error in Y leaves G its digits where the weight is small.
+        unit = spread_over(1.0, self.matrix, self.orbitals)
+        coupling, failure = unit - self.matrix, None
+        inner = max(rtol / max(2 * max_abs(coupling), 2.0), _SMALLEST_RTOL)
+        try:
+            found = solve(self.operator(), coupling, rtol=inner, **options)
+        except ConvergenceError as error:
+            found, failure = error.solution, error
+        allowed = replace(FLOATING, precision=_BOND_SHARE * inner, max_bond=max_bond)
+        green = multiplied(found.value + unit, self.weight, allowed)
+        solution = Solution(green, self._residual(green, rtol), found.iterations)
+        advice = (
+            "the system may be singular, or need a higher max_bond" if failure else "raise max_bond"
+        )
+        return converged(solution, rtol, "the inversion", advice)
+
+    def solve(
+        self, method: str, rtol: float, max_bond: int | None, guess: QTT | None, seed: int
+    ) -> Solution:
+        if self.divides(method):
+            try:
+                solution = self.by_cross(rtol, max_bond or DEFAULT_CAP, seed, guess)
+            except ZeroDivisor:
+                solution = None
+            if solution and (
+                solution.residual <= rtol
+                or method == "cross"
+                or solution.value.max_bond() >= (max_bond or DEFAULT_CAP)
+            ):
+                return converged(
+                    solution, rtol, "the inversion", "raise max_bond or rtol, or set patch_bond"
+                )
+            guess = solution.value if solution and solution.residual < 1 else guess
+        return self.by_sweeps(method, rtol, max_bond, guess, seed)

@@ -1,0 +1,41 @@
+"""How trains fulfil `NetworkAlgebra`. Operators are added and compared here too."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from qttnet.functions.algebra import Transform
+from qttnet.kernels.linalg.truncation import Truncation
+from qttnet.trains.arithmetic import combine, distance, from_chain, multiply, norm, summit
+from qttnet.trains.constructors import constant, from_cores
+from qttnet.trains.dense import from_array
+from qttnet.trains.einsum import einsum
+from qttnet.trains.linear import apply, apply_chain
+from qttnet.trains.sampling import from_function, map, quotient
+
+__all__ = [
+    "along",
+    "apply",
+    "apply_chain",
+    "combine",
+    "constant",
+    "distance",
+    "einsum",
+    "from_array",
+    "from_chain",
+    "from_cores",
+    "from_function",
+    "map",
+    "summit",
+    "multiply",
+    "norm",
+    "precedence",
+    "quotient",
+]
+
+precedence = 0
+
+
+def along(f: Any, names: Sequence[str], work: Transform, truncation: Truncation) -> Any:
+    return work(f, truncation)
