@@ -27,7 +27,7 @@ from qttnet.verbs.arithmetic import distance, norm
 
 # The share of rtol that the last truncations may use. Earlier ones follow the residual, and
 # take this much less, because the next step may gain that factor.
-_FINAL_SHARE, _EXPECTED_GAIN = 1 / 5, 6
+_FINAL_SHARE, _EXPECTED_GAIN = 1 / 5, 3
 _COARSEST_RESIDUAL = 0.1
 # A change is only trusted if it is this many times the truncation at which it was found.
 _RESOLVED = 3
@@ -179,7 +179,12 @@ def fixed_point(
     accuracy, advice = accuracy_at(1.0), "raise max_iterations, or lower mixing"
     for _ in steps:
         residual = residual_at(accuracy)
-        while adapts and accuracy > finest and residual < max(_RESOLVED * accuracy, rtol):
+        # A good start would be spoilt by coarse steps, and a coarse step cannot end the loop.
+        while (
+            adapts
+            and accuracy > finest
+            and residual < max(rtol, 0 if residuals else _RESOLVED * accuracy)
+        ):
             mixer.steps.pop()
             residual = residual_at(
                 accuracy := min(accuracy_at(residual), max(accuracy / 10, finest))
@@ -196,7 +201,7 @@ def fixed_point(
         if _is_stuck(residuals, x, max_bond):
             advice = f"max_bond={max_bond} allows no less, so raise it or rtol"
             break
-        accuracy = accuracy_at(min(residuals))
+        accuracy = accuracy_at(min(residual, 3 * min(residuals)))
         with without_accuracy_warnings():
             x = mixer.propose(measure.scales, accuracy)
         store.write(x, iterations)

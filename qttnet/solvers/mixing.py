@@ -21,9 +21,10 @@ from qttnet.verbs.arithmetic import combine
 # Functions and numbers.
 State = tuple[Any, ...]
 
-_POINTS, _POINTS_NEAR_A_MISS = 3000, 300
+_POINTS, _POINTS_NEAR_A_MISS = 3000, 1000
 # The typical error of a truncated function, as a share of the largest that is allowed.
-_TYPICAL_ERROR = 0.1
+_TYPICAL_ERROR = 0.03
+_EVEN_WEIGHT = 0.01
 
 
 @dataclass
@@ -54,14 +55,20 @@ class Anderson:
     def __init__(self, start: State, mixing: float, memory: int, max_bond: int | None) -> None:
         self.mixing, self.max_bond = mixing, max_bond
         self.steps = deque[_Step](maxlen=memory)
+        self._has_looked_closer = False
         self._rng = np.random.default_rng(0)
         self._points = [_first_points(entry, self._rng) for entry in start]
 
-    def record(self, x: State, y: State, accuracy: float) -> _Step:
+    def record(self, x: State, y: State, accuracy: float) -> None:
         values = list(map(_sampled, y, self._points))
         changes = [new - _sampled(old, at) for new, old, at in zip(values, x, self._points)]
         self.steps.append(_Step(x, y, accuracy, changes, values))
-        return self.steps[-1]
+        if len(self.steps) == 2 and not self._has_looked_closer:
+            # Where the change is largest, the slowest modes live.
+            self._has_looked_closer = True
+            for n, points in enumerate(self._points):
+                if points is not None and y[n].layout.size > _POINTS:
+                    self.also_watch(n, points[:, abs(changes[n]).argmax()])
 
     def also_watch(self, entry: int, point: np.ndarray) -> None:
         """From now on, sample a function around this point too."""
@@ -84,7 +91,9 @@ class Anderson:
                 for step in self.steps
             ]
         )
-        gram = (rows.conj() @ rows.T).real
+        # Weighing the points at which the last change is large aims at the largest error.
+        emphasis = abs(rows[-1]) / (abs(rows[-1]).max() or 1.0) + _EVEN_WEIGHT
+        gram = ((rows.conj() * (emphasis / emphasis.mean())) @ rows.T).real
         # The weights must not chase truncation errors, which they would magnify.
         noise = np.array([_TYPICAL_ERROR * step.accuracy for step in self.steps])
         gram += np.diag(noise**2 + 1e-12 * gram.diagonal())

@@ -9,9 +9,11 @@ import sys
 import warnings
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 _PACKAGE_FOLDER = os.path.dirname(os.path.dirname(__file__)) + os.sep
+WARNINGS_ARE_OFF = ContextVar("WARNINGS_ARE_OFF", default=False)
 
 
 class QTTError(ValueError):
@@ -40,6 +42,8 @@ class AccuracyWarning(UserWarning):
 
 def warn_accuracy(message: str, error: float) -> None:
     """Issue an AccuracyWarning that points at the user's line, however deep we are."""
+    if WARNINGS_ARE_OFF.get():
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
         frame, level = frame.f_back, level + 1
@@ -102,7 +106,12 @@ def check_accuracy(cutoff: Any, tol: Any, max_bond: Any) -> None:
 
 @contextmanager
 def without_accuracy_warnings() -> Iterator[None]:
-    """For the steps of a solver, whose residual says what they have achieved."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", AccuracyWarning)
+    """For the steps of a solver, whose residual says what they have achieved.
+
+    ``tol`` is then an aim, and no work is spent on proving that a cap forbids it.
+    """
+    token = WARNINGS_ARE_OFF.set(True)
+    try:
         yield
+    finally:
+        WARNINGS_ARE_OFF.reset(token)

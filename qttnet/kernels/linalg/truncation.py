@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from qttnet.support.errors import check_accuracy, warn_accuracy
+from qttnet.support.errors import WARNINGS_ARE_OFF, check_accuracy, warn_accuracy
 
 DEFAULT_CUTOFF = 1e-24
 DEFAULT_CAP = 500
@@ -16,7 +16,7 @@ SMALLEST_TOL = 1e-14
 _OPERAND_SHARE = 1e-3
 # Up to four terms and their sum each get this fraction of the error.
 _TERM_OF_A_SUM = 5
-_CHEAP_BOND = 160
+_CHEAP_BOND, _CHEAP_STEP = 160, 100
 # What tol=0 aims at.
 _BEYOND_ANY_CAP = 1e-12
 
@@ -46,9 +46,8 @@ class Truncation:
         check_accuracy(cutoff, tol, max_bond)
         max_bond = None if max_bond is None else int(max_bond)
         if tol is not None:
-            return cls(
-                tol=float(tol) or _BEYOND_ANY_CAP, max_bond=max_bond, promised=float(tol) or None
-            )
+            promised = None if tol == 0 or WARNINGS_ARE_OFF.get() else float(tol)
+            return cls(tol=float(tol) or _BEYOND_ANY_CAP, max_bond=max_bond, promised=promised)
         if cutoff is None:
             return cls(max_bond=max_bond, floating=True)
         return cls(float(cutoff), max_bond=max_bond, promised=float(cutoff))
@@ -116,7 +115,8 @@ class Truncation:
             return self
         wider = cap * 3 // 2 + 10
         if self.tol and not at_any_cost:
-            wider = max(cap, min(wider, _CHEAP_BOND))
+            # The steps of a solver are many, and the next one mends what this one leaves.
+            wider = max(cap, min(wider, _CHEAP_STEP if WARNINGS_ARE_OFF.get() else _CHEAP_BOND))
         return replace(self, max_bond=wider)
 
     def rank(self, weights: np.ndarray, floor: float = 0.0) -> tuple[int, float]:

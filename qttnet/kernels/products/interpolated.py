@@ -28,6 +28,7 @@ from qttnet.kernels.topology import Topology, path
 _FEW_SCOUTS = 12
 # Below this bond, states cost so little that every candidate may be tried.
 _THRIFTY_BOND = 24
+_WORTH_SINGLE_PRECISION = 60
 
 
 @dataclass(frozen=True)
@@ -156,11 +157,11 @@ def by_cross(
         )
         require_room_for_states(pairs, 2 * operand_bond(pairs))
         product: Term = ProbedProduct(pairs) if only_probed else SummedProduct(nodes, floating)
+        scouts = columns_of_product(product, topology, dims, width, rng)
+        guides += [*map(columns_of, operands), scouts]
+        if isinstance(product, SummedProduct) and operand_bond(pairs) > _WORTH_SINGLE_PRECISION:
+            product = product.no_finer_than(truncation.tol or 0.0, topology, scouts)
         expression = weighted_sum([1.0] * (1 + len(operands)), [product, *operands], floating)
-        guides += [
-            *map(columns_of, operands),
-            columns_of_product(product, topology, dims, width, rng),
-        ]
     thrifty = not pointwise and operand_bond(pairs) > _THRIFTY_BOND
     # No bond of the sum is above that of its terms together, so the rest would be noise.
     caps = [

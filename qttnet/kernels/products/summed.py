@@ -15,16 +15,19 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from qttnet.kernels.cross import states
+from qttnet.kernels.cross.columns import Columns
 from qttnet.kernels.cross.states import Picks
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.plans import cheapest_first
 from qttnet.kernels.products.pairs import Pair
-from qttnet.kernels.topology import NOTHING, Step
+from qttnet.kernels.topology import NOTHING, Step, Topology
 
 # Up to this many numbers, it is faster to carry every value of a site and then pick.
 _SMALL_STATES = 2**17
 _ENTRIES_PER_BATCH = 2**22
 _LARGEST_FUSED_SITE, _LARGEST_FUSED_SUM = 8, 4
+# Interpolation magnifies rounding errors, and a few points do not show the largest of them.
+_FINEST_IN_SINGLE, _ROUNDING_SHARE = 5e-5, 1 / 100
 
 
 @dataclass
@@ -205,6 +208,25 @@ class SummedProduct:
             for top in range(0, near.shape[1], height)
         ]
         return backend.floating(np.concatenate(blocks))
+
+    def _at_ends_of(self, topology: Topology, columns: Columns) -> np.ndarray:
+        """The values at the whole points that the columns of a path lead to."""
+        far, first = self.start, topology.upward[0]
+        for step in topology.downward:
+            far = self.carry(step, [far], columns[step.target])
+        return self.values(first, self.carry(first, [self.start], None), far)
+
+    def no_finer_than(self, tol: float, topology: Topology, scouts: Columns) -> SummedProduct:
+        """In single precision, at twice the speed, if the scouts' values show that tol allows."""
+        if tol < _FINEST_IN_SINGLE:
+            return self
+        single = SummedProduct(
+            [Node([x.in_single_precision() for x in n.pairs], n.parts, n.order) for n in self.nodes]
+        )
+        with np.errstate(all="ignore"):
+            true, rounded = (x._at_ends_of(topology, scouts) for x in (self, single))
+        harmless = abs(rounded - true).max() < _ROUNDING_SHARE * tol * abs(true).max()
+        return single if harmless else self
 
 
 def _nudged(pair: Pair, salt: int) -> Pair:

@@ -21,7 +21,7 @@ from qttnet.kernels.topology import path
 
 _TERMS_PER_BATCH = 100
 # Total bonds: from the first a cross is faster, and from the second partial sums are.
-_WORTH_A_CROSS, _WORTH_PARTIAL_SUMS = 250, 700
+_WORTH_A_CROSS, _WORTH_PARTIAL_SUMS = 150, 700
 
 
 def _bond(cores: Cores) -> int:
@@ -68,7 +68,7 @@ def round_weighted(
         x if isinstance(w, int) and w == 1 else exact.scaled(x, w) for w, x in zip(weights, terms)
     ]
     total = sum(map(_bond, terms))
-    crossing = guesses and truncation.tol and len(terms) > 2 and backend.is_numpy(terms[0][0])
+    crossing = guesses and truncation.tol and len(terms) > 1 and backend.is_numpy(terms[0][0])
     if crossing and total > _WORTH_A_CROSS and (cores := _by_cross(terms, truncation, guesses)):
         return cores
     if total > _WORTH_PARTIAL_SUMS and 8 * max(map(_bond, terms)) < total:

@@ -25,10 +25,10 @@ from qttnet.support.errors import (
     without_accuracy_warnings,
 )
 
-# The kernel's share of rtol, and how much wider than F it may be.
-_KERNEL_SHARE, _KERNEL_WIDTH = 1 / 100, 1.25
+# The kernel's share of rtol: the solution magnifies its error by the size of F.
+_KERNEL_SHARE = 1 / 10
 # The largest residual may exceed rtol by this factor, as a cap bounds it less well than the norm.
-_LARGEST_RESIDUAL = 10
+_LARGEST_RESIDUAL, _FIRST_AIM = 10, 2
 _REMEMBERED_STEPS = 20
 
 
@@ -159,7 +159,7 @@ def solve_bse(
             source,
             _named(bubble, ("nup", "w")) / beta,
             tol=_KERNEL_SHARE * rtol,
-            max_bond=max_bond and int(_KERNEL_WIDTH * max_bond),
+            max_bond=max_bond,
             summed="nup",
             seed=seed,
         )
@@ -173,7 +173,11 @@ def solve_bse(
         )
         return (latest := _placed_like(rhs, source, tol=tol))
 
-    full, aim, steps = source if guess is None else _placed_like(guess, source), rtol, 0
+    full, aim, steps = (
+        source if guess is None else _placed_like(guess, source),
+        _FIRST_AIM * rtol,
+        0,
+    )
     # The loop measures its change against F. Near an instability, F is far larger than Γ.
     while True:
         try:
