@@ -105,6 +105,7 @@ def fixed_point(
     *,
     mixing: float = 0.7,
     memory: int = 8,
+    cutoff: float | None = None,
     tol: float | None = None,
     max_bond: int | None = None,
 ) -> Solution:
@@ -126,8 +127,9 @@ def fixed_point(
     mixing, memory
         The share of the change that is taken, and how many steps are remembered. With 1 for
         both, this is plain iteration.
-    tol, max_bond
-        The truncation of the last iterates. ``tol`` is a fifth of ``rtol`` by default.
+    cutoff, tol, max_bond
+        The truncation of the last iterates, by default a ``tol`` of a fifth of ``rtol``. With
+        ``cutoff``, the mixing too goes by the 2-norm.
 
     Returns
     -------
@@ -148,9 +150,11 @@ def fixed_point(
         check_rtol(rtol),
         check_positive("mixing", mixing),
     )
-    check_accuracy(None, tol, max_bond)
-    mixer = Anderson(first, mixing, check_integer("memory", memory, 1), max_bond)
-    measure, finest = _Measure(mixer, rtol), tol or _FINAL_SHARE * rtol
+    check_accuracy(cutoff, tol, max_bond)
+    mixer = Anderson(
+        first, mixing, check_integer("memory", memory, 1), max_bond, cutoff is not None
+    )
+    measure, finest = _Measure(mixer, rtol), tol or math.sqrt(cutoff or 0) or _FINAL_SHARE * rtol
     steps = progress(range(check_integer("max_iterations", max_iterations, 1)), "self-consistency")
     store, adapts, residuals = StoredIterate(checkpoint, first), _takes_tol(step), []
     x, iterations = store.read()

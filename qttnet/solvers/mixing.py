@@ -16,6 +16,7 @@ import numpy as np
 from qttnet.functions.function import GridFunction
 from qttnet.grids.probing import probe_points
 from qttnet.kernels.linalg import backend
+from qttnet.kernels.sampling.weighted import weighted_points
 from qttnet.verbs.arithmetic import combine
 
 # Functions and numbers.
@@ -25,6 +26,8 @@ _POINTS, _POINTS_NEAR_A_MISS = 3000, 1000
 # The typical error of a truncated function, as a share of the largest that is allowed.
 _TYPICAL_ERROR = 0.03
 _EVEN_WEIGHT = 0.01
+# Numbers such as a chemical potential act far from linearly, so they move by this share at most.
+_LONGEST_LEAP = 0.25
 
 
 @dataclass
@@ -39,12 +42,19 @@ class _Step:
     target: State | None = None
 
 
-def _first_points(f: Any, rng: np.random.Generator) -> np.ndarray | None:
+def _first_points(f: Any, rng: np.random.Generator, in_norm: bool) -> tuple[Any, np.ndarray]:
+    """Points, or None for a number, and the weight of each in the 2-norm."""
     if not isinstance(f, GridFunction):
-        return None
-    if f.layout.size <= _POINTS:
-        return np.indices(f.layout.shape).reshape(len(f.layout.axes), -1)
-    return probe_points(f.layout, rng, _POINTS, np.zeros((len(f.layout.axes), 0), np.int64))
+        return None, np.ones(1)
+    layout = f.layout
+    if layout.size <= _POINTS:
+        return np.indices(layout.shape).reshape(len(layout.axes), -1), np.ones(layout.size)
+    if in_norm:
+        origin = np.array([[axis._anchor[0]] for axis in layout.axes])
+        return weighted_points(layout.shape, origin, 3 * _POINTS, rng)
+    return probe_points(layout, rng, _POINTS, np.zeros((len(layout.axes), 0), np.int64)), np.ones(
+        _POINTS
+    )
 
 
 def _sampled(entry: Any, points: np.ndarray | None) -> np.ndarray:
@@ -52,12 +62,15 @@ def _sampled(entry: Any, points: np.ndarray | None) -> np.ndarray:
 
 
 class Anderson:
-    def __init__(self, start: State, mixing: float, memory: int, max_bond: int | None) -> None:
-        self.mixing, self.max_bond = mixing, max_bond
+    def __init__(
+        self, start: State, mixing: float, memory: int, max_bond: int | None, in_norm: bool
+    ) -> None:
+        self.mixing, self.max_bond, self.in_norm = mixing, max_bond, in_norm
         self.steps = deque[_Step](maxlen=memory)
         self._has_looked_closer = False
         self._rng = np.random.default_rng(0)
-        self._points = [_first_points(entry, self._rng) for entry in start]
+        samples = [_first_points(entry, self._rng, in_norm) for entry in start]
+        self._points, self._measures = ([x[k] for x in samples] for k in (0, 1))
 
     def record(self, x: State, y: State, accuracy: float) -> None:
         values = list(map(_sampled, y, self._points))
@@ -76,6 +89,7 @@ class Anderson:
         around = probe_points(self.steps[-1].x[entry].layout, self._rng, _POINTS_NEAR_A_MISS, near)
         more = np.hstack([near, around])
         self._points[entry] = np.hstack([self._points[entry], more])  # type: ignore[list-item]
+        self._measures[entry] = np.pad(self._measures[entry], (0, more.shape[1]))
         for step in self.steps:
             old, new = (_sampled(state[entry], more) for state in (step.x, step.y))
             step.changes[entry] = np.concatenate([step.changes[entry], new - old])
@@ -83,17 +97,16 @@ class Anderson:
 
     def _weights(self, scales: list[float]) -> np.ndarray:
         """Real, since a step may conjugate, and of sum 1."""
-        rows = np.array(
-            [
-                np.concatenate(
-                    [x / (scale * len(x) ** 0.5) for x, scale in zip(step.changes, scales)]
-                )
-                for step in self.steps
-            ]
-        )
-        # Weighing the points at which the last change is large aims at the largest error.
-        emphasis = abs(rows[-1]) / (abs(rows[-1]).max() or 1.0) + _EVEN_WEIGHT
-        gram = ((rows.conj() * (emphasis / emphasis.mean())) @ rows.T).real
+        blocks = []
+        for n, (scale, values) in enumerate(zip(scales, self.steps[-1].values)):
+            changes, sizes = np.array([step.changes[n] for step in self.steps]), abs(values) / scale
+            # Weighing the points at which the last change is large aims at the largest error.
+            emphasis = abs(changes[-1]) / (abs(changes[-1]).max() or 1.0) + _EVEN_WEIGHT
+            emphasis = self._measures[n] if self.in_norm else emphasis
+            total = emphasis @ sizes**2 if len(values) > 1 and self.in_norm else emphasis.sum()
+            blocks.append(changes / scale * np.sqrt(emphasis / (total or 1.0)))
+        rows = np.hstack(blocks)
+        gram = (rows.conj() @ rows.T).real
         # The weights must not chase truncation errors, which they would magnify.
         noise = np.array([_TYPICAL_ERROR * step.accuracy for step in self.steps])
         gram += np.diag(noise**2 + 1e-12 * gram.diagonal())
@@ -101,11 +114,21 @@ class Anderson:
         weights = np.linalg.solve(gram / np.outer(sizes, sizes), 1 / sizes) / sizes
         return weights / weights.sum()
 
+    def _restrained(self, weights: np.ndarray, scales: list[float]) -> list[float]:
+        """Shortened towards the last step, so that no number leaps."""
+        leap, last = 0.0, self.steps[-1].y
+        for n, scale in enumerate(scales):
+            if self._points[n] is None:
+                moves = [step.y[n] - last[n] for step in self.steps]
+                leap = max(leap, abs(weights @ moves) / (_LONGEST_LEAP * scale))
+        return (weights / max(leap, 1.0)).tolist()
+
     def _mixed(self, weights: list[float], states: list[State], accuracy: float) -> State:
         if len(states) == 1:
             return states[0]
+        keyword: Any = {"cutoff": accuracy**2} if self.in_norm else {"tol": accuracy}
         return tuple(
-            combine(weights, terms, tol=accuracy, max_bond=self.max_bond, guess=terms[-1])
+            combine(weights, terms, max_bond=self.max_bond, guess=terms[-1], **keyword)
             if isinstance(terms[-1], GridFunction)
             else sum(weight * term for weight, term in zip(weights, terms))
             for terms in zip(*states)
@@ -118,7 +141,9 @@ class Anderson:
         if self.mixing != 1:
             last.target = self._mixed([1 - self.mixing, self.mixing], [last.x, last.y], accuracy)
         kept, weights = [], []
-        for step, weight in zip(list(self.steps)[:-1], self._weights(scales).tolist()):
+        for step, weight in zip(
+            list(self.steps)[:-1], self._restrained(self._weights(scales), scales)
+        ):
             apart = max(
                 (abs(a - b).max() + abs(c - d).max()) / scale
                 for a, b, c, d, scale in zip(

@@ -10,7 +10,7 @@ from qttnet.kernels import cores as exact
 from qttnet.kernels.chain import Chain, Label, Site
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Array, Cores
-from qttnet.kernels.linalg.plans import pair_order
+from qttnet.kernels.linalg.plans import cheapest_first
 from qttnet.kernels.linalg.truncation import FOR_A_GUESS, SMALLEST_TOL, Truncation
 from qttnet.kernels.products import sums
 from qttnet.kernels.products.interpolated import Extras
@@ -125,11 +125,11 @@ def _b_goes_first(pairs: list[Pair]) -> bool:
     if not both:
         return False
     a, b = max(both, key=lambda arrays: math.prod(arrays[0].shape) * math.prod(arrays[1].shape))
-    if a.shape[2] == b.shape[2] or a.shape[0] * b.shape[0] < 256:
+    if a.shape[2] == b.shape[2]:
         return False
     sizes = {"k": 2**20, **dict(zip("apicx", a.shape)), **dict(zip("bpjcy", b.shape))}
     terms = (tuple("kab"), tuple("apicx"), tuple("bpjcy"))
-    return set(pair_order(terms, tuple("kpijxy"), tuple(sizes.items()))[0]) == {0, 2}
+    return cheapest_first(terms, tuple("kpijxy"), sizes) == {0, 2}
 
 
 def _balanced(chain: Chain) -> tuple[Chain, int]:

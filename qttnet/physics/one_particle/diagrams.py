@@ -54,9 +54,10 @@ class Diagrams:
             f = qt.fourier(f, axis.name, sign, norm, cutoff=self.cutoff)
         return f
 
-    def to_real_space(self, f: QTT, tail: Any = 0.0) -> QTT:
+    def to_real_space(self, f: QTT, tail: Any = 0.0, plus: float = 0.0) -> QTT:
+        """``plus`` is a constant in τ and k."""
         f = qt.to_imaginary_time(f, {self.nu.name: self.nu.name}, tail, cutoff=self.cutoff)
-        return self._fourier(f, 1, "mean")
+        return self._fourier(qt.add(f, plus, cutoff=self.cutoff) if plus else f, 1, "mean")
 
     def _to_momentum(self, f: QTT, rule: str) -> QTT:
         f = self._fourier(f, -1, "sum")

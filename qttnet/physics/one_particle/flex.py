@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import qttnet as qt
@@ -25,10 +25,13 @@ from qttnet.support.errors import (
     warn_accuracy,
 )
 
-_FIRST_GAP = 0.1
-_SMALLEST_GAP = 1e-3
-_SETTLED = 0.1
-_MIXING = 0.5
+_FIRST_GAP, _SMALLEST_GAP = 0.1, 1e-3
+# From this gap on, U itself is harmless.
+_WIDE_GAP = 0.5
+# How fast the gap's logarithm follows the missing interaction, and how much Σ depends on it.
+_GAP_RATE, _GAP_WEIGHT = 0.5, 0.25
+# The residual that the first steps resolve, and how fast that falls once the loop has settled.
+_FIRST_RESOLUTION, _REFINEMENT, _SETTLED = 0.01, 3, 0.15
 
 
 @dataclass(frozen=True)
@@ -38,80 +41,70 @@ class _Progress:
     sigma: QTT
     mu: float
     strength: float = 0.0
-    gap: float = 2 * _FIRST_GAP
+    gap: float = _FIRST_GAP
     residual: float = 1.0
     iterations: int = 0
 
-    def accuracy(self, tol: float) -> float:
-        """Errors in χ₀ grow by 1/gap on their way into V."""
-        return max(min(self.residual, 0.03) / 3, tol) * min(self.gap, 0.1) / 2
-
-
-class _NewStrength(Exception):
-    """The interaction has changed, so what the mixing remembers is of another equation."""
-
 
 class _Loop:
-    """`fixed_point` on Σ and μ, started afresh each time that U is raised or taken back."""
+    """`fixed_point` on Σ, μ and the logarithm of the gap 1 − |U| max χ₀.
+
+    V depends so steeply on that gap that it is an unknown of its own: each step uses the
+    interaction that gives just this gap, and then moves the gap so that the interaction nears U.
+    """
 
     def __init__(self, problem: Problem, U: float, now: _Progress, store: Checkpoint) -> None:
         self.problem, self.U, self.now, self.store = problem, U, now, store
         self.last: Any = None
-        self.unit = problem.width / 8
+        self.resolved, self.first_gap = _FIRST_RESOLUTION, now.gap
 
-    @property
-    def accuracy(self) -> float:
-        return max(self.now.accuracy(self.problem.tol) * self.problem.share, 1e-13)
+    def _strength(self, gap: float, peak: float) -> float:
+        true_gap = 1 - abs(self.U) * peak
+        if true_gap >= _WIDE_GAP:
+            return abs(self.U)
+        gap = max(min(gap, _WIDE_GAP), 2 * true_gap - _WIDE_GAP)
+        return (1 - gap) / peak
 
-    def _strength(self) -> float:
-        """Where U is too strong for this G, or still to be raised, it may close half of the gap."""
-        now, allowed = self.now, (1 - self.now.gap / 2) / self.last.chi_peak
-        settled = now.residual * self.problem.stiffness < _SETTLED
-        if now.strength > allowed or settled or not now.strength:
-            return min(abs(self.U), allowed)
-        return now.strength
+    def _next_accuracy(self) -> float:
+        """Errors in χ₀ grow by 1/gap on their way into V. They must fall ahead of the residual."""
+        now, problem = self.now, self.problem
+        per_residual = min(now.gap, 0.1) / 2 * problem.share
+        self.resolved = min(
+            self.resolved / (_REFINEMENT if now.residual < _SETTLED else 1), now.residual / 10
+        )
+        return max(max(self.resolved, problem.tol) * per_residual, 1e-13)
 
-    def step(self, state: tuple[QTT, float]) -> Solution:
-        problem, accuracy, (sigma, mu) = self.problem, self.accuracy, state
-        if self.last is None or sigma is not self.last.sigma:
-            self.last = problem.iterate(sigma, mu * self.unit, accuracy)
-            if (strength := self._strength()) != self.now.strength:
-                self.now = replace(self.now, sigma=sigma, mu=self.last.mu, strength=strength)
-                raise _NewStrength
-        x, strength = self.last, self.now.strength
+    def step(self, state: tuple[QTT, float, float]) -> Solution:
+        problem, (sigma, mu, log_gap) = self.problem, state
+        accuracy = self._next_accuracy()
+        self.last = x = problem.iterate(sigma, problem.mu_of(mu, sigma), accuracy)
+        strength = self._strength(self.first_gap * math.exp(min(log_gap - 1, 9)), x.chi_peak)
+        gap, lacking = 1 - strength * x.chi_peak, (strength - abs(self.U)) * x.chi_peak
         new = problem.self_energy(x, math.copysign(strength, self.U), accuracy)
-        # No change is resolved below the accuracy at which it was found.
         change = qt.distance(new, sigma) / (qt.norm(new) or 1.0) / problem.stiffness
-        residual, gap = (
-            max(change, x.mu_misfit, accuracy / problem.share),
-            1 - strength * x.chi_peak,
+        # No change is resolved below the accuracy at which it was found.
+        residual = max(
+            change, x.mu_misfit, _GAP_WEIGHT * abs(lacking) / gap, accuracy / problem.share
         )
         self.now = _Progress(sigma, x.mu, strength, gap, residual, self.now.iterations + 1)
         numbers = [x.mu, strength, gap, residual, self.now.iterations]
         self.store.write("iterate", {"numbers": numbers, **packed("sigma", sigma.cores())})
-        if gap < _SMALLEST_GAP or strength < abs(self.U):
-            residual = 0.0 if gap < _SMALLEST_GAP else max(residual, 2 * problem.tol)
-        return Solution((new, (x.mu + x.mu_change / _MIXING) / self.unit), residual, 1)
+        following = (
+            new,
+            problem.scaled(x.mu + x.mu_change, sigma),
+            1 + math.log(gap / self.first_gap) + _GAP_RATE * lacking,
+        )
+        return Solution(following, math.inf if gap < _SMALLEST_GAP else residual, 1)
 
     def run(self, max_iterations: int) -> tuple[Iterate, _Progress]:
-        tol, end = self.problem.tol, self.now.iterations + max_iterations
-        while True:
-            start = self.now.sigma, self.now.mu / self.unit
-            finest = max(replace(self.now, residual=0.0).accuracy(tol) * self.problem.share, 1e-13)
-            try:
-                with suppress(ConvergenceError):
-                    qt.fixed_point(
-                        self.step,
-                        start,
-                        tol,
-                        end - self.now.iterations,
-                        mixing=_MIXING,
-                        memory=6,
-                        tol=finest,
-                    )
-            except _NewStrength:
-                continue
-            return self.last, self.now
+        problem, now = self.problem, self.now
+        start = now.sigma, problem.scaled(now.mu, now.sigma), 1.0
+        cutoff = max(problem.tol * problem.share * _FIRST_GAP / 300, 1e-13) ** 2
+        with suppress(ConvergenceError):
+            qt.fixed_point(
+                self.step, start, problem.tol, max_iterations, mixing=1, memory=6, cutoff=cutoff
+            )
+        return self.last, self.now
 
 
 def flex(
@@ -182,13 +175,14 @@ def flex(
         sigma = problem.taken_over(qt.from_cores(cores, working_layout(problem.momenta, nu)))
         start = _Progress(sigma, mu, strength, gap, residual, int(iterations))
     elif guess is not None:
-        gap = min(1 - abs(guess.U) * qt.max_abs(guess._chi), 2 * _FIRST_GAP)
+        gap = max(1 - abs(guess.U) * qt.max_abs(guess._chi), 2 * _SMALLEST_GAP)
         start = _Progress(problem.taken_over(guess._sigma), guess.mu, gap=gap, residual=tol)
     else:
         start = _Progress(qt.constant(0j, problem.working), problem.free_mu)
     last, end = _Loop(problem, U, start, store).run(max_iterations)
-    reached = math.copysign(end.strength, U)
-    state = FlexState(float(last.mu), reached, last.green, last.sigma, last.chi, layout, tol)
+    green = qt.add(last.regular, problem.free, cutoff=(tol * problem.share / 1000) ** 2)
+    reached = U if end.residual <= tol or end.strength >= abs(U) else math.copysign(end.strength, U)
+    state = FlexState(float(last.mu), reached, green, last.sigma, last.chi, layout, tol)
     solution = Solution(state, end.residual, end.iterations)
     if reached != U or (end.gap < _SMALLEST_GAP and end.residual > tol):
         raise ConvergenceError(

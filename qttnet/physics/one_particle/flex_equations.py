@@ -25,11 +25,11 @@ _SAMPLE_BITS = 18
 
 @dataclass(frozen=True)
 class Iterate:
-    """An input of the loop, and what follows from it before U enters."""
+    """An input of the loop, and what follows from it before U enters. G is regular + 1/(iν)."""
 
     sigma: QTT
     mu: float
-    green: QTT
+    regular: QTT
     in_time: QTT
     chi: QTT
     chi_peak: float
@@ -96,23 +96,34 @@ class Problem:
         self._rest = rest = qt.map(
             beyond_tail, *operands, tol=3 * accuracy, guess=self._rest, thorough=False
         )
-        green = qt.multiply(rest + 1, free, cutoff=diagrams.cutoff)
-        in_time = diagrams.to_real_space(green, tail=1.0)
+        regular = qt.multiply(rest, free, cutoff=diagrams.cutoff)
+        in_time = diagrams.to_real_space(regular, tail=0.0, plus=-0.5)
         chi = diagrams.bubble(in_time)
         local = rest.sum(*(axis.name for axis in self.momenta)) / self.zone
         # T Σ 1/ν² over the frequencies beyond the box.
         beyond = self.beta / (math.pi**2 * self.nu.size)
         inside = float(qt.einsum("n, n ->", local, free).real) / self.beta
         lacking = self.filling - 1 - 2 * (inside + (mu - self.centre) * beyond)
-        names = " ".join(green.layout.names)
-        squares = (
-            float(qt.einsum(f"{names}, {names} ->", green, green).real) / self.beta / self.zone
-        )
-        step = lacking / max(2 * (beyond - squares), self.share / self.width)
+        # dn/dμ = −2 (T/N) Σ G², where the 1/(iν) alone gives β/2.
+        names, nu = " ".join(regular.layout.names), self.nu.name
+        squares = qt.einsum(f"{names}, {names} ->", regular, regular)
+        squares += 2 * qt.einsum(f"{names}, {nu} ->", regular, free)
+        slope = self.beta / 2 - 2 * float(squares.real) / self.beta / self.zone
+        step = lacking / max(slope, self.share / self.width)
         peak = qt.max_abs(chi.slice(**{self.nu.name: self.nu.size // 2}))
         step = min(max(step, -self.width / 8), self.width / 8)
         misfit = max(abs(lacking) / self.share, abs(step) / self.width * 8)
-        return Iterate(sigma, mu, green, in_time, chi, peak, step, misfit)
+        return Iterate(sigma, mu, regular, in_time, chi, peak, step, misfit)
+
+    def _level_shift(self, sigma: QTT) -> float:
+        return float(sigma.slice(**{self.nu.name: self.nu.size // 2}).sum().real) / self.zone
+
+    def scaled(self, mu: float, sigma: QTT) -> float:
+        """μ as a number near 1. Counted from the bands' mean shift, it hardly depends on Σ."""
+        return 1 + (mu - self._level_shift(sigma) - self.free_mu) / self.width
+
+    def mu_of(self, scaled: float, sigma: QTT) -> float:
+        return self.free_mu + self._level_shift(sigma) + (scaled - 1) * self.width
 
     def diagrams(self, accuracy: float) -> Diagrams:
         return Diagrams(self.momenta, self.nu, accuracy**2, hermitian=True)
