@@ -9,6 +9,7 @@ TORCH ?= torch==2.13.0
 
 demo: $(VENV)/.core
 	$(BIN)/qttnet bse --bits 9 --max-bond 100 --plot bse.png
+	$(BIN)/qttnet bse --bits 20 --max-bond 200 --plot bse_huge.png
 
 test: $(VENV)/.all
 	$(BIN)/python -m pytest -n auto

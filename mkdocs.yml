@@ -26,6 +26,7 @@ nav:
       - sampling.md
       - transforms.md
       - solvers.md
+      - equations.md
       - vertices.md
       - flex.md
       - contour.md

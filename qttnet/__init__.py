@@ -1,7 +1,6 @@
 """Quantics tensor trains for the correlation functions of quantum many-body physics."""
 
 # Editors and type checkers read the imports below; at run time `__getattr__` serves the names.
-# ruff: noqa: F401
 
 from __future__ import annotations
 
@@ -73,7 +72,17 @@ _HOMES = {
 _SUBMODULES = ("itensor", "operators", "physics", "plot")
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
 
-__all__ = sorted([*_HOME_OF, *_SUBMODULES])
+# Written out, since type checkers take only a literal list for the exports.
+__all__ = [
+    "AccuracyWarning", "Axis", "ConvergenceError", "Layout", "PatchedQTT", "QTT", "QTTError",
+    "QTTOperator", "QTTree", "Solution", "TreeLayout", "add", "affine", "apply", "combine",
+    "compress", "constant", "convolve", "coordinate", "cumsum", "cumulative_integral", "delta",
+    "distance", "einsum", "exponential", "fixed_point", "fourier", "from_array", "from_cores",
+    "from_function", "from_mps", "from_samples", "heaviside", "invert", "itensor", "load",
+    "map", "matmul", "max_abs", "multiply", "norm", "operators", "physics", "plot",
+    "read_table", "read_triqs", "reverse", "save", "shift", "solve", "substitute",
+    "to_imaginary_time", "to_matsubara",
+]  # fmt: skip
 
 
 def __getattr__(name: str) -> Any:

@@ -1,8 +1,10 @@
 """The manual's code blocks, the docstrings' examples and the list of public names."""
 
 import doctest
+import inspect
 import pkgutil
 import re
+from collections import Counter
 from importlib import import_module
 from pathlib import Path
 
@@ -15,7 +17,9 @@ import qttnet as qt
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [
-    x for x in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if BLOCK.search(x.read_text())
+    x
+    for x in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if BLOCK.search(x.read_text()) and x.name != "equations.md"
 ]
 
 PUBLIC = {
@@ -60,3 +64,34 @@ def test_the_public_names_are_these(name):
     module = import_module(name)
     assert sorted(module.__all__) == PUBLIC[name].split()
     assert all(getattr(module, x).__doc__ for x in module.__all__)
+
+
+def test_the_own_equation_agrees_with_dense_numpy():
+    (code,), names = BLOCK.findall((ROOT / "docs" / "equations.md").read_text()), {}
+    assert len([line for line in code.splitlines() if line]) <= 15
+    exec(code, names)
+    U, beta, size = names["U"], names["beta"], 2**15
+    nu = (2 * np.fft.fftfreq(size, 1 / size) + 1) * np.pi / beta
+    tau = (np.arange(size) + 0.5) * beta / size
+    half_step, twist = np.exp(1j * (nu - nu[0]) * tau[0]), np.exp(1j * nu[0] * tau)
+    green = 1 / (1j * nu + 1j * np.sign(nu))
+    for _ in range(60):
+        g = (np.fft.fft((green - 1 / (1j * nu)) / half_step) / twist / beta).real - 0.5
+        sigma = np.fft.ifft(U**2 * g * g * g[::-1] * twist) * half_step * beta
+        green += 0.5 * (1 / (1j * nu - green - sigma) - green)
+    assert abs(names["green"](names["sigma"])(nu=nu[:500]) - green[:500]).max() < 1e-6
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_public_functions_are_documented_in_full(name):
+    module = import_module(name)
+    for function in filter(inspect.isfunction, (getattr(module, x) for x in module.__all__)):
+        text = function.__doc__
+        assert all(f"{x}\n" in text for x in ("Parameters", "Returns", "Examples")), function
+        listed = re.findall(r"\w+", " ".join(re.findall(r"^    ([\w, *]+)$", text, re.MULTILINE)))
+        assert set(inspect.signature(function).parameters) <= set(listed), function
+
+
+def test_no_folder_has_more_than_14_modules():
+    folders = Counter(path.parent for path in (ROOT / "qttnet").rglob("*.py"))
+    assert max(folders.values()) <= 14, folders.most_common(1)

@@ -19,7 +19,7 @@ from qttnet.trains.qtt import QTT
 
 _LARGEST_FULL_CHECK = 2**27
 _SAMPLES = 50_000
-_BOX_TERMS = 2**26
+_BOX_TERMS, _LARGEST_DENSE_SOLVE = 2**26, 2**12
 _PLOTTED_FREQUENCIES = 32
 
 
@@ -70,28 +70,47 @@ def _check_plot_path(path: Path) -> None:
         raise QTTError(f"--plot {path} must end in a picture format, such as .png or .pdf")
 
 
-def _draw(atom: physics.HubbardAtom, channel: str, result: QTT, path: str) -> None:
-    from matplotlib.figure import Figure  # noqa: PLC0415
+def _on_the_box(
+    atom: physics.HubbardAtom, channel: str, n: np.ndarray, size: int, solved: bool
+) -> Any:
+    """What a dense calculation gives at (n, n′) and ω = 0, or None if the box is too large."""
+    if size > (_LARGEST_DENSE_SOLVE if solved else _BOX_TERMS // len(n)):
+        return None
+    box = np.arange(size) - size // 2
+    if solved:
+        gamma = atom.exact_irreducible_vertex(channel, box[:, None], box, 0)
+        full = np.linalg.solve(np.eye(size) - gamma * _bubble(atom, box, 0), gamma)
+        return full[np.ix_(n + size // 2, n + size // 2)]
+    return atom.exact_irreducible_vertex(channel, n[:, None], n, 0) + sum(
+        (atom.exact_irreducible_vertex(channel, n[:, None], s, 0) * _bubble(atom, s, 0))
+        @ atom.exact_full_vertex(channel, s[:, None], n, 0)
+        for s in np.array_split(box, max(size // 2**12, 1))
+    )
 
-    from qttnet import plot  # noqa: PLC0415
+
+def _draw(atom: physics.HubbardAtom, channel: str, result: QTT, solved: bool, path: str) -> None:
+    from matplotlib import colors, figure  # noqa: PLC0415
 
     nu, _, w = result.layout.axes
-    static = result.slice(w=w.size // 2)
-
-    def exact(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        n, n_prime = (nu.index(x) - nu.size // 2 for x in (first, second))
-        return atom.exact_full_vertex(channel, n, n_prime, 0)
-
-    reach = float(nu.coordinate(nu.size // 2 + min(nu.size, _PLOTTED_FREQUENCIES) // 2 - 1))
-    window = {"nu": (-reach, reach), "nup": (-reach, reach)}
-    figure = Figure(figsize=(12.5, 3.6), layout="constrained")
-    left, middle, right = figure.subplots(1, 3)
-    plot.image(static, ax=middle, window=window).set_title("compressed result")
-    plot.image(static, ax=right, window=window, reference=exact).set_title("their difference")
-    plot.image(plot.Sampled(exact, static.layout), ax=left, window=window).set_title(
-        f"exact {channel} F at ω = 0"
-    )
-    figure.savefig(path, dpi=110)
+    n = np.arange(count := min(nu.size, _PLOTTED_FREQUENCIES)) - count // 2
+    exact, rows = atom.exact_full_vertex(channel, n[:, None], n, 0), n + nu.size // 2
+    found = result.at(nu=rows[:, None], nup=rows, w=w.size // 2)
+    errors = {"difference from the exact F": abs(found - exact)}
+    if (dense := _on_the_box(atom, channel, n, nu.size, solved)) is not None:
+        errors["the finite box's part of it"] = abs(dense - exact)
+        errors["the compression's part of it"] = abs(found - dense)
+    top = max(max(x.max() for x in errors.values()), 1e-16)
+    picture = figure.Figure(figsize=(3.5 * len(errors) + 4.5, 3.7), layout="constrained")
+    first, *others = picture.subplots(1, 1 + len(errors), sharey=True)
+    x, scale = nu.coordinate(rows), colors.LogNorm(top / 1000, top)
+    picture.colorbar(first.pcolormesh(x, x, found.T, norm=colors.CenteredNorm(), cmap="RdBu_r"))
+    first.set(title=f"compressed {channel} F at ω = 0", xlabel="ν", ylabel="ν′", aspect=1)
+    for ax, (title, values) in zip(others, errors.items()):
+        mesh = ax.pcolormesh(x, x, values.T.clip(top / 1000), norm=scale)
+        ax.set(title=f"{title}\nup to {values.max():.1e}", xlabel="ν", aspect=1)
+    picture.colorbar(mesh, ax=others, label="absolute error")
+    picture.suptitle(f"Bethe-Salpeter equation of the Hubbard atom on 2^{3 * nu.bits} points")
+    picture.savefig(path, dpi=110)
 
 
 def run(arguments: Namespace) -> dict[str, Any]:
@@ -123,7 +142,7 @@ def run(arguments: Namespace) -> dict[str, Any]:
     measure = _errors_everywhere if everywhere else _errors_on_samples
     peak, error, box_error = timed("check", lambda: measure(atom, channel, result, arguments.solve))
     if arguments.plot:
-        _draw(atom, channel, result, arguments.plot)
+        _draw(atom, channel, result, arguments.solve, arguments.plot)
     return {
         "grid": f"2^{3 * arguments.bits} points, {channel} channel, "
         f"U = {atom.U:g}, beta = {atom.beta:g}",

@@ -103,6 +103,28 @@ def save(path: FilePath, f: Any, name: str = "f") -> None:
 
     Trains and operators are in ITensor's layout. Other objects in the file are kept, and an
     earlier one of this name is replaced. A save that fails leaves the file as it was.
+
+    Parameters
+    ----------
+    path
+        The file, which need not exist.
+    f
+        A function of any kind, or an operator.
+    name
+        A group in the file, such as "run/g".
+
+    Returns
+    -------
+    None
+        The file is complete when this returns.
+
+    Examples
+    --------
+    >>> import os, tempfile
+    >>> path = os.path.join(tempfile.mkdtemp(), "f.h5")
+    >>> qt.save(path, qt.constant(2.0, qt.Axis.interval("x", bits=40)))
+    >>> float(qt.load(path)(x=0.3))
+    2.0
     """
     if not any(isinstance(f, kind) for kind in _TYPES.values()):
         raise QTTError(
@@ -201,6 +223,26 @@ def load(path: FilePath, name: str | None = None, layout: Layout | Axis | None =
 
     A file from ITensor gets lattice axes from its tags, such as ``x=1``. ``layout`` gives those
     axes their coordinates; where the tags only number the sites, it says what each site carries.
+
+    Parameters
+    ----------
+    path, name
+        The file, and the group in it.
+    layout
+        For a train or an operator.
+
+    Returns
+    -------
+    QTT, QTTOperator, PatchedQTT or QTTree
+        What the group holds.
+
+    Examples
+    --------
+    >>> import os, tempfile
+    >>> path = os.path.join(tempfile.mkdtemp(), "f.h5")
+    >>> qt.save(path, qt.constant(2.0, qt.Axis.interval("x", bits=40)))
+    >>> float(qt.load(path)(x=0.3))
+    2.0
     """
     wanted = None if layout is None else as_layout(layout)
     if name is not None and not isinstance(name, str):

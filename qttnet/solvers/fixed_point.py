@@ -6,10 +6,12 @@ import inspect
 import math
 from collections.abc import Callable
 from contextlib import nullcontext
+from dataclasses import replace
 from typing import Any
 
 from qttnet.functions.algebra import algebra_of
 from qttnet.functions.function import GridFunction
+from qttnet.kernels.linalg.truncation import FLOATING, Truncation
 from qttnet.solvers.iterates import StoredIterate, as_state, like_state
 from qttnet.solvers.mixing import Anderson, State
 from qttnet.support.atomic import FilePath
@@ -128,7 +130,8 @@ def fixed_point(
         The share of the change that is taken, and how many steps are remembered. With 1 for
         both, this is plain iteration.
     cutoff, tol, max_bond
-        The truncation of the last iterates, by default a ``tol`` of a fifth of ``rtol``. With
+        The truncation of the last iterates. By default each value keeps the digits of
+        ``rtol``, or if ``step`` takes a ``tol``, that ends at a fifth of ``rtol``. With
         ``cutoff``, the mixing too goes by the 2-norm.
 
     Returns
@@ -151,9 +154,7 @@ def fixed_point(
         check_positive("mixing", mixing),
     )
     check_accuracy(cutoff, tol, max_bond)
-    mixer = Anderson(
-        first, mixing, check_integer("memory", memory, 1), max_bond, cutoff is not None
-    )
+    mixer = Anderson(first, mixing, check_integer("memory", memory, 1), cutoff is not None)
     measure, finest = _Measure(mixer, rtol), tol or math.sqrt(cutoff or 0) or _FINAL_SHARE * rtol
     steps = progress(range(check_integer("max_iterations", max_iterations, 1)), "self-consistency")
     store, adapts, residuals = StoredIterate(checkpoint, first), _takes_tol(step), []
@@ -164,6 +165,13 @@ def fixed_point(
 
     def accuracy_at(residual: float) -> float:
         return finest * max(min(residual, _COARSEST_RESIDUAL) / (_EXPECTED_GAIN * rtol), 1.0)
+
+    def truncation_at(accuracy: float) -> Truncation:
+        if cutoff is not None:
+            return Truncation(accuracy**2, max_bond=max_bond)
+        if adapts or tol is not None or max_bond:
+            return Truncation(tol=accuracy, max_bond=max_bond)
+        return replace(FLOATING, precision=finest / _EXPECTED_GAIN)
 
     def residual_at(accuracy: float) -> float:
         with without_accuracy_warnings() if adapts else nullcontext():
@@ -205,8 +213,8 @@ def fixed_point(
         if _is_stuck(residuals, x, max_bond):
             advice = f"max_bond={max_bond} allows no less, so raise it or rtol"
             break
-        accuracy = accuracy_at(min(residual, 3 * min(residuals)))
+        accuracy = accuracy_at(min(residual, 3 * min(residuals)) if adapts or cutoff else 0.0)
         with without_accuracy_warnings():
-            x = mixer.propose(measure.scales, accuracy)
+            x = mixer.propose(measure.scales, accuracy, truncation_at(accuracy))
         store.write(x, iterations)
     return converged(solution, rtol, "fixed_point", advice)

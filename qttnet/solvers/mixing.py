@@ -13,11 +13,13 @@ from typing import Any
 
 import numpy as np
 
+from qttnet.functions.algebra import algebra_of
 from qttnet.functions.function import GridFunction
+from qttnet.functions.options import Options
 from qttnet.grids.probing import probe_points
 from qttnet.kernels.linalg import backend
+from qttnet.kernels.linalg.truncation import Truncation
 from qttnet.kernels.sampling.weighted import weighted_points
-from qttnet.verbs.arithmetic import combine
 
 # Functions and numbers.
 State = tuple[Any, ...]
@@ -62,10 +64,8 @@ def _sampled(entry: Any, points: np.ndarray | None) -> np.ndarray:
 
 
 class Anderson:
-    def __init__(
-        self, start: State, mixing: float, memory: int, max_bond: int | None, in_norm: bool
-    ) -> None:
-        self.mixing, self.max_bond, self.in_norm = mixing, max_bond, in_norm
+    def __init__(self, start: State, mixing: float, memory: int, in_norm: bool) -> None:
+        self.mixing, self.in_norm = mixing, in_norm
         self.steps = deque[_Step](maxlen=memory)
         self._has_looked_closer = False
         self._rng = np.random.default_rng(0)
@@ -123,23 +123,22 @@ class Anderson:
                 leap = max(leap, abs(weights @ moves) / (_LONGEST_LEAP * scale))
         return (weights / max(leap, 1.0)).tolist()
 
-    def _mixed(self, weights: list[float], states: list[State], accuracy: float) -> State:
+    def _mixed(self, weights: list[float], states: list[State], allowed: Truncation) -> State:
         if len(states) == 1:
             return states[0]
-        keyword: Any = {"cutoff": accuracy**2} if self.in_norm else {"tol": accuracy}
         return tuple(
-            combine(weights, terms, max_bond=self.max_bond, guess=terms[-1], **keyword)
+            algebra_of(*terms).combine(weights, terms, Options(allowed, guess=terms[-1]))
             if isinstance(terms[-1], GridFunction)
             else sum(weight * term for weight, term in zip(weights, terms))
             for terms in zip(*states)
         )
 
-    def propose(self, scales: list[float], accuracy: float) -> State:
+    def propose(self, scales: list[float], accuracy: float, allowed: Truncation) -> State:
         """The next input. ``scales`` are the sizes against which each entry's change counts."""
         last = self.steps[-1]
         last.target = last.y
         if self.mixing != 1:
-            last.target = self._mixed([1 - self.mixing, self.mixing], [last.x, last.y], accuracy)
+            last.target = self._mixed([1 - self.mixing, self.mixing], [last.x, last.y], allowed)
         kept, weights = [], []
         for step, weight in zip(
             list(self.steps)[:-1], self._restrained(self._weights(scales), scales)
@@ -154,4 +153,4 @@ class Anderson:
             if abs(weight) * apart > accuracy / 4:
                 kept.append(step.target)
                 weights.append(weight)
-        return self._mixed([*weights, 1 - sum(weights)], [*kept, last.target], accuracy)  # type: ignore[list-item]
+        return self._mixed([*weights, 1 - sum(weights)], [*kept, last.target], allowed)  # type: ignore[list-item]

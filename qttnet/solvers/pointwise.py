@@ -15,15 +15,16 @@ from qttnet.kernels import cores as exact
 from qttnet.kernels.cross.allowance import PRECISION, Floating
 from qttnet.kernels.cross.quotient import ZeroDivisor, quotient
 from qttnet.kernels.linalg import backend
-from qttnet.kernels.linalg.truncation import DEFAULT_CAP, FLOATING
+from qttnet.kernels.linalg.truncation import DEFAULT_CAP, FINEST, FLOATING, Truncation
+from qttnet.kernels.products.contraction import Settings, contract
 from qttnet.kernels.rounding import chains as rounding
-from qttnet.kernels.solvers.sweeps import residual
+from qttnet.kernels.rounding.rearrange import rearrange
 from qttnet.kernels.topology import path
 from qttnet.solvers.linear import solve
 from qttnet.support.convergence import converged
 from qttnet.support.errors import ConvergenceError, QTTError
 from qttnet.trains.linear import diagonal
-from qttnet.trains.matching import broadcast
+from qttnet.trains.matching import broadcast, places_of
 from qttnet.trains.operator import QTTOperator
 from qttnet.trains.qtt import QTT
 from qttnet.trains.solution import Solution
@@ -33,6 +34,8 @@ from qttnet.verbs.construction import constant, from_array
 # One bond's share of rtol, and the share that the check on all bonds accepts.
 _BOND_SHARE, _CHECKED_SHARE = 1 / 25, 0.7
 _SMALLEST_RTOL = 1e-13
+# A wider product is truncated before the residual is measured, by this share of rtol.
+_EXACT_PRODUCT_BOND, _RESIDUAL_SHARE = 500, 1 / 30
 
 
 def spread_over(f: Any, like: QTT, orbitals: tuple[Axis, ...] = ()) -> QTT:
@@ -73,10 +76,17 @@ class System:
         )
 
     def _residual(self, green: QTT, rtol: float) -> float:
-        op, source, cores = self.operator()._cores(), self.source._cores(), green._cores()
-        flat, count = backend.common_type([*op, *cores, *source]), len(op)
-        left_over = residual(flat[:count], flat[count:-count], flat[-count:], rtol / 30)
-        return rounding.norm(left_over) / rounding.norm(source)
+        matrix, ladder = self.matrix._chain(), green._chain()
+        if self.orbitals:
+            row, column = (axis._digits[0] for axis in self.orbitals)
+            matrix = matrix.relabelled(lambda digit: "summed" if digit == column else digit)
+            ladder = ladder.relabelled(lambda digit: "summed" if digit == row else digit)
+        exactly = self.matrix.max_bond() * green.max_bond() <= _EXACT_PRODUCT_BOND
+        allowed = Truncation((rtol * _RESIDUAL_SHARE) ** 2 / len(matrix.cores))
+        settings, layout = Settings(allowed, "unrounded" if exactly else "sketch"), green.layout
+        product = contract(matrix, ladder, places_of(layout.axes), settings)
+        source, cores = self.source._cores(), rearrange(product, layout.sites, FINEST).cores
+        return rounding.norm(exact.difference(source, cores)) / rounding.norm(source)
 
     def divides(self, method: str) -> bool:
         """Whether ``method`` starts with a division by cross interpolation."""

@@ -29,13 +29,46 @@ from qttnet.trains.qtt import QTT, require_train
 
 
 def identity(layout: Layout | Axis) -> QTTOperator:
-    """The operator that changes nothing."""
+    """The operator that changes nothing.
+
+    Parameters
+    ----------
+    layout
+        That of the functions which it acts on.
+
+    Returns
+    -------
+    QTTOperator
+        Its rows and columns are on one layout.
+
+    Examples
+    --------
+    >>> float(qt.operators.identity(qt.Axis.lattice("r", bits=10)).trace())
+    1024.0
+    """
     layout = as_layout(layout)
     return QTTOperator._of([np.eye(dim)[None, :, :, None] for dim in layout.dims], layout, layout)
 
 
 def diagonal(f: QTT) -> QTTOperator:
-    """The operator that multiplies by ``f``. For a single product, `multiply` is faster."""
+    """The operator that multiplies by ``f``. For a single product, `multiply` is faster.
+
+    Parameters
+    ----------
+    f
+        A train.
+
+    Returns
+    -------
+    QTTOperator
+        Its rows and columns are on one layout.
+
+    Examples
+    --------
+    >>> f = qt.from_array([1, 2, 3, 4], qt.Axis.lattice("r", bits=2))
+    >>> (qt.operators.diagonal(f) @ f).to_array().round(9)
+    array([ 1.,  4.,  9., 16.])
+    """
     cores = [
         core[:, :, None] * backend.eye(core.shape[1], core)[:, :, None]
         for core in require_train("f", f)._cores()
@@ -44,7 +77,26 @@ def diagonal(f: QTT) -> QTTOperator:
 
 
 def from_mpo(mpo: qtn.MatrixProductOperator, layout: Layout | Axis) -> QTTOperator:
-    """Read a quimb MPO with open ends as an operator on ``layout``. Upper indices are rows."""
+    """Read a quimb MPO with open ends as an operator on ``layout``. Upper indices are rows.
+
+    Parameters
+    ----------
+    mpo
+        It is copied.
+    layout
+        Site n of the MPO carries the bits ``layout.sites[n]``.
+
+    Returns
+    -------
+    QTTOperator
+        Its rows and columns are on one layout.
+
+    Examples
+    --------
+    >>> import quimb.tensor as qtn
+    >>> float(qt.operators.from_mpo(qtn.MPO_identity(3), qt.Axis.lattice("r", bits=3)).trace())
+    8.0
+    """
     layout = as_layout(layout)
     if not isinstance(mpo, qtn.MatrixProductOperator):
         raise QTTError(f"mpo is a {type(mpo).__name__}, but must be a quimb MatrixProductOperator")
@@ -63,7 +115,27 @@ def from_matrix(
     tol: float | None = None,
     max_bond: int | None = None,
 ) -> QTTOperator:
-    """Compress a dense square matrix in grid order: the inverse of ``to_matrix``."""
+    """Compress a dense square matrix in grid order: the inverse of ``to_matrix``.
+
+    Parameters
+    ----------
+    matrix
+        An array with one row and one column per grid point.
+    layout
+        That of the functions which it acts on.
+    cutoff, tol, max_bond
+        As in `compress`.
+
+    Returns
+    -------
+    QTTOperator
+        Its rows and columns are on one layout.
+
+    Examples
+    --------
+    >>> qt.operators.from_matrix(np.eye(8), qt.Axis.lattice("r", bits=3)).max_bond()
+    1
+    """
     layout, truncation = as_layout(layout), Truncation.of(cutoff, tol, max_bond)
     if layout.size > 2**31:
         raise QTTError(f"{layout!r} is too large for a dense matrix")

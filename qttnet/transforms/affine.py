@@ -195,7 +195,26 @@ def _on_a_chain(f: QTT, rows: list[Row], layout: Layout, truncation: Truncation)
 def affine_operator(
     layout: Layout | Axis, matrix: Any, offset: Any = None, boundary: Boundary = "periodic"
 ) -> QTTOperator:
-    """The exact operator of `qt.affine`. Its bond counts the carries of a binary addition."""
+    """The exact operator of `qt.affine`. Its bond counts the carries of a binary addition.
+
+    Parameters
+    ----------
+    layout
+        That of the functions which it acts on.
+    matrix, offset, boundary
+        As in `qt.affine`.
+
+    Returns
+    -------
+    QTTOperator
+        It maps the layout to itself.
+
+    Examples
+    --------
+    >>> qt.operators.affine(qt.Axis.lattice("r", bits=1), [[1]], [1]).to_matrix()
+    array([[0., 1.],
+           [1., 0.]])
+    """
     layout = as_layout(layout)
     rows = _rows(layout, layout, matrix, offset, boundary)
     if not (op := _adder(rows, layout, layout, labelled_sites(layout, layout), MAX_STATES)):
@@ -218,6 +237,10 @@ def affine(
 
     Parameters
     ----------
+    f
+        A function of any kind.
+    cutoff, tol, max_bond
+        As in `compress`.
     matrix, offset
         Integers or Fractions, with one row per axis of f. Discrete axes may be left out.
     boundary
@@ -225,6 +248,17 @@ def affine(
         dict by name.
     layout
         The result's, if it is not f's. The matrix has one column per axis of it.
+
+    Returns
+    -------
+    same kind as f
+        On ``layout``.
+
+    Examples
+    --------
+    >>> f = qt.from_array([1, 2, 3, 4], qt.Axis.lattice("r", bits=2))
+    >>> qt.affine(f, [[2]], [1]).to_array().round(9)
+    array([2., 4., 2., 4.])
     """
     source = require_function("f", f).layout
     truncation = Truncation.of(cutoff, tol, max_bond)
@@ -258,6 +292,22 @@ def shift(
 ) -> Function:
     """g[i] = f[i + s] along each axis of ``shifts``, with `affine`'s boundaries.
 
+    Parameters
+    ----------
+    f
+        A function of any kind.
+    shifts
+        Maps axes to whole numbers of steps.
+    boundary
+        As in `affine`.
+    cutoff, tol, max_bond
+        As in `compress`.
+
+    Returns
+    -------
+    same kind as f
+        On the layout of f.
+
     Examples
     --------
     >>> f = qt.from_array([1, 2, 3, 4], qt.Axis.lattice("r", bits=2))
@@ -281,6 +331,26 @@ def reverse(
 
     Except for fermionic frequencies, the first point maps to one step past the grid, where
     ``boundary`` decides.
+
+    Parameters
+    ----------
+    f
+        A function of any kind.
+    name, boundary
+        The axis to reverse, and a boundary as in `affine`.
+    cutoff, tol, max_bond
+        As in `compress`.
+
+    Returns
+    -------
+    same kind as f
+        On the layout of f.
+
+    Examples
+    --------
+    >>> f = qt.from_array([1, 2, 3, 4], qt.Axis.lattice("r", bits=2))
+    >>> qt.reverse(f, "r").to_array().round(9)
+    array([1., 4., 3., 2.])
     """
     axis = require_function("f", f).layout[name]
     symmetric = axis.kind == "matsubara" and axis.statistics == "fermion"

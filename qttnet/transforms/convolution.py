@@ -55,6 +55,26 @@ def convolve(
     """c[i] = Σ_j a[j] b[i − j], periodic in the indices of the named axes, and a plain sum.
 
     By default all shared axes with bits are convolved. Other axes multiply point by point.
+
+    Parameters
+    ----------
+    a, b
+        Two functions.
+    names
+        The axes to convolve.
+    cutoff, tol, max_bond
+        As in `compress`.
+
+    Returns
+    -------
+    same kind as the operands
+        On their joint axes.
+
+    Examples
+    --------
+    >>> f = qt.from_array([1, 2, 3, 4], qt.Axis.lattice("r", bits=2))
+    >>> qt.convolve(f, qt.delta(f.layout, 1)).to_array().round(9)
+    array([4., 1., 2., 3.])
     """
     truncation = Truncation.of(cutoff, tol, max_bond)
     layout = joint_layout([require_train("a", a).layout, require_train("b", b).layout])

@@ -40,6 +40,24 @@ def fourier_operator(
 
     Its rows have their bits in reverse order, which is what keeps the bond near 12. ``method``
     is "closed_form", or "circuit" for the slower product of phase gates.
+
+    Parameters
+    ----------
+    axis, sign
+        As in `qt.fourier`.
+    cutoff, method
+        The truncation of the operator, and how it is built.
+
+    Returns
+    -------
+    QTTOperator
+        It maps the axis to itself.
+
+    Examples
+    --------
+    >>> qt.operators.fourier(qt.Axis.lattice("r", bits=1)).to_matrix().real.round(9)
+    array([[ 1.,  1.],
+           [ 1., -1.]])
     """
     axis = lone_axis("axis", axis)
     if not axis.bits:
@@ -187,6 +205,10 @@ def fourier(
 
     Parameters
     ----------
+    f
+        A function of any kind.
+    sign
+        +1 or −1.
     names
         Maps each axis to its new name. Lattice and momentum axes turn into each other, and any
         other into angular frequencies from 0. Give an `Axis` instead of a name for the transform
@@ -197,6 +219,11 @@ def fourier(
         Maps an axis to (r₀, k₀), for the phase exp(sign 2πi (k + k₀)(r + r₀) / N).
     cutoff, tol, max_bond
         As in `compress`.
+
+    Returns
+    -------
+    same kind as f
+        On the new axes.
 
     Examples
     --------

@@ -137,6 +137,29 @@ def to_matsubara(
     ``rule="sum"`` is the plain sum over the grid, with an error of first order in the step.
     ``rule="linear"`` integrates the piecewise linear interpolant exactly: its error is of second
     order, and it has the right 1/(iν) tail.
+
+    Parameters
+    ----------
+    g
+        A function of any kind.
+    names
+        Maps each imaginary-time axis to the name of its frequency.
+    rule
+        "sum" or "linear".
+    cutoff, tol, max_bond
+        As in `compress`.
+
+    Returns
+    -------
+    same kind as g
+        With as many frequencies as there were times.
+
+    Examples
+    --------
+    >>> tau = qt.Axis.imaginary_time("tau", bits=20, beta=np.pi, statistics="fermion")
+    >>> g = qt.to_matsubara(qt.constant(-0.5, tau), {"tau": "nu"}, rule="linear")
+    >>> round(float(g(nu=1.0).imag), 6)
+    -1.0
     """
     check_choice("rule", rule, ("sum", "linear"))
     steps = [
@@ -159,6 +182,29 @@ def to_imaginary_time(
 
     ``tail`` is the c in G(iν) → c/(iν): a number, or a train on the other axes. That part is
     transformed analytically. Without it, G(τ = 0) comes out as the middle of the jump.
+
+    Parameters
+    ----------
+    g
+        A function of any kind.
+    names
+        Maps each Matsubara axis to the name of its time.
+    tail
+        The weight c.
+    cutoff, tol, max_bond
+        As in `compress`.
+
+    Returns
+    -------
+    same kind as g
+        With as many times as there were frequencies.
+
+    Examples
+    --------
+    >>> nu = qt.Axis.matsubara("nu", bits=20, beta=1.0, statistics="fermion")
+    >>> g = qt.to_imaginary_time(-1j / qt.coordinate(nu), {"nu": "tau"}, tail=1.0)
+    >>> round(float(g(tau=0.0).real), 6)
+    -0.5
     """
     pairs = _paired_axes(g, names, "matsubara", Axis.imaginary_time)
     if not isinstance(tail, QTT):

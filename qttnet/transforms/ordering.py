@@ -40,6 +40,27 @@ def heaviside(
     """θ(first − second) on a layout, ``at_zero`` where the two are equal.
 
     The names may be left out if the layout has just two axes.
+
+    Parameters
+    ----------
+    layout
+        A layout in which the two axes are the same grid.
+    first, second
+        Their names.
+    at_zero
+        The value on the diagonal.
+
+    Returns
+    -------
+    QTT
+        Exact.
+
+    Examples
+    --------
+    >>> t, s = qt.Axis.lattice("t", 1), qt.Axis.lattice("s", 1)
+    >>> qt.heaviside(qt.Layout.fused(t, s), at_zero=0.5).to_array()
+    array([[0.5, 0. ],
+           [1. , 0.5]])
     """
     layout = as_layout(layout)
     names: Any = layout.names if first is None and second is None else (first, second)
@@ -75,7 +96,28 @@ def cumsum(
     tol: float | None = None,
     max_bond: int | None = None,
 ) -> Function:
-    """g[i] = Σ f[j] over j ≤ i along one axis, or over j < i if not ``inclusive``."""
+    """g[i] = Σ f[j] over j ≤ i along one axis, or over j < i if not ``inclusive``.
+
+    Parameters
+    ----------
+    f
+        A function of any kind.
+    name, inclusive
+        The axis, and whether each sum includes its own point.
+    cutoff, tol, max_bond
+        As in `compress`.
+
+    Returns
+    -------
+    same kind as f
+        On the layout of f.
+
+    Examples
+    --------
+    >>> f = qt.from_array([1, 2, 3, 4], qt.Axis.lattice("r", bits=2))
+    >>> qt.cumsum(f, "r").to_array().round(9)
+    array([ 1.,  3.,  6., 10.])
+    """
     axis = require_function("f", f).layout[name]
     work = partial(_running_sum, axis=axis, at_zero=float(inclusive))
     return algebra_of(f).along(f, [name], work, Truncation.of(cutoff, tol, max_bond))
@@ -89,7 +131,28 @@ def cumulative_integral(
     tol: float | None = None,
     max_bond: int | None = None,
 ) -> Function:
-    """The integral from the start of an axis up to each point, by the trapezoid rule."""
+    """The integral from the start of an axis up to each point, by the trapezoid rule.
+
+    Parameters
+    ----------
+    f
+        A function of any kind.
+    name
+        The axis.
+    cutoff, tol, max_bond
+        As in `compress`.
+
+    Returns
+    -------
+    same kind as f
+        On the layout of f.
+
+    Examples
+    --------
+    >>> x = qt.coordinate(qt.Axis.interval("x", bits=30))
+    >>> round(float(qt.cumulative_integral(x, "x")(x=0.5)), 9)
+    0.125
+    """
     axis = require_function("f", f).layout[name]
 
     def trapezoids(g: Any, truncation: Truncation) -> Any:

@@ -111,6 +111,28 @@ def substitute(
     ``substitute(f, {"nup": "nu + w", "w": "nup - nu"})`` is g(ν, ν′, ω) = f(ν, ν + ω, ν′ − ν).
     Formulas may use numbers, ``pi`` and, for a thermal axis, ``beta``. Nothing is interpolated:
     g is 0 where an argument falls between grid points. ``boundary`` and ``layout`` are `affine`'s.
+
+    Parameters
+    ----------
+    f
+        A function of any kind.
+    expressions
+        Maps axes of f to their formulas. The others keep their coordinates.
+    boundary, layout
+        As in `affine`.
+    cutoff, tol, max_bond
+        As in `compress`.
+
+    Returns
+    -------
+    same kind as f
+        On ``layout``.
+
+    Examples
+    --------
+    >>> f = qt.from_array([1, 2, 3, 4], qt.Axis.lattice("r", bits=2))
+    >>> qt.substitute(f, {"r": "3 - r"}).to_array().round(9)
+    array([4., 3., 2., 1.])
     """
     source = require_train("f", f).layout
     truncation = Truncation.of(cutoff, tol, max_bond)

@@ -125,8 +125,6 @@ def _b_goes_first(pairs: list[Pair]) -> bool:
     if not both:
         return False
     a, b = max(both, key=lambda arrays: math.prod(arrays[0].shape) * math.prod(arrays[1].shape))
-    if a.shape[2] == b.shape[2]:
-        return False
     sizes = {"k": 2**20, **dict(zip("apicx", a.shape)), **dict(zip("bpjcy", b.shape))}
     terms = (tuple("kab"), tuple("apicx"), tuple("bpjcy"))
     return cheapest_first(terms, tuple("kpijxy"), sizes) == {0, 2}

@@ -62,7 +62,7 @@ class _Loop:
         true_gap = 1 - abs(self.U) * peak
         if true_gap >= _WIDE_GAP:
             return abs(self.U)
-        gap = max(min(gap, _WIDE_GAP), 2 * true_gap - _WIDE_GAP)
+        gap = max(min(gap, _WIDE_GAP), 2 * true_gap - _WIDE_GAP, _SMALLEST_GAP / 2)
         return (1 - gap) / peak
 
     def _next_accuracy(self) -> float:
@@ -92,7 +92,7 @@ class _Loop:
         following = (
             new,
             problem.scaled(x.mu + x.mu_change, sigma),
-            1 + math.log(gap / self.first_gap) + _GAP_RATE * lacking,
+            1 + math.log(gap / self.first_gap) + _GAP_RATE * max(lacking, -1.0),
         )
         return Solution(following, math.inf if gap < _SMALLEST_GAP else residual, 1)
 

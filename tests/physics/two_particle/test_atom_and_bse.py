@@ -186,3 +186,19 @@ def test_bad_input():
     ]:
         with pytest.raises(qt.QTTError, match=cause):
             call()
+
+
+def test_the_steep_flanks_of_a_vertex_are_not_taken_for_noise():
+    full = ATOM.full_vertex("density", ATOM.layout(9), tol=1e-5)
+    assert sampled_error(full, ATOM.exact_full_vertex) < 1e-5
+
+
+def test_near_an_instability_and_at_it():
+    layout = ATOM.layout(3)
+    bubble = ATOM.bubble(layout)
+    critical = 1 / bubble.slice(w=4).sum()
+    found = qt.physics.solve_bse(qt.constant(0.999 * critical, layout), bubble)
+    assert found.value.at(nu=1, nup=2, w=4) == pytest.approx(999 * critical, rel=1e-3)
+    with pytest.raises(qt.ConvergenceError, match="residual") as caught:
+        qt.physics.solve_bse(qt.constant(critical, layout), bubble, max_iterations=12)
+    assert caught.value.solution.value.layout == layout

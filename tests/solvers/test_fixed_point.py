@@ -1,0 +1,88 @@
+import numpy as np
+import pytest
+from references import both_dtypes, largest_error, points, random_pair
+
+import qttnet as qt
+
+X = qt.Axis.interval("x", 6)
+
+
+@both_dtypes
+def test_a_linear_map_that_plain_iteration_cannot_solve(rng, dtype):
+    (b, dense), ones = random_pair(rng, qt.Layout.serial(X), dtype), qt.constant(1.0, X)
+    found = qt.fixed_point(lambda f: b + 0.2 * f - ones * (3 * f.integrate()), b, rtol=1e-9)
+    assert largest_error(found.value, np.linalg.solve(0.8 * np.eye(64) + 3 / 64, dense)) < 1e-8
+    assert found.residual <= 1e-9 and found.iterations < 20
+
+
+def test_functions_and_numbers_with_a_checkpoint(tmp_path):
+    x, calls = qt.coordinate(X), []
+
+    def step(state):
+        f, level = state
+        calls.append(level)
+        return 1 / (2 + level + x * f), f.integrate()
+
+    start = qt.constant(0.0, X), 0.0
+    with pytest.raises(qt.ConvergenceError, match="max_iterations") as stopped:
+        qt.fixed_point(step, start, 1e-8, 3, tmp_path)
+    assert stopped.value.solution.iterations == 3 and len(stopped.value.solution.value) == 2
+    found = qt.fixed_point(step, start, 1e-8, checkpoint=tmp_path)
+    f, level = found.value
+    assert found.iterations == len(calls) and calls[3] != 0
+    assert largest_error(f, 1 / (2 + level + points(X) * f.to_array())) < 1e-7
+    assert level == pytest.approx(f.integrate(), abs=1e-7)
+    with pytest.raises(qt.QTTError, match="another problem"):
+        qt.fixed_point(step, (x, 0.0), checkpoint=tmp_path)
+
+
+def test_a_slow_mode_on_one_point_of_2_to_the_50():
+    r = qt.Axis.lattice("r", 50)
+    gain = 0.1 + 0.85 * qt.delta(r, 123456789012)
+    found = qt.fixed_point(lambda f: 1 + gain * f, qt.constant(1.0, r)).value
+    assert found.at(r=[5, 123456789012]) == pytest.approx([1 / 0.9, 20], rel=1e-4)
+
+
+def test_steps_are_told_their_accuracy():
+    source, asked = qt.exponential(3.0, X), []
+
+    def step(f, tol):
+        asked.append(tol)
+        return qt.map(lambda f, s: np.cos(f) + s, f, source, tol=tol, guess=f)
+
+    f = qt.fixed_point(step, source, 1e-7).value.to_array()
+    assert abs(np.cos(f) + source.to_array() - f).max() < 3e-6
+    assert asked[0] > 1e-3 and asked[-1] < 1e-7
+
+
+def test_patched_functions_and_zero():
+    p = qt.PatchedQTT.from_function(lambda x: 1 + (x > 0.3), X, 1)
+    assert largest_error(qt.fixed_point(lambda f: 0.5 * f + p, p).value, 2 * p.to_array()) < 1e-5
+    assert qt.max_abs(qt.fixed_point(lambda f: 0.5 * f, qt.constant(1.0, X)).value) < 1e-9
+
+
+@pytest.mark.parametrize("step", [lambda f: f + 1, lambda f: f * f + 1])
+def test_no_solution_is_no_success(step):
+    with pytest.raises(qt.ConvergenceError):
+        qt.fixed_point(step, qt.constant(0.3, X), 1e-4, 40)
+
+
+def test_bad_input():
+    one = qt.constant(1.0, X)
+    for call, cause in [
+        (lambda: qt.fixed_point(lambda f: f, np.ones(3)), "start must be"),
+        (lambda: qt.fixed_point(lambda f: (f, 1.0), one), "step returned"),
+        (lambda: qt.fixed_point(lambda f: f.rename({"x": "y"}), one), "has the axes"),
+        (lambda: qt.fixed_point(lambda f: f, one, rtol=0), "rtol=0"),
+    ]:
+        with pytest.raises(qt.QTTError, match=cause):
+            call()
+
+
+def test_invert_and_kernels_against_numpy(rng):
+    a, b = qt.Axis.discrete("a", 2), qt.Axis.discrete("b", 2)
+    f, dense = random_pair(rng, qt.Layout([X, a, b], [*qt.Layout.serial(X).sites, "b", "a"]))
+    found = qt.invert(f + 9 * qt.from_array(np.eye(2), qt.Layout.serial(a, b)), 2.0, indices="ab")
+    assert largest_error(found.value, 2 * np.linalg.inv(dense + 9 * np.eye(2))) < 1e-7
+    kernel, matrix = random_pair(rng, qt.Layout.serial(X.renamed("s"), X))
+    assert largest_error(qt.operators.from_kernel(kernel, {"x": "s"}).to_matrix(), matrix.T) < 1e-9
