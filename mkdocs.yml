@@ -25,6 +25,7 @@ nav:
       - operations.md
       - sampling.md
       - transforms.md
+      - calculus.md
       - solvers.md
       - equations.md
       - vertices.md

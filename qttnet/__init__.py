@@ -27,21 +27,23 @@ if TYPE_CHECKING:
     from qttnet.trains.qtt import QTT
     from qttnet.trains.solution import Solution
     from qttnet.transforms.affine import affine, reverse, shift
+    from qttnet.transforms.calculus import derivative, resample
     from qttnet.transforms.convolution import convolve
     from qttnet.transforms.fourier import fourier
     from qttnet.transforms.matsubara import to_imaginary_time, to_matsubara
     from qttnet.transforms.ordering import cumsum, cumulative_integral, heaviside
     from qttnet.transforms.substitute import substitute
+    from qttnet.trees.choice import best_layout
     from qttnet.trees.layout import TreeLayout
     from qttnet.trees.qttree import QTTree
     from qttnet.verbs.arithmetic import add, combine, compress, distance, max_abs, multiply, norm
     from qttnet.verbs.construction import constant, from_array, from_cores
+    from qttnet.verbs.points import argmax, sample
     from qttnet.verbs.products import apply, einsum, matmul
     from qttnet.verbs.sampling import from_function, map
 
 # Names are imported on first use, so that the command line starts without quimb.
 _HOMES = {
-    "support.errors": "AccuracyWarning ConvergenceError QTTError",
     "grids.axis": "Axis",
     "grids.layout": "Layout",
     "io.samples": "from_samples",
@@ -49,25 +51,29 @@ _HOMES = {
     "io.table": "read_table",
     "io.triqs": "read_triqs",
     "patches.patched": "PatchedQTT",
-    "trees.layout": "TreeLayout",
-    "trees.qttree": "QTTree",
     "solvers.fixed_point": "fixed_point",
     "solvers.inverse": "invert",
     "solvers.linear": "solve",
+    "support.errors": "AccuracyWarning ConvergenceError QTTError",
     "trains.constructors": "coordinate delta exponential from_mps",
     "trains.operator": "QTTOperator",
     "trains.qtt": "QTT",
     "trains.solution": "Solution",
-    "verbs.arithmetic": "add combine compress distance max_abs multiply norm",
-    "verbs.construction": "constant from_array from_cores",
-    "verbs.products": "apply einsum matmul",
-    "verbs.sampling": "from_function map",
     "transforms.affine": "affine reverse shift",
+    "transforms.calculus": "derivative resample",
     "transforms.convolution": "convolve",
     "transforms.fourier": "fourier",
     "transforms.matsubara": "to_imaginary_time to_matsubara",
     "transforms.ordering": "cumsum cumulative_integral heaviside",
     "transforms.substitute": "substitute",
+    "trees.choice": "best_layout",
+    "trees.layout": "TreeLayout",
+    "trees.qttree": "QTTree",
+    "verbs.arithmetic": "add combine compress distance max_abs multiply norm",
+    "verbs.construction": "constant from_array from_cores",
+    "verbs.points": "argmax sample",
+    "verbs.products": "apply einsum matmul",
+    "verbs.sampling": "from_function map",
 }
 _SUBMODULES = ("itensor", "operators", "physics", "plot")
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
@@ -75,13 +81,14 @@ _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split
 # Written out, since type checkers take only a literal list for the exports.
 __all__ = [
     "AccuracyWarning", "Axis", "ConvergenceError", "Layout", "PatchedQTT", "QTT", "QTTError",
-    "QTTOperator", "QTTree", "Solution", "TreeLayout", "add", "affine", "apply", "combine",
-    "compress", "constant", "convolve", "coordinate", "cumsum", "cumulative_integral", "delta",
-    "distance", "einsum", "exponential", "fixed_point", "fourier", "from_array", "from_cores",
-    "from_function", "from_mps", "from_samples", "heaviside", "invert", "itensor", "load",
-    "map", "matmul", "max_abs", "multiply", "norm", "operators", "physics", "plot",
-    "read_table", "read_triqs", "reverse", "save", "shift", "solve", "substitute",
-    "to_imaginary_time", "to_matsubara",
+    "QTTOperator", "QTTree", "Solution", "TreeLayout", "add", "affine", "apply", "argmax",
+    "best_layout", "combine", "compress", "constant", "convolve", "coordinate", "cumsum",
+    "cumulative_integral", "delta", "derivative", "distance", "einsum", "exponential",
+    "fixed_point", "fourier", "from_array", "from_cores", "from_function", "from_mps",
+    "from_samples", "heaviside", "invert", "itensor", "load", "map", "matmul", "max_abs",
+    "multiply", "norm", "operators", "physics", "plot", "read_table", "read_triqs", "resample",
+    "reverse", "sample", "save", "shift", "solve", "substitute", "to_imaginary_time",
+    "to_matsubara",
 ]  # fmt: skip
 
 

@@ -24,11 +24,12 @@ PAGES = [
 
 PUBLIC = {
     "qttnet": """AccuracyWarning Axis ConvergenceError Layout PatchedQTT QTT QTTError QTTOperator
-        QTTree Solution TreeLayout add affine apply combine compress constant convolve coordinate
-        cumsum cumulative_integral delta distance einsum exponential fixed_point fourier
-        from_array from_cores from_function from_mps from_samples heaviside invert itensor load
-        map matmul max_abs multiply norm operators physics plot read_table read_triqs reverse save
-        shift solve substitute to_imaginary_time to_matsubara""",
+        QTTree Solution TreeLayout add affine apply argmax best_layout combine compress constant
+        convolve coordinate cumsum cumulative_integral delta derivative distance einsum
+        exponential fixed_point fourier from_array from_cores from_function from_mps from_samples
+        heaviside invert itensor load map matmul max_abs multiply norm operators physics plot
+        read_table read_triqs resample reverse sample save shift solve substitute
+        to_imaginary_time to_matsubara""",
     "qttnet.operators": """affine diagonal fourier from_kernel from_matrix from_mpo identity""",
     "qttnet.physics": """ContourFunction HubbardAtom TightBinding bse_rhs bubble change_channel
         contour_dyson dyson flex poles second_order_self_energy solve_bse susceptibility
@@ -56,6 +57,7 @@ def test_docstring_examples():
     for name in names:
         for example in finder.find(import_module(name), globs={"qt": qt, "np": np}):
             runner.run(example)
+            pyplot.close("all")
     assert runner.tries > 20 and runner.failures == 0
 
 

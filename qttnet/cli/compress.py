@@ -13,7 +13,7 @@ from qttnet.cli.info import summary
 from qttnet.cli.output import SOURCE_SHAPE, check_output
 from qttnet.cli.sources import layout_for, read_source
 from qttnet.functions.arrays import checked_array
-from qttnet.grids.axis import MAX_BITS
+from qttnet.grids.radices import MAX_BITS
 from qttnet.io import hdf5
 from qttnet.io.samples import Interpolant
 from qttnet.io.storage import write_object

@@ -56,6 +56,12 @@ class Algebra(Protocol):
     def summit(self, f: Any, minus: Any = None) -> tuple[float, np.ndarray]:
         """The largest |f − minus| that a search finds, and its indices on f's axes."""
 
+    def landmarks(self, f: Any) -> np.ndarray:
+        """Indices (axis, point) at which f has its features, however narrow."""
+
+    def sample(self, f: Any, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Indices (axis, point), drawn from |f|²."""
+
 
 class NetworkAlgebra(Algebra, Protocol):
     """What trains and trees can do besides, being single networks that their layout describes."""

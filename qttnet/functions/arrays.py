@@ -68,9 +68,42 @@ def _padded(array: Array, layout: Grid, pad: str) -> Array:
     return padded
 
 
+def _by_name(array: Any, layout: Grid) -> Array:
+    """The values of an xarray, whose dimensions and coordinates must be those of the axes."""
+    if odd := set(array.dims) ^ set(layout.names):
+        raise QTTError(
+            f"the axis {min(map(str, odd))} has no partner: array has the dimensions {array.dims}, "
+            f"and the layout has {layout.names}"
+        )
+    for axis in layout.axes:
+        if (size := array.sizes[axis.name]) != axis.size:
+            raise QTTError(
+                f"array has {size} points along {axis.name}, but {axis!r} has {axis.size}"
+            )
+        if (
+            axis.name not in array.coords
+            or (given := array[axis.name].values).dtype.kind not in "iuf"
+        ):
+            continue
+        wanted = axis.coordinate(np.arange(size))
+        apart = abs(given - wanted)
+        if axis.kind == "momentum":
+            apart = abs((apart + np.pi) % (2 * np.pi) - np.pi)
+        if (
+            off := ~(apart <= (1e-9 if axis._nodes else 1e-3) * axis.step + 2e-7 * abs(wanted))
+        ).any():
+            raise QTTError(
+                f"array has {axis.name}={given[off][0]:g} where {axis!r} has {wanted[off][0]:g}; "
+                "build the axis to match, or sort or interpolate the array"
+            )
+    return array.transpose(*layout.names).values
+
+
 def checked_array(array: Any, layout: Grid, pad: str | None) -> tuple[Array, float]:
     """A finite array of the layout's shape, and its largest magnitude."""
     check_choice("pad", pad, (None, "zero", "edge"))
+    if hasattr(array, "dims") and hasattr(array, "coords"):
+        array = _by_name(array, layout)
     if np.ma.is_masked(array):
         raise QTTError("array has masked entries; give them values with array.filled(...)")
     foreign = hasattr(array, "detach")

@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 
 from qttnet.functions.integers import Integers
+from qttnet.functions.options import Options
 from qttnet.grids.axis import Axis
 from qttnet.grids.grid import Grid
+from qttnet.kernels.sampling.cache import Cache
 from qttnet.support.errors import NotFiniteError, QTTError, warn_accuracy
 
 # What NumPy and the standard library say when they get an array in place of a number.
@@ -41,11 +43,15 @@ def warn_of_swapped_names(function: Callable[..., Any], names: Sequence[str]) ->
 class Checked:
     """``function`` on equally long arrays named ``names``, returning doubles.
 
-    One that takes only numbers is called point by point.
+    One that takes only numbers is called point by point. Each value has this ``shape``.
     """
 
     def __init__(
-        self, function: Callable[..., Any], names: Sequence[str], finite: bool = True
+        self,
+        function: Callable[..., Any],
+        names: Sequence[str],
+        finite: bool = True,
+        shape: tuple[int, ...] = (),
     ) -> None:
         if not callable(function):
             raise QTTError(f"fn={function!r} must be a function")
@@ -54,6 +60,7 @@ class Checked:
             function.otypes or function.signature or function.excluded
         )
         self.function = function.pyfunc if self.by_points else function  # type: ignore[attr-defined]
+        self.shape = shape
         self.names, self.finite, self.is_constant = names, finite, False
 
     def _point_by_point(self, arguments: list[np.ndarray]) -> np.ndarray:
@@ -86,15 +93,20 @@ class Checked:
                 f"fn returned {values.dtype} values {self._place(arguments, 0)}; "
                 "it must return numbers"
             )
-        if values.ndim == 0:
+        if values.ndim == 0 and not self.shape:
             values = self._constant(values, arguments)
-        if values.shape != arguments[0].shape:
+        if values.shape != (*arguments[0].shape, *self.shape):
             raise QTTError(
                 f"fn returned shape {values.shape} for arguments of shape {arguments[0].shape}, "
-                f"the first of them {self._place(arguments, 0)}; return one value per point"
+                f"the first of them {self._place(arguments, 0)}; "
+                + (
+                    f"return shape (points, {str(self.shape)[1:-1].rstrip(',')})"
+                    if self.shape
+                    else "return one value per point"
+                )
             )
         if self.finite and not np.isfinite(values).all():
-            bad = int(np.isfinite(values).argmin())
+            bad = int(np.isfinite(values).reshape(len(values), -1).all(1).argmin())
             raise NotFiniteError(
                 f"fn returned {values[bad]} {self._place(arguments, bad)}; "
                 "it must be finite on the grid"
@@ -125,14 +137,44 @@ class OnIndices:
         function: Callable[..., Any],
         axes: Sequence[Axis],
         corner: Sequence[int] | None = None,
+        shape: tuple[int, ...] = (),
     ) -> None:
-        self.checked, self.axes = Checked(function, [axis.name for axis in axes]), axes
+        self.checked, self.axes = Checked(function, [axis.name for axis in axes], shape=shape), axes
         self.corner = corner or [0] * len(axes)
 
     def __call__(self, indices: list[np.ndarray]) -> np.ndarray:
         return self.checked(
             [a._coordinates(i, start) for a, i, start in zip(self.axes, indices, self.corner)]
         )
+
+
+class Remembered:
+    """A user's function on the indices of all axes, with the keywords of `from_function`."""
+
+    def __init__(self, function: Callable[..., Any], layout: Grid, options: Options) -> None:
+        self._inner = [layout.names.index(layout[name].name) for name in options.components]
+        self._outer = [n for n in range(len(layout.axes)) if n not in self._inner]
+        if not self._outer or len(set(self._inner)) < len(self._inner):
+            raise QTTError(
+                f"components={options.components} must name some of {layout.names}, each once"
+            )
+        axes, shape = (
+            [layout.axes[n] for n in self._outer],
+            tuple(layout.shape[n] for n in self._inner),
+        )
+        self._function = OnIndices(function, axes, shape=shape)
+        warn_of_swapped_names(function, [axis.name for axis in axes])
+        self.checked, self.evaluations = self._function.checked, 0
+        caches = options.cache or self._inner or options.max_evaluations
+        self._cache = Cache(self._function, options.max_evaluations) if caches else None
+
+    def __call__(self, indices: list[np.ndarray]) -> np.ndarray:
+        if self._cache is None:
+            self.evaluations += len(indices[0])
+            return self._function(indices)
+        values = self._cache([indices[n] for n in self._outer], *(indices[n] for n in self._inner))
+        self.evaluations = self._cache.evaluations
+        return values
 
 
 def checked_pivots(pivots: Any, layout: Grid) -> np.ndarray:

@@ -9,17 +9,20 @@ from typing import Any, Self, TypeAlias, TypeVar
 
 import numpy as np
 
-from qttnet.functions.algebra import added, algebra_of, multiplied
+from qttnet.functions.algebra import added, algebra_of, multiplied, network_algebra
+from qttnet.functions.options import Options
+from qttnet.functions.quadrature import end_corrections
+from qttnet.functions.ufuncs import apply_ufunc
 from qttnet.grids.axis import Axis
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Array
 from qttnet.kernels.linalg.truncation import FLOATING
 from qttnet.support.errors import QTTError, check_number, warn_accuracy
-from qttnet.support.memory import require_memory
+from qttnet.support.memory import format_bytes, require_memory
 
 # A frequency typed with a few digits is still that frequency.
 _OFF_A_WHOLE_NUMBER = 0.05
-_HARMLESS_MOVE = 1e-6
+_HARMLESS_MOVE = _NODE_PRECISION = 1e-6
 
 
 def is_scalar(value: Any) -> bool:
@@ -41,8 +44,8 @@ class GridFunction:
 
     layout: Any
 
-    # NumPy must leave `np.float64(2) * f` to us, not treat f as a sequence.
-    __array_ufunc__ = None
+    # After `from_function`: at how many points the function was called.
+    evaluations: int | None = None
 
     def _evaluate(self, points: np.ndarray) -> Array:
         """Values at checked indices of shape (axis, point)."""
@@ -117,10 +120,13 @@ class GridFunction:
     def _warn_if_moved(
         self, axis: Axis, x: np.ndarray, indices: dict[str, Any], values: Any
     ) -> None:
-        if axis.kind == "momentum" or axis.size == 1 or not x.size:
+        if axis.kind == "momentum" or (axis.size == 1 and axis.bits) or not x.size:
             return
         nearest = axis._coordinates(np.asarray(indices[axis.name]))
-        steps = (abs(x - nearest) - 4e-16 * abs(x)) / axis.step
+        spacing = (
+            _NODE_PRECISION * max(map(abs, axis._nodes[0])) + 1e-300 if axis._nodes else axis.step
+        )
+        steps = (abs(x - nearest) - 4e-16 * abs(x)) / spacing
         moved = steps > (_OFF_A_WHOLE_NUMBER if axis._is_countable else 0.5 + 1e-6)
         if not moved.any():
             return
@@ -159,13 +165,28 @@ class GridFunction:
         """The plain sum over the named axes, or over all. A number once no axis is left."""
         return self._reduced(dict.fromkeys(self._axis_names(names)))
 
-    def integrate(self, *names: str) -> Any:
-        """`sum` times each axis's step: the rectangle rule for ∫ dx.
+    def integrate(self, *names: str, order: int = 1) -> Any:
+        """∫ dx over the named axes, or over all, with an error that falls as step^order.
 
-        No other factor is implied. On a Matsubara axis the step is 2π/β, so this is 2π T Σ.
+        Order 1 is the rectangle rule, `sum` times the step, which leaves out an end point. Higher
+        orders add Gregory's end corrections. An axis of nodes has its own weights. No other factor
+        is implied: on a Matsubara axis the step is 2π/β, so this is 2π T Σ.
         """
-        measure = math.prod(self.layout[name].step for name in self._axis_names(names))
-        return self.sum(*names) * measure
+        axes = [self.layout[name] for name in self._axis_names(names)]
+        corrections = {axis.name: end_corrections(axis, order) for axis in axes}
+        f: Any = self
+        for axis in axes:
+            if axis._nodes:
+                weights = [np.array(axis._nodes[1])[None, :, None]]
+                weights[0] = backend.convert(weights[0], backend.floating(self._arrays()[0]))
+                f = f * network_algebra(axis).from_cores(weights, axis)
+        if plain := [name for name, ends in corrections.items() if not ends]:
+            f = f.sum(*plain)
+        for name, ends in corrections.items():
+            if ends:
+                terms = [f.sum(name), *(f.slice(**{name: index}) for index in ends)]
+                f = algebra_of(*terms).combine([1, *ends.values()], terms, Options(FLOATING))
+        return f * math.prod(axis.step for axis in axes)
 
     def _axis_names(self, names: tuple[Any, ...]) -> list[str]:
         if len(names) == 1 and isinstance(names[0], list | tuple):
@@ -189,6 +210,47 @@ class GridFunction:
     def rename(self, names: Mapping[str, str]) -> Self:
         """The same function with axes renamed, as in ``{"nu": "s"}``."""
         return self._on(self.layout.rename(names))
+
+    def _html_rows(self) -> dict[str, Any]:
+        estimate = self.error_estimate
+        return {
+            **{axis.name: axis for axis in self.layout.axes},
+            "layout": self.layout,
+            "memory": format_bytes(sum(array.nbytes for array in self._arrays())),
+            "compression rate": f"{self.compression_rate:.3g}",
+            "error estimate": "none" if estimate is None else f"{estimate:.2g}",
+        }
+
+    def to_array(self) -> Array:
+        """The dense array, with one dimension per axis."""
+        raise NotImplementedError
+
+    def to_xarray(self) -> Any:
+        """The dense values as an ``xarray.DataArray``, with the axes' names and coordinates."""
+        try:
+            import xarray  # noqa: PLC0415
+        except ImportError:
+            raise QTTError("xarray is not installed; pip install 'qttnet[xarray]'") from None
+        values = np.asarray(self)
+        points = {a.name: a.coordinate(np.arange(a.size)) for a in self.layout.axes}
+        return xarray.DataArray(values, points, self.layout.names)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        if copy is False:
+            raise QTTError("a compressed function holds no array, so copy=False cannot be met")
+        return np.asarray(backend.to_numpy(self.to_array()), dtype)
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **keywords: Any) -> Any:
+        return apply_ufunc(ufunc, method, inputs, keywords)
+
+    def __pow__(self, exponent: Operand) -> Self:
+        return apply_ufunc(np.power, "__call__", (self, exponent), {})
+
+    def __rpow__(self, base: Operand) -> Self:
+        return apply_ufunc(np.power, "__call__", (base, self), {})
+
+    def __abs__(self) -> Self:
+        return apply_ufunc(np.absolute, "__call__", (self,), {})
 
     def __float__(self) -> float:
         raise QTTError("a function is no single number; read one with at(), sum() or integrate()")

@@ -26,6 +26,9 @@ class Options:
     summed: tuple[str, ...] = ()
     pivots: Any = None
     thorough: bool = True
+    components: tuple[str, ...] = ()
+    max_evaluations: int | None = None
+    cache: bool = True
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, METHODS)
@@ -39,3 +42,15 @@ class Options:
     def for_a_part(self, truncation: Truncation) -> Options:
         """For a step on the way, whose result is not the one that the guess resembles."""
         return replace(self, truncation=truncation, guess=None, plus=None)
+
+
+DEFAULT_TOL = 1e-8
+
+
+def sampling_truncation(
+    cutoff: float | None, tol: float | None, max_bond: int | None
+) -> Truncation:
+    truncation = Truncation.of(cutoff, tol, max_bond)
+    if truncation.floating:
+        return replace(truncation, tol=DEFAULT_TOL, floating=False)
+    return truncation

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from qttnet.grids.radices import checked_size, radices_of
 from qttnet.support.errors import QTTError, check_choice, check_integer, check_positive, check_real
 from qttnet.support.notebook import html_table
 
-MAX_BITS = 62
 KINDS = (
     "interval",
     "momentum",
@@ -23,7 +23,11 @@ KINDS = (
     "real_time",
     "real_frequency",
     "discrete",
+    "nodes",
 )
+
+
+_UNDIVIDED = ("discrete", "nodes")
 
 
 class Digit(NamedTuple):
@@ -36,15 +40,13 @@ class Digit(NamedTuple):
         return f"{self.name}={self.level}"
 
 
-def _size(bits: int) -> int:
-    return 2 ** check_integer("bits", bits, 1, MAX_BITS)
-
-
 @dataclass(frozen=True, repr=False)
 class Axis:
-    """A named, equally spaced grid. Build one with a class method, such as `Axis.interval`.
+    """A named grid. Build one with a class method, such as `Axis.interval`.
 
-    Point ``i`` lies at ``start + i * step``, and ``stop`` is one step past the last point.
+    Give it ``bits`` for 2^bits points, or any ``size``, which gets one digit per prime factor.
+    Point ``i`` lies at ``start + i * step``. ``stop`` is one step past the last point, or with
+    ``endpoint`` the last point itself.
     """
 
     name: str
@@ -54,54 +56,116 @@ class Axis:
     stop: float
     beta: float | None = None
     statistics: str | None = None
+    endpoint: bool = False
+    # Of an axis of nodes: the points and their weights.
+    _nodes: tuple[tuple[float, ...], ...] = ()
+    # Of a part of a larger axis: its digits, if they are not the usual ones for its size.
+    _order: tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name.isidentifier():
             raise QTTError(f"name={self.name!r} must be an identifier, such as 'x' or 'nu_1'")
+        if self.endpoint and self.size < 2:
+            raise QTTError("an axis with its end point needs a size of at least 2")
         if not 0 < self.step < math.inf:
             raise QTTError(f"stop={self.stop!r} must lie above start={self.start!r}")
 
     @classmethod
-    def interval(cls, name: str, bits: int, start: float = 0.0, stop: float = 1.0) -> Axis:
-        """2^bits points on [start, stop)."""
+    def interval(
+        cls,
+        name: str,
+        bits: int | None = None,
+        start: float = 0.0,
+        stop: float = 1.0,
+        *,
+        size: int | None = None,
+        endpoint: bool = False,
+    ) -> Axis:
+        """Points on [start, stop), or with ``endpoint`` on [start, stop]."""
         start, stop = check_real("start", start), check_real("stop", stop)
-        return cls(name, "interval", _size(bits), start, stop)
+        return cls(name, "interval", checked_size(bits, size), start, stop, endpoint=bool(endpoint))
 
     @classmethod
-    def momentum(cls, name: str, bits: int) -> Axis:
-        """k = 2π i / 2^bits. Coordinates wrap around the Brillouin zone."""
-        return cls(name, "momentum", _size(bits), 0.0, 2 * math.pi)
+    def momentum(cls, name: str, bits: int | None = None, *, size: int | None = None) -> Axis:
+        """k = 2π i / size. Coordinates wrap around the Brillouin zone."""
+        return cls(name, "momentum", checked_size(bits, size), 0.0, 2 * math.pi)
 
     @classmethod
-    def lattice(cls, name: str, bits: int) -> Axis:
-        """The integers 0 … 2^bits − 1."""
-        return cls(name, "lattice", _size(bits), 0.0, float(_size(bits)))
+    def lattice(cls, name: str, bits: int | None = None, *, size: int | None = None) -> Axis:
+        """The integers 0 … size − 1."""
+        size = checked_size(bits, size)
+        return cls(name, "lattice", size, 0.0, float(size))
 
     @classmethod
-    def imaginary_time(cls, name: str, bits: int, beta: float, statistics: str) -> Axis:
-        """τ = β i / 2^bits, for ``statistics`` "fermion" or "boson"."""
-        beta = check_positive("beta", beta)
+    def imaginary_time(
+        cls,
+        name: str,
+        bits: int | None = None,
+        beta: float | None = None,
+        statistics: str | None = None,
+        *,
+        size: int | None = None,
+        endpoint: bool = False,
+    ) -> Axis:
+        """τ on [0, β), or with ``endpoint`` on [0, β], for ``statistics`` "fermion" or "boson"."""
+        size, beta = checked_size(bits, size), check_positive("beta", beta)
         check_choice("statistics", statistics, ("fermion", "boson"))
-        return cls(name, "imaginary_time", _size(bits), 0.0, beta, beta, statistics)
+        return cls(name, "imaginary_time", size, 0.0, beta, beta, statistics, bool(endpoint))
 
     @classmethod
-    def matsubara(cls, name: str, bits: int, beta: float, statistics: str) -> Axis:
-        """ν = (2n + ξ) π / β with n = i − 2^(bits − 1); ξ is 1 for "fermion", 0 for "boson"."""
-        size, beta = _size(bits), check_positive("beta", beta)
+    def matsubara(
+        cls,
+        name: str,
+        bits: int | None = None,
+        beta: float | None = None,
+        statistics: str | None = None,
+        *,
+        size: int | None = None,
+    ) -> Axis:
+        """ν = (2n + ξ) π / β with n = i − size // 2; ξ is 1 for "fermion", 0 for "boson"."""
+        size, beta = checked_size(bits, size), check_positive("beta", beta)
         check_choice("statistics", statistics, ("fermion", "boson"))
-        start, stop = ((n + (statistics == "fermion")) * math.pi / beta for n in (-size, size))
+        ends = -(size // 2), size - size // 2
+        start, stop = ((2 * n + (statistics == "fermion")) * math.pi / beta for n in ends)
         return cls(name, "matsubara", size, start, stop, beta, statistics)
 
     @classmethod
-    def real_time(cls, name: str, bits: int, t_max: float) -> Axis:
-        """2^bits times on [0, t_max)."""
-        return cls(name, "real_time", _size(bits), 0.0, check_positive("t_max", t_max))
+    def real_time(
+        cls,
+        name: str,
+        bits: int | None = None,
+        t_max: float | None = None,
+        *,
+        size: int | None = None,
+        t_min: float = 0.0,
+        endpoint: bool = False,
+    ) -> Axis:
+        """Times on [t_min, t_max), or with ``endpoint`` on [t_min, t_max]."""
+        start, stop = (
+            check_real("t_min", t_min),
+            (check_real if t_min else check_positive)("t_max", t_max),
+        )
+        return cls(
+            name, "real_time", checked_size(bits, size), start, stop, endpoint=bool(endpoint)
+        )
 
     @classmethod
-    def real_frequency(cls, name: str, bits: int, w_max: float) -> Axis:
-        """2^bits frequencies on [−w_max, w_max)."""
-        w_max = check_positive("w_max", w_max)
-        return cls(name, "real_frequency", _size(bits), -w_max, w_max)
+    def real_frequency(
+        cls,
+        name: str,
+        bits: int | None = None,
+        w_max: float | None = None,
+        *,
+        size: int | None = None,
+        w_min: float | None = None,
+        endpoint: bool = False,
+    ) -> Axis:
+        """Frequencies from ``w_min``, by default −w_max, up to ``w_max``, as in `interval`."""
+        stop = (check_positive if w_min is None else check_real)("w_max", w_max)
+        start = -stop if w_min is None else check_real("w_min", w_min)
+        return cls(
+            name, "real_frequency", checked_size(bits, size), start, stop, endpoint=bool(endpoint)
+        )
 
     @classmethod
     def discrete(cls, name: str, size: int) -> Axis:
@@ -109,30 +173,61 @@ class Axis:
         size = check_integer("size", size, 1, 2**31)
         return cls(name, "discrete", size, 0.0, float(size))
 
+    @classmethod
+    def nodes(cls, name: str, points: ArrayLike, weights: ArrayLike) -> Axis:
+        """One undivided site at any points, such as Gauss's. ``integrate`` uses the weights."""
+        arrays = [np.asarray(points), np.asarray(weights)]
+        if not all(
+            x.ndim == 1
+            and x.size == arrays[0].size > 0
+            and x.dtype.kind in "iuf"
+            and np.isfinite(x).all()
+            for x in arrays
+        ):
+            raise QTTError(f"the axis {name} needs finite real points, and one weight for each")
+        if len(np.unique(arrays[0])) < (size := arrays[0].size):
+            raise QTTError(f"the axis {name} has one point twice")
+        nodes = tuple(tuple(x.astype(float).tolist()) for x in arrays)
+        return cls(name, "nodes", size, 0.0, float(size), _nodes=nodes)
+
+    @cached_property
+    def radices(self) -> tuple[int, ...]:
+        """How many values each digit takes, the most significant first."""
+        return (self.size,) if self.kind in _UNDIVIDED else self._order or radices_of(self.size)
+
     @property
     def bits(self) -> int:
-        """The number of bits; 0 for a discrete axis."""
-        return 0 if self.kind == "discrete" else self.size.bit_length() - 1
+        """The number of digits; 0 for an undivided axis."""
+        return 0 if self.kind in _UNDIVIDED else len(self.radices)
 
     @property
     def step(self) -> float:
-        """The distance between neighbouring points."""
+        """The distance between neighbouring points; 1 for nodes."""
         if self.kind == "matsubara" and self.beta:
             return 2 * math.pi / self.beta
-        return (self.stop - self.start) / self.size
+        return (self.stop - self.start) / (self.size - self.endpoint)
 
     @cached_property
     def _digits(self) -> tuple[Digit, ...]:
-        return tuple(Digit(self.name, level) for level in range(1, max(self.bits, 1) + 1))
+        return tuple(Digit(self.name, level) for level in range(1, len(self.radices) + 1))
+
+    @cached_property
+    def _places(self) -> tuple[int, ...]:
+        """What one unit of each digit adds to the index."""
+        return tuple(math.prod(self.radices[n + 1 :]) for n in range(len(self.radices)))
 
     @property
-    def _radix(self) -> int:
-        return self.size if self.kind == "discrete" else 2
+    def _is_binary(self) -> bool:
+        return bool(self.bits) and set(self.radices) == {2}
+
+    @property
+    def _period(self) -> float:
+        return self.size * self.step if self.endpoint else self.stop - self.start
 
     @property
     def _is_countable(self) -> bool:
         """Whether a function on this axis has no values between its points."""
-        return self.kind in ("lattice", "discrete", "matsubara")
+        return self.kind in ("lattice", "matsubara", *_UNDIVIDED)
 
     @property
     def _anchor(self) -> tuple[int, float]:
@@ -140,7 +235,7 @@ class Axis:
         if self.kind == "matsubara":
             return self.size // 2, self.step / 2 if self.statistics == "fermion" else 0.0
         if self.start == -self.stop:
-            return self.size // 2, 0.0
+            return self.size // 2, (self.size % 2 - self.endpoint) * -self.step / 2 + 0.0
         return 0, self.start
 
     def renamed(self, name: str) -> Axis:
@@ -154,8 +249,14 @@ class Axis:
     def _coordinates(self, indices: np.ndarray, start: int = 0) -> Any:
         if self.kind in ("lattice", "discrete"):
             return indices + start
+        if self._nodes:
+            return np.array(self._nodes[0])[indices + start]
         origin, offset = self._anchor
-        return offset + (indices + (start - origin)) * self.step
+        x = offset + (indices + (start - origin)) * self.step
+        if self.endpoint:
+            # Rounding must not carry a point out of the user's range.
+            x = np.where(indices + start == self.size - 1, self.stop, x).clip(self.start)[()]
+        return x
 
     def index(self, x: ArrayLike) -> Any:
         """The indices of the grid points nearest to coordinates."""
@@ -164,12 +265,14 @@ class Axis:
             raise QTTError(f"{self.name}={x!r} must be finite real coordinates")
         if self.kind in ("lattice", "discrete") and values.dtype.kind != "f":
             return self._checked(values)[()]
+        if self._nodes:
+            return abs(values[..., None] - np.array(self._nodes[0])).argmin(-1)[()]
         origin, offset = self._anchor
         steps = (values.astype(float) - offset) / self.step
         if self.kind == "momentum":
             return (np.rint(steps % self.size).astype(np.int64) % self.size)[()]
         # The half-open range of a continuous variable reaches a whole step past its last point.
-        reach = 0.5 if self._is_countable else 1 + 1e-9
+        reach = 0.5 if self._is_countable or self.endpoint else 1 + 1e-9
         outside = (steps < -origin - 0.5) | (steps > self.size - origin - 1 + reach)
         if outside.any():
             raise QTTError(
@@ -197,7 +300,8 @@ class Axis:
         """Whether the points and statistics agree, up to rounding and whatever the names."""
         slack = 1e-14 * (self.stop - self.start)
         return (
-            (self.size, self.bits, self.statistics) == (other.size, other.bits, other.statistics)
+            (self.radices, self.bits, self.statistics, self.endpoint, self._nodes)
+            == (other.radices, other.bits, other.statistics, other.endpoint, other._nodes)
             and abs(self.start - other.start) <= slack
             and abs(self.stop - other.stop) <= slack
         )
@@ -210,17 +314,21 @@ class Axis:
             "interval": {"start": self.start, "stop": self.stop},
             "imaginary_time": thermal,
             "matsubara": thermal,
-            "real_time": {"t_max": self.stop},
-            "real_frequency": {"w_max": self.stop},
+            "real_time": {"t_max": self.stop} | ({"t_min": self.start} if self.start else {}),
+            "real_frequency": {"w_max": self.stop}
+            | ({} if self.start == -self.stop else {"w_min": self.start}),
         }
-        extent = {"size": self.size} if self.kind == "discrete" else {"bits": self.bits}
-        return extent | extra.get(self.kind, {})
+        if self._nodes:
+            return dict(zip(("points", "weights"), self._nodes))
+        extent = {"bits": self.bits} if self._is_binary else {"size": self.size}
+        return extent | extra.get(self.kind, {}) | ({"endpoint": True} if self.endpoint else {})
 
     def __repr__(self) -> str:
         arguments = ", ".join(f"{key}={value!r}" for key, value in self._arguments.items())
-        return f"Axis.{self.kind}({self.name!r}, {arguments})"
+        shown = f"{self.size} points" if self._nodes else arguments
+        return f"Axis.{self.kind}({self.name!r}, {shown})"
 
     def _repr_html_(self) -> str:
         first, last = self.coordinate([0, self.size - 1])
         rows = {"points": self.size, "from": f"{first:g}", "to": f"{last:g}"}
-        return html_table(repr(self), rows | {"step": f"{self.step:g}"})
+        return html_table(repr(self), rows if self._nodes else rows | {"step": f"{self.step:g}"})

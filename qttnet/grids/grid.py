@@ -115,11 +115,11 @@ class Grid:
     @cached_property
     def _radices(self) -> dict[Digit, int]:
         """Every digit with its number of values, in the order of a dense array."""
-        return {digit: axis._radix for axis in self.axes for digit in axis._digits}
+        return {d: radix for axis in self.axes for d, radix in zip(axis._digits, axis.radices)}
 
     @property
     def _axes_text(self) -> str:
-        return ", ".join(f"{a.name}:{f'2^{a.bits}' if a.bits else a.size}" for a in self.axes)
+        return ", ".join(f"{a.name}:{f'2^{a.bits}' if a._is_binary else a.size}" for a in self.axes)
 
     def _repr_html_(self) -> str:
         sites = " ".join("+".join(map(str, site)) or "·" for site in self.sites)
@@ -134,7 +134,7 @@ class Grid:
         return name in self.names
 
     def _place_value(self, digit: Digit) -> int:
-        return 1 << max(self[digit.name].bits - digit.level, 0)
+        return self[digit.name]._places[digit.level - 1]
 
     def _points(self, indices: Mapping[str, Any]) -> tuple[np.ndarray, tuple[int, ...]]:
         """Checked, broadcast indices as an array (axis, point), and their common shape."""
@@ -214,8 +214,10 @@ class Grid:
     def replace(self, axes: Mapping[str, Axis]) -> Self:
         """The same order of bits, with named axes swapped for others of their size."""
         for name, axis in axes.items():
-            if not isinstance(axis, Axis) or axis.size != self[name].size:
-                raise QTTError(f"{axis!r} must be an axis of the same size as {self[name]!r}")
+            if not isinstance(axis, Axis) or axis.radices != self[name].radices:
+                raise QTTError(
+                    f"{axis!r} must be an axis of the same size and digits as {self[name]!r}"
+                )
         new = {axis.name: axes.get(axis.name, axis) for axis in self.axes}
         sites = [tuple(Digit(new[d.name].name, d.level) for d in site) for site in self.sites]
         return self._with_parts(list(new.values()), sites)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from qttnet.grids.axis import Axis, Digit
@@ -11,7 +11,7 @@ from qttnet.support.errors import QTTError, check_choice
 
 
 def _discrete_sites(axes: tuple[Axis, ...]) -> list[Site]:
-    return [axis._digits for axis in axes if axis.kind == "discrete"]
+    return [axis._digits for axis in axes if not axis.bits]
 
 
 def _scales(axes: tuple[Axis, ...], align: str) -> list[Site]:
@@ -66,6 +66,26 @@ class Layout(Grid):
 
     def _with_parts(self, axes: list[Axis], sites: list[Site]) -> Any:
         return Layout(axes, sites)
+
+    def _resized(self, axes: Mapping[str, Axis]) -> Layout:
+        """In the same style, with named axes swapped for others of any size."""
+        new = [axes.get(axis.name, axis) for axis in self.axes]
+        for style in (Layout.serial, Layout.interleaved, Layout.fused):
+            if style(*self.axes) == self:
+                return style(*new)
+        successors, sites = dict(zip(self.names, new)), []
+        for site in self.sites:
+            sites.append(
+                [
+                    x
+                    for digit in site
+                    for x in successors[digit.name]._digits[digit.level - 1 : digit.level]
+                ]
+            )
+            for digit in site:
+                if digit == self[digit.name]._digits[-1]:
+                    sites += [[x] for x in successors[digit.name]._digits[digit.level :]]
+        return Layout(new, filter(None, sites))
 
     def without(self, *names: str) -> Layout:
         """The layout that is left when these axes are taken out."""

@@ -10,8 +10,9 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from qttnet.grids.axis import MAX_BITS, Axis, Digit
+from qttnet.grids.axis import Axis, Digit
 from qttnet.grids.layout import Layout
+from qttnet.grids.radices import MAX_BITS
 from qttnet.support.errors import QTTError, check_integer
 
 # The limits of ITensor C++. Julia allows 16 characters.

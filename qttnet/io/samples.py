@@ -126,7 +126,7 @@ class Interpolant:
                 jump / peak,
             )
         return QTT._of(
-            piecewise_linear(self, breaks, self.axis.bits, truncation), Layout.serial(self.axis)
+            piecewise_linear(self, breaks, self.axis.radices, truncation), Layout.serial(self.axis)
         )
 
 
@@ -146,6 +146,22 @@ def from_samples(
     axis reaches beyond the mesh, ``pad`` is "zero" or "edge"; without it the last line continues
     for up to one mesh step, and a longer gap is 0, with a warning. The bonds share the ``cutoff``
     between them, so that it bounds the total discarded weight and narrow peaks suffer less.
+
+    Parameters
+    ----------
+    x, y
+        The mesh, and the values on it.
+    axis
+        The grid of the result.
+    pad
+        "zero" or "edge".
+    cutoff, tol, max_bond
+        As in `compress`.
+
+    Returns
+    -------
+    QTT
+        On ``axis``.
 
     Examples
     --------

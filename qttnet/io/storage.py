@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import json
+import math
+from dataclasses import replace
 from typing import Any
 
 import h5py
@@ -24,7 +26,8 @@ from qttnet.trains.qtt import QTT
 from qttnet.trees.layout import TreeLayout
 from qttnet.trees.qttree import QTTree
 
-FORMAT = 1
+# Version 2 has axes of any size, end points and nodes. A file says 1 if that describes it.
+FORMATS = (1, 2)
 _TYPES = {"MPS": QTT, "MPO": QTTOperator, "PatchedQTT": PatchedQTT, "QTTree": QTTree}
 
 
@@ -33,16 +36,28 @@ def is_stored_object(item: Any) -> bool:
 
 
 def describe(layout: Grid) -> dict[str, Any]:
-    axes = [{"name": axis.name, "kind": axis.kind, **axis._arguments} for axis in layout.axes]
+    axes = [
+        {"name": axis.name, "kind": axis.kind, **axis._arguments}
+        | ({"radices": axis._order} if axis._order else {})
+        for axis in layout.axes
+    ]
     edges = {"parents": layout._parents} if isinstance(layout, TreeLayout) else {}
     return {"axes": axes, "sites": [list(map(str, site)) for site in layout.sites], **edges}
+
+
+def _format_of(axis: Axis) -> int:
+    newer = {"size", "endpoint", "points", "t_min", "w_min"} & axis._arguments.keys()
+    return 2 if newer and axis.kind != "discrete" else 1
 
 
 def _rebuilt(description: dict[str, Any]) -> Any:
     axes = []
     for arguments in map(dict, description["axes"]):
         check_choice("kind", kind := arguments.pop("kind"), KINDS)
-        axes.append(getattr(Axis, kind)(**arguments))
+        order = tuple(arguments.pop("radices", ()))
+        axes.append(replace(getattr(Axis, kind)(**arguments), _order=order))
+        if math.prod(axes[-1].radices) != axes[-1].size:
+            raise QTTError(f"radices={order} do not make {axes[-1]!r}")
     if "parents" in description:
         return TreeLayout._of(axes, description["sites"], description["parents"])
     return Layout(axes, description["sites"])
@@ -52,10 +67,11 @@ def _stored_layouts(group: h5py.Group) -> list[Any]:
     version = hdf5.attribute(group, "qttnet_format")
     if version is None and hdf5.attribute(group, "type") in ("MPS", "MPO"):
         return []
-    if version != FORMAT:
+    if version not in FORMATS:
         raise hdf5.fault(
             group,
-            f"has qttnet format version {version}, but this release reads version {FORMAT}; "
+            f"has qttnet format version {version}, but this release reads versions up to "
+            f"{FORMATS[-1]}; "
             "upgrade qttnet",
         )
     try:
@@ -77,7 +93,7 @@ def write_object(file: h5py.Group, name: str, f: Any) -> h5py.Group:
         packed.write_arrays(group := hdf5.typed_group(file, name, kind), arrays)
     if kind == "PatchedQTT":
         group["boxes"] = np.array([patch._box for patch in f.patches], np.int64)
-    group.attrs["qttnet_format"] = np.int64(FORMAT)
+    group.attrs["qttnet_format"] = np.int64(max(_format_of(a) for x in layouts for a in x.axes))
     group.attrs["qttnet_layouts"] = json.dumps([describe(layout) for layout in layouts])
     return group
 

@@ -10,8 +10,9 @@ import h5py
 import numpy as np
 
 from qttnet.functions.arrays import checked_array
-from qttnet.grids.axis import MAX_BITS, Axis
+from qttnet.grids.axis import Axis
 from qttnet.grids.layout import Layout
+from qttnet.grids.radices import MAX_BITS
 from qttnet.io import hdf5
 from qttnet.io.hdf5 import fault, has, member, scalar
 from qttnet.kernels.linalg.truncation import Truncation

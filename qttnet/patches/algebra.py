@@ -39,10 +39,10 @@ _FIRST_PASS, _LAST_PASS, _BEFORE_SUMS = 4, 1.5, 30
 
 
 def _tiles(
-    operands: Sequence[PatchedQTT], labels: Sequence[Sequence[str]], names: Sequence[str]
+    operands: Sequence[PatchedQTT], labels: Sequence[Sequence[str]], axes: Sequence[Axis]
 ) -> Iterable[tuple[Box, list[Patch]]]:
-    """Boxes over ``names`` in which each operand has one patch, and those patches cut to fit."""
-    held, placed = [], []
+    """Boxes over ``axes`` in which each operand has one patch, and those patches cut to fit."""
+    held, placed, names = [], [], [axis.name for axis in axes]
     for f, own in zip(operands, labels):
         for patch in f.patches:
             spans = [
@@ -51,15 +51,13 @@ def _tiles(
             ]
             # An axis that is named twice takes the diagonal, which most patches miss.
             if all(
-                group[-1][1] >> (group[-1][0] - depth) == prefix
-                for group in spans
-                for depth, prefix in group
+                boxes.overlap(axis, x, group[-1]) for axis, group in zip(axes, spans) for x in group
             ):
                 held.append((patch, [names.index(label) for label in own]))
                 placed.append(tuple(group[-1] for group in spans))
 
     def generate() -> Iterator[tuple[Box, list[Patch]]]:
-        for tile, covering in boxes.overlay(placed, ((0, 0),) * len(names)):
+        for tile, covering in boxes.overlay(axes, placed):
             yield (
                 tile,
                 [held[k][0]._restricted(tuple(tile[n] for n in held[k][1])) for k in covering],
@@ -74,7 +72,7 @@ def _aligned(*operands: Any) -> tuple[Layout, Iterable[tuple[Box, list[Any]]]]:
     layout = joint_layout([f.layout for f in patched])
 
     def generate() -> Iterator[tuple[Box, list[Any]]]:
-        for tile, parts in _tiles(patched, [f.layout.names for f in patched], layout.names):
+        for tile, parts in _tiles(patched, [f.layout.names for f in patched], layout.axes):
             held = (part.train for part in parts)
             yield tile, [f if is_scalar(f) else next(held) for f in operands]
 
@@ -189,9 +187,7 @@ def map(fn: Callable[..., Any], operands: Sequence[Any], options: Options) -> Pa
     def attempt(task: Task) -> Callable[[], Outcome]:
         if task.box not in pieces:
             outer = next(
-                b
-                for b in start
-                if all(d <= e and q >> (e - d) == p for (d, p), (e, q) in zip(b, task.box))
+                b for b in start if all(boxes.overlap(*x) for x in zip(layout.axes, b, task.box))
             )
             return partial(
                 sources.of_map,
@@ -214,7 +210,7 @@ def einsum(equation: Equation, operands: Sequence[Any], options: Options) -> Any
     truncation, names, terms = options.truncation, list(equation.axes), []
     patched = [as_patched(name, f) for name, f in zip(operand_names(len(operands)), operands)]
     inner = options.for_a_part(truncation.widened(2).tighter(_BEFORE_SUMS))
-    for tile, parts in _tiles(patched, equation.inputs, names):
+    for tile, parts in _tiles(patched, equation.inputs, list(equation.axes.values())):
         local = parse(str(equation), [part._local for part in parts])
         product = trains.einsum(local, [part.train for part in parts], inner)
         terms.append((tuple(tile[names.index(label)] for label in equation.output), product))
@@ -249,3 +245,22 @@ def apply(op: Any, f: Any, axes: Sequence[Axis], options: Options) -> PatchedQTT
         return trains.apply(op, g, op._result_axes(g), options.for_a_part(truncation))
 
     return along(f, op.input_layout.names, on_a_train, options.truncation)
+
+
+def _on_the_whole_grid(patch: Patch, points: np.ndarray) -> np.ndarray:
+    return points + np.array([[span.start] for span in patch.ranges])
+
+
+def landmarks(f: Any) -> np.ndarray:
+    return np.hstack([_on_the_whole_grid(p, trains.landmarks(p.train)) for p in f.patches])
+
+
+def sample(f: Any, count: int, rng: np.random.Generator) -> np.ndarray:
+    norms = np.array([rounding.norm(patch._cores) for patch in f.patches])
+    counts = rng.multinomial(count, (norms / math.hypot(*norms)) ** 2)
+    drawn = [
+        _on_the_whole_grid(p, trains.sample(p.train, n, rng))
+        for p, n in zip(f.patches, counts)
+        if n
+    ]
+    return rng.permutation(np.hstack(drawn), axis=1)

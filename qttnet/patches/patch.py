@@ -58,13 +58,13 @@ class Patch:
         return Patch(
             self._layout,
             box,
-            chain.reduced(boxes.bits_between(self._layout.names, self._box, box)).cores,
+            chain.reduced(boxes.bits_between(self._layout.axes, self._box, box)).cores,
         )
 
     def _extended(self, box: Box) -> Patch:
         """Zero in the rest of a larger box. The bonds stay as they are."""
         outer = boxes.local_layout(self._layout, box)
-        fixed = boxes.bits_between(self._layout.names, box, self._box)
+        fixed = boxes.bits_between(self._layout.axes, box, self._box)
         source, bond, cores = iter(self._cores), 1, []
         for site in outer.sites:
             core = (
@@ -137,7 +137,7 @@ def accumulated(
         ]
         terms = [term._extended(box) for term, box in zip(terms, outer)]
     tiles = []
-    for box, covering in boxes.overlay([term._box for term in terms], boxes.whole(layout)):
+    for box, covering in boxes.overlay(layout.axes, [term._box for term in terms]):
         parts = [terms[k]._restricted(box)._cores for k in covering]
         tiles.append(
             Patch(layout, box, parts[0] if len(parts) == 1 else _pairwise_sum(parts, truncation))

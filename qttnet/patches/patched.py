@@ -12,6 +12,7 @@ import numpy as np
 from qttnet.functions.arrays import checked_array
 from qttnet.functions.callbacks import OnIndices, checked_pivots, warn_of_swapped_names
 from qttnet.functions.function import GridFunction
+from qttnet.functions.options import sampling_truncation
 from qttnet.grids.axis import Axis
 from qttnet.grids.layout import Layout, as_layout
 from qttnet.kernels import cores as exact
@@ -29,7 +30,7 @@ from qttnet.support.checkpoint import Checkpoint
 from qttnet.support.errors import QTTError, check_integer
 from qttnet.support.notebook import html_table
 from qttnet.trains.qtt import QTT, require_train
-from qttnet.trains.sampling import report_shortfall, sampling_truncation, warn_of_zeros
+from qttnet.trains.sampling import report_shortfall, warn_of_zeros
 
 Levels = int | Mapping[str, int]
 
@@ -350,12 +351,8 @@ class PatchedQTT(GridFunction):
 
     def _repr_html_(self) -> str:
         bonds = [patch.max_bond() for patch in self.patches]
-        rows = {
-            **{axis.name: axis for axis in self.layout.axes},
-            "layout": self.layout,
-            "bonds": f"largest {max(bonds)}, median {math.ceil(np.median(bonds))}",
-            "compression rate": f"{self.compression_rate:.3g}",
-        }
+        rows = self._html_rows()
+        rows["bonds"] = f"largest {max(bonds)}, median {math.ceil(np.median(bonds))}"
         return html_table(f"PatchedQTT of {len(bonds)} patches", rows)
 
 

@@ -157,7 +157,8 @@ def fixed_point(
     mixer = Anderson(first, mixing, check_integer("memory", memory, 1), cutoff is not None)
     measure, finest = _Measure(mixer, rtol), tol or math.sqrt(cutoff or 0) or _FINAL_SHARE * rtol
     steps = progress(range(check_integer("max_iterations", max_iterations, 1)), "self-consistency")
-    store, adapts, residuals = StoredIterate(checkpoint, first), _takes_tol(step), []
+    store, adapts = StoredIterate(checkpoint, first), _takes_tol(step)
+    residuals: list[float] = []
     x, iterations = store.read()
 
     def outward(state: State) -> Any:

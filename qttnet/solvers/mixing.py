@@ -88,7 +88,7 @@ class Anderson:
         near = point[:, None]
         around = probe_points(self.steps[-1].x[entry].layout, self._rng, _POINTS_NEAR_A_MISS, near)
         more = np.hstack([near, around])
-        self._points[entry] = np.hstack([self._points[entry], more])  # type: ignore[list-item]
+        self._points[entry] = np.hstack([self._points[entry], more])
         self._measures[entry] = np.pad(self._measures[entry], (0, more.shape[1]))
         for step in self.steps:
             old, new = (_sampled(state[entry], more) for state in (step.x, step.y))

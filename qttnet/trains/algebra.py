@@ -5,8 +5,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from qttnet.functions.algebra import Transform
 from qttnet.kernels.linalg.truncation import Truncation
+from qttnet.kernels.sampling import drawing
 from qttnet.trains.arithmetic import combine, distance, from_chain, multiply, norm, summit
 from qttnet.trains.constructors import constant, from_cores
 from qttnet.trains.dense import from_array
@@ -26,6 +29,8 @@ __all__ = [
     "from_chain",
     "from_cores",
     "from_function",
+    "landmarks",
+    "sample",
     "map",
     "summit",
     "multiply",
@@ -39,3 +44,11 @@ precedence = 0
 
 def along(f: Any, names: Sequence[str], work: Transform, truncation: Truncation) -> Any:
     return work(f, truncation)
+
+
+def landmarks(f: Any) -> np.ndarray:
+    return drawing.landmarks(f._sweep_cores(), f.layout._children, f.layout._site_offsets)
+
+
+def sample(f: Any, count: int, rng: np.random.Generator) -> np.ndarray:
+    return f.layout._decode(drawing.drawn(f._sweep_cores(), f.layout._children, count, rng))

@@ -20,6 +20,7 @@ from qttnet.kernels.rounding import chains as rounding
 from qttnet.kernels.rounding.rearrange import rearrange
 from qttnet.kernels.rounding.weighted import round_weighted
 from qttnet.kernels.sampling.climbing import climbed
+from qttnet.trains.linear import combined_operators
 from qttnet.trains.matching import broadcast, guesses_on, joint_layout, places_of, settings_of
 from qttnet.trains.operator import QTTOperator, require_operator
 from qttnet.trains.qtt import QTT, require_train
@@ -51,7 +52,7 @@ def combine(weights: Sequence[Any], terms: Sequence[Any], options: Options) -> A
     if all(map(is_scalar, terms)):
         return sum(weight * term for weight, term in zip(weights, terms))
     if isinstance(first, QTTOperator):
-        return first._combined(weights, terms, truncation)
+        return combined_operators(weights, terms, truncation)
     chains, layout = _terms(terms, truncation.before_cancellation())
     guesses = guesses_on(layout, options)
     return QTT._of(round_weighted(weights, chains, truncation, guesses), layout)

@@ -56,6 +56,23 @@ def delta(axis: Axis, index: int) -> QTT:
     return QTT._of(cores, layout)
 
 
+def _waves(rate: float, axis: Axis) -> list[np.ndarray]:
+    """Each digit's factor of exp(i rate x)."""
+    digits = list(zip(axis.radices, axis._places))
+    if axis.kind == "momentum" and rate.is_integer():
+        turns = Fraction(int(rate), axis.size)
+        return [
+            np.array([phase(turns * place * v) for v in range(radix)]) for radix, place in digits
+        ]
+    # Scaling by powers of two is exact, so these angles cancel exactly near x = 0.
+    waves = [
+        np.exp(1j * (rate * (axis.step * place) * np.arange(radix))) for radix, place in digits
+    ]
+    origin, offset = axis._anchor
+    waves[0] *= np.exp(1j * rate * offset) * np.exp(-1j * rate * axis.step * origin)
+    return waves
+
+
 def exponential(rate: complex, axis: Axis) -> QTT:
     """f(x) = exp(rate · x), exactly.
 
@@ -77,26 +94,24 @@ def exponential(rate: complex, axis: Axis) -> QTT:
     0.367879
     """
     rate, axis = check_number("rate", rate), lone_axis("axis", axis)
-    layout, values = Layout.serial(axis), np.arange(axis._radix)
-    steps = np.array([axis.step * layout._place_value(digit) for digit in axis._digits])
+    layout = Layout.serial(axis)
     # Counting from the end where the function is largest keeps every factor at or below 1.
-    rising = rate.real > 0
-    logarithm = rate.real * float(axis.coordinate(axis.size - 1 if rising else 0))
-    if logarithm > _LARGEST_LOGARITHM:
+    rising, ends = (
+        rate.real > 0,
+        axis._nodes[0] if axis._nodes else axis.coordinate([0, axis.size - 1]),
+    )
+    if (logarithm := rate.real * float((max if rising else min)(ends))) > _LARGEST_LOGARITHM:
         raise QTTError(f"rate={rate!r} makes exp(rate * {axis.name}) overflow on {axis!r}")
-    factors = np.exp(rate.real * np.outer(steps, values - rising * values[-1]))
+    if axis._nodes:
+        return QTT._of([np.exp(rate * np.array(ends))[None, :, None]], layout)
+    factors = [
+        np.exp(rate.real * (axis.step * place * (np.arange(radix) - rising * (radix - 1))))
+        for radix, place in zip(axis.radices, axis._places)
+    ]
     factors[0] *= math.exp(logarithm)
-    if isinstance(rate, complex) and axis.kind == "momentum" and rate.imag.is_integer():
-        places = [int(rate.imag) * layout._place_value(digit) for digit in axis._digits]
-        factors = factors * [
-            [phase(Fraction(x * v, axis.size)) for v in values.tolist()] for x in places
-        ]
-    elif isinstance(rate, complex):
-        # Scaling by powers of two is exact, so these angles cancel exactly near x = 0.
-        factors = factors * np.exp(1j * np.outer(rate.imag * steps, values))
-        origin, offset = axis._anchor
-        factors[0] *= np.exp(1j * rate.imag * offset) * np.exp(-1j * rate.imag * axis.step * origin)
-    return QTT._of(list(factors[:, None, :, None]), layout)
+    if isinstance(rate, complex):
+        factors = [x * y for x, y in zip(factors, _waves(rate.imag, axis))]
+    return QTT._of([factor[None, :, None] for factor in factors], layout)
 
 
 def coordinate(axis: Axis) -> QTT:
@@ -119,10 +134,13 @@ def coordinate(axis: Axis) -> QTT:
     array([-1.,  3.])
     """
     axis = lone_axis("axis", axis)
+    if axis.bits < 2:
+        values = axis.coordinate(np.arange(axis.size))
+        return QTT._of([1.0 * values[None, :, None]], Layout.serial(axis))
     layout, (origin, offset), step = Layout.serial(axis), axis._anchor, Fraction(axis.step)
     # Within a cell, x is a mixture of its two edges, by a falling and a rising ramp. Nothing
     # cancels in that unless the edges differ in sign, and such a cell gets a bond value of its own.
-    within = 0.5 if axis.kind == "matsubara" and offset else 0.0
+    within = 0.5 if origin and offset else 0.0
     low: Fraction | None = Fraction(offset) - (origin + Fraction(within)) * step
     cores = []
     for digit in axis._digits:

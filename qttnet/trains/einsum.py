@@ -42,7 +42,7 @@ def _order(chains: list[Chain], equation: Equation) -> tuple[tuple[int, ...], ..
         return ((0, 1),)[: len(chains) - 1]
     bonds = {n: max(exact.bonds(chain.cores), default=1) for n, chain in enumerate(chains)}
     terms = tuple((*dict.fromkeys(labels), n) for n, labels in enumerate(equation.inputs))
-    sizes: dict[Any, int] = {label: axis._radix for label, axis in equation.axes.items()}
+    sizes: dict[Any, int] = {label: max(axis.radices) for label, axis in equation.axes.items()}
     return pair_order(terms, (*equation.output, *bonds), tuple((sizes | bonds).items()))
 
 

@@ -21,9 +21,10 @@ from qttnet.kernels.linalg.truncation import FLOATING, Truncation
 from qttnet.kernels.products.contraction import Settings, contract
 from qttnet.kernels.rounding.rearrange import rearrange
 from qttnet.kernels.rounding.ttsvd import tt_svd
+from qttnet.kernels.rounding.weighted import round_weighted
 from qttnet.support.errors import QTTError
 from qttnet.trains.constructors import require_finite
-from qttnet.trains.matching import places_of, settings_of
+from qttnet.trains.matching import joint_layout, places_of, settings_of
 from qttnet.trains.operator import QTTOperator, labelled_sites
 from qttnet.trains.qtt import QTT, require_train
 
@@ -212,30 +213,62 @@ def apply_chain(
     return QTT._of_chain(chain.relabelled(lambda label: label[1]), axes)
 
 
-def _compose(op: QTTOperator, first: QTTOperator, settings: Settings) -> QTTOperator:
-    first.layout._require_axes(op.input_layout.axes)
-    outer, inner = op._chain("row", "middle"), first._chain("middle", "column")
-    outer, inner = on_backend_of(outer, inner), on_backend_of(inner, outer)
-    places: dict[Any, Any] = {
+def _operator_places(rows: Sequence[Axis], columns: Sequence[Axis]) -> dict[Any, Any]:
+    return {
         (side, digit): (level, position + offset)
-        for side, layout, offset in (
-            ("row", op.layout, 0),
-            ("column", first.input_layout, len(op.layout.axes)),
-        )
-        for digit, (level, position) in places_of(layout.axes).items()
+        for side, axes, offset in (("row", rows, 0), ("column", columns, len(rows)))
+        for digit, (level, position) in places_of(axes).items()
     }
-    chain = contract(inner, outer, places, settings)
+
+
+def _operator_of(chain: Chain, rows: Sequence[Axis], columns: Sequence[Axis]) -> QTTOperator:
     sides: list[list[tuple[Digit, ...]]] = [
         [tuple(label[1] for label in site if label[0] == side) for site in chain.sites]
         for side in ("row", "column")
     ]
     if not all(map(all, sides)):
-        raise QTTError(
-            f"cannot compose operators on {op.input_layout!r} and {first.layout!r}; "
-            "build both on one layout"
-        )
-    layouts = Layout(op.layout.axes, sides[0]), Layout(first.input_layout.axes, sides[1])
-    return QTTOperator._of(chain.cores, *layouts)
+        raise QTTError("cannot compose operators on these two layouts; build both on one layout")
+    return QTTOperator._of(chain.cores, Layout(rows, sides[0]), Layout(columns, sides[1]))
+
+
+def _on_joint_axes(operators: Sequence[QTTOperator]) -> list[QTTOperator]:
+    """Each as the identity on the axes that only the others have."""
+    layout, extended = joint_layout([op.input_layout for op in operators]), []
+    for op in operators:
+        if len(op.input_layout.axes) < len(layout.axes):
+            own = op._chain()
+            rest = on_backend_of(identity(layout.without(*op.input_layout.names))._chain(), own)
+            places = _operator_places(layout.axes, layout.axes)
+            chain = contract(own, rest, places, Settings(FLOATING, "unrounded"))
+            op = _operator_of(chain, layout.axes, layout.axes)
+            if set(map(len, layout.sites)) != {1} or op.layout.sites == op.input_layout.sites:
+                sites = labelled_sites(layout, layout)
+                op = QTTOperator._of(rearrange(op._chain(), sites, FLOATING).cores, layout, layout)
+        extended.append(op)
+    return extended
+
+
+def combined_operators(
+    weights: Sequence[Any], terms: Sequence[Any], truncation: Truncation
+) -> QTTOperator:
+    for other in terms:
+        if not isinstance(other, QTTOperator):
+            raise QTTError(
+                f"cannot add a {type(other).__name__} to an operator; "
+                "use qt.operators.identity or qt.operators.diagonal to make one of it"
+            )
+    first, *_ = terms = _on_joint_axes(terms)
+    chains = [op._cores_like(first, truncation.for_operands()) for op in terms]
+    return first._like(round_weighted(weights, chains, truncation))
+
+
+def _compose(op: QTTOperator, first: QTTOperator, settings: Settings) -> QTTOperator:
+    op, first = _on_joint_axes([op, first])
+    first.layout._require_axes(op.input_layout.axes)
+    outer, inner = op._chain("row", "middle"), first._chain("middle", "column")
+    outer, inner = on_backend_of(outer, inner), on_backend_of(inner, outer)
+    axes = op.layout.axes, first.input_layout.axes
+    return _operator_of(contract(inner, outer, _operator_places(*axes), settings), *axes)
 
 
 def apply(op: QTTOperator, f: Any, axes: Sequence[Axis], options: Options) -> Any:

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import quimb.tensor as qtn
 
 from qttnet.functions import network
-from qttnet.functions.algebra import algebra_of
+from qttnet.functions.algebra import added, algebra_of
 from qttnet.functions.function import GridFunction, checked_scalar, is_scalar, require_function
 from qttnet.functions.inherited import QuimbNetwork, guard_inherited
 from qttnet.functions.options import Options
@@ -23,9 +22,9 @@ from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Array, Cores
 from qttnet.kernels.linalg.truncation import FLOATING, Truncation
 from qttnet.kernels.rounding.rearrange import rearrange
-from qttnet.kernels.rounding.weighted import round_weighted
 from qttnet.support.errors import QTTError
-from qttnet.support.memory import require_memory
+from qttnet.support.memory import format_bytes, require_memory
+from qttnet.support.notebook import html_table
 
 
 def labelled_sites(rows: Layout, columns: Layout, row: str = "row", column: str = "column") -> list:
@@ -41,7 +40,8 @@ class QTTOperator(QuimbNetwork, MatrixProductOperator):
 
     It takes functions on ``input_layout`` (the lower indices, or columns) to functions on
     ``layout`` (the upper indices, or rows). `qt.operators` builds them and `apply` applies them.
-    They add, subtract and scale with ``+ - * /``, and ``op @ f`` is `apply`.
+    They add, subtract and scale with ``+ - * /``, and ``op @ f`` is `apply`. Beside another
+    operator, each acts as the identity on the axes that it lacks.
     """
 
     _EXTRA_PROPS = (*MatrixProductOperator._EXTRA_PROPS, "_layout", "_input_layout")
@@ -152,19 +152,6 @@ class QTTOperator(QuimbNetwork, MatrixProductOperator):
             matrix = layout._in_order(matrix, [d for site in layout.sites for d in site]).T
         return matrix * 1
 
-    def _combined(
-        self, weights: Sequence[Any], terms: Sequence[Any], truncation: Truncation
-    ) -> QTTOperator:
-        """Σ weight · term, on the sites of this operator."""
-        for other in terms:
-            if not isinstance(other, QTTOperator):
-                raise QTTError(
-                    f"cannot add a {type(other).__name__} to an operator; "
-                    "use qt.operators.identity or qt.operators.diagonal to make one of it"
-                )
-        chains = [op._cores_like(self, truncation.for_operands()) for op in terms]
-        return self._like(round_weighted(weights, chains, truncation))
-
     def __matmul__(self, other: Any) -> Any:
         if not isinstance(other, GridFunction | QTTOperator):
             return super().__matmul__(other)
@@ -187,7 +174,7 @@ class QTTOperator(QuimbNetwork, MatrixProductOperator):
         return list(checked_axes([*rows.axes, *(a for a in layout.axes if a.name not in columns)]))
 
     def __add__(self, other: Any) -> QTTOperator:
-        return self._combined([1, 1], [self, other], FLOATING)
+        return added(self, other, FLOATING)
 
     def __sub__(self, other: Any) -> QTTOperator:
         return self + -other
@@ -219,6 +206,13 @@ class QTTOperator(QuimbNetwork, MatrixProductOperator):
         )
 
     __str__ = __repr__
+
+    def _repr_html_(self) -> str:
+        rows: dict[str, Any] = {axis.name: axis for axis in self._layout.axes}
+        rows |= {"rows": self._layout, "columns": self._input_layout}
+        rows["memory"] = format_bytes(sum(array.nbytes for array in self._arrays()))
+        rows |= {"error estimate": "none", "bonds": " ".join(map(str, self.bond_sizes()))}
+        return html_table(f"QTTOperator of {self.dtype}", rows)
 
 
 def require_operator(name: str, value: Any) -> QTTOperator:

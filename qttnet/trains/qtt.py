@@ -35,7 +35,9 @@ from qttnet.support.notebook import html_table
 
 def digit_values(layout: Grid, indices: Mapping[str, int | None]) -> dict[Any, int | None]:
     return {
-        digit: index if index is None else index // layout._place_value(digit) % layout[name]._radix
+        digit: index
+        if index is None
+        else index // layout._place_value(digit) % layout._radices[digit]
         for name, index in indices.items()
         for digit in layout[name]._digits
     }
@@ -82,6 +84,10 @@ class QTT(QuimbNetwork, GridFunction, MatrixProductState):
         if tuple(core.shape[1] for core in cores) != self._layout.dims:
             raise QTTError(f"the sites of this train no longer fit its {self._layout!r}")
         return cores
+
+    def _sweep_cores(self) -> Cores:
+        """With the bonds that a `Topology` wants."""
+        return self._cores()
 
     def _chain(self) -> Chain:
         return Chain(self._cores(), self._layout.sites, self._layout._radices)
@@ -183,13 +189,8 @@ class QTT(QuimbNetwork, GridFunction, MatrixProductState):
     __str__ = __repr__
 
     def _repr_html_(self) -> str:
-        rows = {
-            **{axis.name: axis for axis in self._layout.axes},
-            "layout": self._layout,
-            "bonds": " ".join(map(str, self.bond_sizes())),
-            "compression rate": f"{self.compression_rate:.3g}",
-        }
-        return html_table(f"QTT of {self.dtype}", rows)
+        bonds = " ".join(map(str, self.bond_sizes()))
+        return html_table(f"QTT of {self.dtype}", self._html_rows() | {"bonds": bonds})
 
 
 def require_train(name: str, value: Any) -> QTT:

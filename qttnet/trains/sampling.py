@@ -9,7 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from qttnet.functions.callbacks import Checked, OnIndices, checked_pivots, warn_of_swapped_names
+from qttnet.functions.callbacks import (
+    Checked,
+    Remembered,
+    checked_pivots,
+)
 from qttnet.functions.function import checked_scalar, is_scalar, operand_names
 from qttnet.functions.options import Options
 from qttnet.grids.grid import Grid
@@ -24,6 +28,7 @@ from qttnet.kernels.linalg.backend import Cores
 from qttnet.kernels.linalg.truncation import DEFAULT_CAP, FLOATING, SMALLEST_TOL, Truncation
 from qttnet.kernels.rounding import chains as rounding
 from qttnet.kernels.sampling import problems
+from qttnet.kernels.sampling.cache import BudgetSpent
 from qttnet.kernels.sampling.learner import Interpolant, Learner
 from qttnet.kernels.sampling.problems import Start
 from qttnet.support.errors import QTTError, warn_accuracy
@@ -32,23 +37,13 @@ from qttnet.trains.constructors import constant
 from qttnet.trains.matching import broadcast, guesses_on, joint_layout
 from qttnet.trains.qtt import QTT, require_train
 
-DEFAULT_TOL = 1e-8
-
-
-def sampling_truncation(
-    cutoff: float | None, tol: float | None, max_bond: int | None
-) -> Truncation:
-    truncation = Truncation.of(cutoff, tol, max_bond)
-    if truncation.floating:
-        return replace(truncation, tol=DEFAULT_TOL, floating=False)
-    return truncation
-
 
 def start_from(layout: Grid, options: Options, guesses: Sequence[Cores] = ()) -> Start:
     seeds, rng = checked_pivots(options.pivots, layout), np.random.default_rng(options.seed)
+    budget = options.max_evaluations or math.inf
     if options.thorough:
-        return Start(seeds, rng, guesses)
-    return Start(seeds, rng, guesses, mean=math.inf, smooth=True)
+        return Start(seeds, rng, guesses, budget=budget)
+    return Start(seeds, rng, guesses, mean=math.inf, smooth=True, budget=budget)
 
 
 def report_shortfall(found: Interpolant, tol: float, truncation: Truncation) -> None:
@@ -137,18 +132,42 @@ def interpolate(learner: Learner, layout: Layout, truncation: Truncation) -> QTT
     return f
 
 
-def callback_learner(fn: Callable[..., Any], layout: Grid, start: Start) -> Learner:
-    function = OnIndices(fn, layout.axes)
-    warn_of_swapped_names(fn, layout.names)
-    learner = problems.of_indices(function, layout, start)
-    if not (learner.search.peak or learner.search.is_exhaustive or function.checked.is_constant):
-        warn_of_zeros(layout)
-    return learner
+def learn_callback(
+    fn: Callable[..., Any],
+    layout: Grid,
+    options: Options,
+    guesses: Sequence[Cores],
+    wrap: Callable[[Cores], Any],
+    *rounding_and_norm: Any,
+) -> Any:
+    """`from_function` for trains and trees. ``wrap`` makes the function of the cores."""
+    function, learner = Remembered(fn, layout, options), None
+    try:
+        learner = problems.of_indices(function, layout, start_from(layout, options, guesses))
+        if not (
+            learner.search.peak or learner.search.is_exhaustive or function.checked.is_constant
+        ):
+            warn_of_zeros(layout)
+        found = learn(learner, options.truncation, *rounding_and_norm)
+    except BudgetSpent:
+        if learner is None:
+            raise QTTError(
+                f"max_evaluations={options.max_evaluations} is too few even for a first look at fn"
+            ) from None
+        found = learner.best_so_far()
+        warn_accuracy(
+            f"max_evaluations={options.max_evaluations} was spent before the result was confirmed; "
+            f"this is the best so far, with an estimated relative error of {found.error:.2g}",
+            found.error,
+        )
+    f = wrap(found.cores)
+    f.error_estimate, f.evaluations = found.error, function.evaluations
+    return f
 
 
 def from_function(fn: Callable[..., Any], layout: Any, options: Options) -> QTT:
-    start = start_from(layout := as_layout(layout), options, guesses_on(layout, options))
-    return interpolate(callback_learner(fn, layout, start), layout, options.truncation)
+    guesses = guesses_on(layout := as_layout(layout), options)
+    return learn_callback(fn, layout, options, guesses, lambda cores: QTT._of(cores, layout))
 
 
 def on_joint_layout(trains: Sequence[QTT]) -> tuple[Layout, list[Cores]]:

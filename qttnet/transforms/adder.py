@@ -14,7 +14,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from qttnet.kernels.chain import Chain, Label, Site
+from qttnet.support.errors import QTTError
 from qttnet.support.memory import require_memory
+
+_LARGEST_SITE = 2**23
 
 
 @dataclass(frozen=True)
@@ -86,6 +89,11 @@ def adder(
 ) -> Chain | None:
     """The exact train, or None if this order of digits needs more than ``max_states`` carries."""
     dims = [math.prod(radices[label] for label in site) for site in sites]
+    if max(dims) > _LARGEST_SITE:
+        raise QTTError(
+            f"this map needs a site of {max(dims)} values; give the axes sizes with smaller "
+            "prime factors"
+        )
     states = {tuple(equation.constant for equation in equations): 0}
     tables = []
     for site, *reaches in zip(sites, *(_reaches(e, sites, radices) for e in equations)):

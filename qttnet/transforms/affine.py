@@ -176,7 +176,7 @@ def _on_a_chain(f: QTT, rows: list[Row], layout: Layout, truncation: Truncation)
         row.axis.name
         for row in rows
         if (row.coefficients, row.offset) == ({row.axis.name: 1}, 0)
-        and layout[row.axis.name].size == row.axis.size
+        and layout[row.axis.name].radices == row.axis.radices
         and sum(row.axis.name in other.coefficients for other in rows) == 1
     ]
     idle = idle[: min(len(rows), len(layout.axes)) - 1]
@@ -329,8 +329,7 @@ def reverse(
 ) -> Function:
     """f(start + stop − x), such as G(β − τ) or ε(−k); on a Matsubara axis, f(−ν).
 
-    Except for fermionic frequencies, the first point maps to one step past the grid, where
-    ``boundary`` decides.
+    Where the first point maps to one step past the grid, ``boundary`` decides.
 
     Parameters
     ----------
@@ -353,11 +352,17 @@ def reverse(
     array([1., 4., 3., 2.])
     """
     axis = require_function("f", f).layout[name]
-    symmetric = axis.kind == "matsubara" and axis.statistics == "fermion"
+    mirror = axis.size - (axis.endpoint or axis.kind == "nodes")
+    if axis.kind == "matsubara":
+        mirror = 2 * (axis.size // 2) - (axis.statistics == "fermion")
+    if axis._nodes and np.ptp(np.add(axis._nodes[0], axis._nodes[0][::-1])) > 1e-12 * np.ptp(
+        axis._nodes[0]
+    ):
+        raise QTTError(f"the points of {axis!r} are not symmetric, so it cannot be reversed")
     row = Row(
         axis,
         {name: Fraction(-1)},
-        Fraction(axis.size - symmetric),
+        Fraction(mirror),
         *boundaries(boundary, f.layout, [name], "periodic"),
     )
     return change_indices(f, [row], f.layout, Truncation.of(cutoff, tol, max_bond))

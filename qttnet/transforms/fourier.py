@@ -65,7 +65,7 @@ def fourier_operator(
     check_choice("method", method, CONSTRUCTIONS)
     cutoff = Truncation.of(cutoff, None, None).cutoff
     cores = fourier_cores(
-        axis.bits, _checked_sign(sign), cutoff, (Fraction(0), Fraction(0)), method
+        axis.radices, _checked_sign(sign), cutoff, (Fraction(0), Fraction(0)), method
     )
     return QTTOperator._of(
         [c.copy() for c in cores], Layout([axis], axis._digits[::-1]), Layout.serial(axis)
@@ -86,16 +86,15 @@ class AxisTransform:
         """The operator, with digits labelled ("row", digit) and ("column", digit)."""
         ordinary = truncation.amplitude >= (DEFAULT_CUTOFF**0.5 if truncation.tol is None else 1e-9)
         cores = fourier_cores(
-            self.source.bits, self.sign, 1e-26 if ordinary else 1e-29, self.origins
+            self.source.radices, self.sign, 1e-26 if ordinary else 1e-29, self.origins
         )
-        cores = [core.reshape(len(core), 4, -1) for core in cores]
+        cores = [core.reshape(len(core), -1, core.shape[3]) for core in cores]
         sites = [
             (("row", k), ("column", r))
             for k, r in zip(self.target._digits[::-1], self.source._digits)
         ]
-        return Chain(
-            [cores[0] * self.factor, *cores[1:]], sites, {x: 2 for site in sites for x in site}
-        )
+        radices = {x: self.source.radices[x[1].level - 1] for site in sites for x in site}
+        return Chain([cores[0] * self.factor, *cores[1:]], sites, radices)
 
     def __call__(self, f: Any, truncation: Truncation) -> Any:
         axes = [self.target if axis.name == self.source.name else axis for axis in f.layout.axes]
@@ -140,10 +139,10 @@ def _in_turn(f: Any, steps: Sequence[Any], truncation: Truncation) -> Any:
 
 def _conjugate_axis(source: Axis, name: str, origin: Fraction) -> Axis:
     if origin == 0 and source.kind in ("lattice", "momentum"):
-        return (Axis.momentum if source.kind == "lattice" else Axis.lattice)(name, source.bits)
-    step = 2 * math.pi / (source.stop - source.start)
+        return (Axis.momentum if source.kind == "lattice" else Axis.lattice)(name, size=source.size)
+    step = 2 * math.pi / source._period
     return Axis.interval(
-        name, source.bits, float(origin) * step, float(origin + source.size) * step
+        name, None, float(origin) * step, float(origin + source.size) * step, size=source.size
     )
 
 
@@ -158,17 +157,21 @@ def fourier_steps(
     check_choice("norm", norm, _NORM_POWERS)
     renamed, origins, steps = renaming(layout, names), dict(origins or {}), []
     for source, target in renamed.items():
-        if source.kind == "discrete" or source.statistics:
+        if not source.bits or source.statistics:
             advice = (
                 "use qt.to_matsubara or qt.to_imaginary_time" if source.bits else "it has no bits"
             )
             raise QTTError(f"fourier cannot transform {source!r}; {advice}")
         pair = origins.pop(source.name, None)
         if isinstance(target, Axis):
-            turns = (source.stop - source.start) * target.step / (2 * math.pi)
-            if pair is not None or target.bits != source.bits or abs(turns - 1) > 1e-13:
+            turns = source._period * target.step / (2 * math.pi)
+            if (
+                pair is not None
+                or (target.radices, target.bits) != (source.radices, source.bits)
+                or abs(turns - 1) > 1e-13
+            ):
                 raise QTTError(
-                    f"{target!r} must have {source.bits} bits and the step "
+                    f"{target!r} must have {source.size} points and the step "
                     f"{target.step / turns!r} to be conjugate to {source!r}, "
                     "and sets the origins itself"
                 )
@@ -178,6 +181,7 @@ def fourier_steps(
                 raise QTTError(f"origins[{source.name!r}]={pair!r} must be a pair (r0, k0)")
             first, second = (exact_number("origin", x) for x in pair or (0, 0))
             shifts, target = (first, second), _conjugate_axis(source, target, second)
+            target = replace(target, _order=source._order)
         steps.append(
             AxisTransform(
                 source, target, _checked_sign(sign), source.size ** -_NORM_POWERS[norm], shifts

@@ -20,13 +20,14 @@ from qttnet.support.errors import QTTError, check_choice
 from qttnet.trains.constructors import coordinate, delta
 from qttnet.trains.qtt import QTT
 from qttnet.transforms.fourier import AxisTransform, renaming, run_transforms
+from qttnet.transforms.substitute import substitute
 from qttnet.verbs.sampling import from_function
 
 _HALF_HAT_SERIES = [1 / math.factorial(k + 2) for k in range(30)]
 
 
 def _lowest_frequency(axis: Axis) -> Fraction:
-    return Fraction((axis.statistics == "fermion") - axis.size, 2)
+    return Fraction(axis.statistics == "fermion", 2) - axis.size // 2
 
 
 @lru_cache(maxsize=32)
@@ -74,22 +75,24 @@ class _ToFrequency:
     rule: str
 
     def __call__(self, g: QTT, truncation: Truncation) -> QTT:
-        tau, nu = self.source, self.target
+        tau, nu, at_beta = self.source, self.target, None
+        if tau.endpoint:
+            at_beta = g.slice(**{tau.name: tau.size - 1})
+            tau = Axis.imaginary_time(tau.name, None, tau.beta, tau.statistics, size=nu.size)
+            g = substitute(g, {}, layout=g.layout._resized({tau.name: tau}))
         plain_sum = AxisTransform(tau, nu, 1, tau.step, (Fraction(0), _lowest_frequency(nu)))
         if self.rule == "sum":
             return plain_sum(g, truncation)
         # The interpolant is a sum of hat functions, less half a hat at 0, plus half a hat at β.
-        # G(β) is not on the grid, so the last segment continues the one before it.
+        # Where G(β) is not on the grid, the last segment continues the one before it.
         inner = truncation.before_a_sum()
         first, before_last, last = (
             g.slice(**{tau.name: i}) for i in (0, tau.size - 2, tau.size - 1)
         )
         sign = -1 if tau.statistics == "fermion" else 1
-        jump = added(
-            added(2 * sign * last, -sign * before_last, _lossless(truncation)),
-            -first,
-            truncation.for_operands(),
-        )
+        if at_beta is None:
+            at_beta = added(2 * last, -before_last, _lossless(truncation))
+        jump = added(sign * at_beta, -first, truncation.for_operands())
         half, whole = (_like(weight, g) for weight in _half_hat(nu))
         hats = multiplied(plain_sum(g, inner), whole, inner)
         return added(hats, multiplied(jump * tau.step, half, inner), truncation)
@@ -119,7 +122,12 @@ def _paired_axes(g: Any, names: Any, kind: str, conjugate: Any) -> list[tuple[Ax
     for axis, name in renaming(require_function("g", g).layout, names).items():
         if axis.kind != kind:
             raise QTTError(f"{axis!r} is of the wrong kind; this transform needs an Axis.{kind}")
-        pairs.append((axis, conjugate(name, axis.bits, axis.beta, axis.statistics)))
+        pairs.append(
+            (
+                axis,
+                conjugate(name, None, axis.beta, axis.statistics, size=axis.size - axis.endpoint),
+            )
+        )
     return pairs
 
 
@@ -152,7 +160,7 @@ def to_matsubara(
     Returns
     -------
     same kind as g
-        With as many frequencies as there were times.
+        With as many frequencies as there were times below β.
 
     Examples
     --------

@@ -13,22 +13,28 @@ from qttnet.functions.options import Options
 from qttnet.grids.axis import Axis
 from qttnet.grids.grid import require_same_grid
 from qttnet.grids.layout import Layout, as_layout
+from qttnet.grids.radices import good_sizes
 from qttnet.kernels.chain import Chain
 from qttnet.kernels.linalg.backend import Cores
 from qttnet.kernels.linalg.truncation import FLOATING, Truncation
 from qttnet.support.errors import QTTError, check_real
+from qttnet.support.memory import require_memory
 from qttnet.trains.matching import broadcast
 from qttnet.trains.qtt import QTT
 
 
 def _comparison(axis: Axis, at_zero: float) -> Cores:
     """Cores (left, (i, j), right) of θ(i − j). The bond says "equal so far" or "i is greater"."""
-    radix = axis._radix
-    core = np.zeros((2, radix, radix, 2))
-    core[0, :, :, 0] = np.eye(radix)
-    core[0, :, :, 1] = np.tri(radix, k=-1)
-    core[1, :, :, 1] = 1
-    cores = [core.reshape(2, -1, 2).copy() for _ in axis._digits]
+    if axis._nodes and sorted(axis._nodes[0]) != list(axis._nodes[0]):
+        raise QTTError(f"the points of {axis!r} must ascend to be compared")
+    require_memory(
+        64 * max(axis.radices) ** 2, f"comparing the points of {axis!r}", good_sizes(axis.size)
+    )
+    cores = []
+    for radix in axis.radices:
+        core = np.zeros((2, radix, radix, 2))
+        core[0, :, :, 0], core[0, :, :, 1], core[1, :, :, 1] = np.eye(radix), np.tri(radix, k=-1), 1
+        cores.append(core.reshape(2, -1, 2))
     cores[0] = cores[0][:1]
     cores[-1] = cores[-1] @ np.array([[at_zero], [1]])
     return cores
@@ -76,7 +82,9 @@ def heaviside(
 def running_sum_operator(axis: Axis, at_zero: float) -> Chain:
     sites = [(("row", digit), ("column", digit)) for digit in axis._digits]
     return Chain(
-        _comparison(axis, at_zero), sites, {x: axis._radix for site in sites for x in site}
+        _comparison(axis, at_zero),
+        sites,
+        {x: radix for site, radix in zip(sites, axis.radices) for x in site},
     )
 
 
@@ -154,6 +162,10 @@ def cumulative_integral(
     0.125
     """
     axis = require_function("f", f).layout[name]
+    if axis._nodes:
+        raise QTTError(
+            f"{axis!r} has no steps for the trapezoid rule; use cumsum on f times weights"
+        )
 
     def trapezoids(g: Any, truncation: Truncation) -> Any:
         running = _running_sum(g, truncation.before_a_sum(), axis, 0.5)

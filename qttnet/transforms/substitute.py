@@ -82,6 +82,8 @@ def _row(slot: Axis, terms: Linear, layout: Layout, boundary: str) -> Row:
         if not name or not factor:
             continue
         axis = layout[name]
+        if (axis._nodes or slot._nodes) and (terms != {name: 1} or not axis._same_grid(slot)):
+            raise QTTError("an axis of nodes has no steps, so it can only stand for itself")
         if (ratio := _simple_ratio(factor * Fraction(axis.step) / step)) is None:
             raise QTTError(f"the steps of {axis!r} do not fit those of {slot!r}")
         coefficients[name] = ratio

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from qttnet.functions.algebra import Transform
 from qttnet.functions.arrays import checked_array
 from qttnet.functions.equations import Equation
 from qttnet.functions.function import checked_scalar, is_scalar
@@ -25,7 +24,8 @@ from qttnet.kernels.rounding import tree_forms
 from qttnet.kernels.rounding import trees as tree
 from qttnet.support.errors import QTTError
 from qttnet.support.memory import require_memory
-from qttnet.trains.sampling import callback_learner, divided, learn, start_from
+from qttnet.trains import algebra as trains
+from qttnet.trains.sampling import divided, learn_callback
 from qttnet.trees.layout import TreeLayout
 from qttnet.trees.qttree import QTTree
 
@@ -70,17 +70,17 @@ def from_array(array: Any, layout: TreeLayout, truncation: Truncation, pad: str 
 
 def from_function(fn: Callable[..., Any], layout: TreeLayout, options: Options) -> QTTree:
     children = layout._children
-    found = learn(
-        callback_learner(fn, layout, start_from(layout, options)),
-        options.truncation,
+    return learn_callback(
+        fn,
+        layout,
+        options,
+        [],
+        lambda cores: QTTree._of(tree.bare_leaves(cores, children), layout),
         lambda cores, allowed: tree.with_leaf_bonds(
             tree.round_sum([tree.bare_leaves(cores, children)], children, allowed)
         ),
         lambda cores: tree.norm(tree.bare_leaves(cores, children), children),
     )
-    f = QTTree._of(tree.bare_leaves(found.cores, children), layout)
-    f.error_estimate = found.error
-    return f
 
 
 def _terms(*operands: Any) -> tuple[list[Cores], TreeLayout]:
@@ -177,8 +177,8 @@ def apply_chain(
     return QTTree._of(tree.round_sum([cores], layout._children, options.truncation), result)
 
 
-def along(f: Any, names: Sequence[str], work: Transform, truncation: Truncation) -> Any:
-    return work(f, truncation)
+# These look only at the shape of a network, and a chain is the tree without branches.
+along, landmarks, sample = trains.along, trains.landmarks, trains.sample
 
 
 def _only_for_chains(name: str) -> QTTError:

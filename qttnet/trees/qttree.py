@@ -160,6 +160,9 @@ class QTTree(QuimbNetwork, GridFunction, TensorNetworkGenVector):
         ]
         return network.with_quimb_exponent(self, cores)
 
+    def _sweep_cores(self) -> Cores:
+        return tree.with_leaf_bonds(self._cores())
+
     def _fits_layout(self) -> bool:
         return network.fits(self, [self.site_ind_id], [self._layout])
 
@@ -251,11 +254,5 @@ class QTTree(QuimbNetwork, GridFunction, TensorNetworkGenVector):
     __str__ = __repr__
 
     def _repr_html_(self) -> str:
-        rows = {
-            **{axis.name: axis for axis in self._layout.axes},
-            "layout": self._layout,
-            "largest bond": self.max_bond(),
-        }
-        return html_table(
-            f"QTTree of {self.dtype}", rows | {"compression rate": f"{self.compression_rate:.3g}"}
-        )
+        rows = self._html_rows() | {"largest bond": self.max_bond()}
+        return html_table(f"QTTree of {self.dtype}", rows)

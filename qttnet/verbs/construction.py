@@ -68,7 +68,7 @@ def from_array(
     ----------
     array
         A NumPy array, memory map, h5py dataset or torch tensor, with one dimension per axis of
-        ``layout``. It is never changed.
+        ``layout``. It is never changed. The dimensions of an xarray match by name.
     layout
         A `Layout`, a lone `Axis`, or a `TreeLayout`.
     cutoff, tol, max_bond

@@ -36,3 +36,6 @@ class SamplingKeywords(SumKeywords, total=False):
     pivots: Any
     seed: int
     thorough: bool
+    components: str | Sequence[str]
+    max_evaluations: int | None
+    cache: bool

@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Unpack, overload
 
 from qttnet.functions.algebra import algebra_of, network_algebra
 from qttnet.functions.function import Function, GridFunction, require_on_axes
-from qttnet.functions.options import Options
+from qttnet.functions.options import Options, sampling_truncation
 from qttnet.grids.axis import Axis
 from qttnet.grids.grid import Grid
 from qttnet.grids.layout import Layout, as_layout
-from qttnet.support.errors import QTTError
+from qttnet.support.errors import QTTError, check_integer
 from qttnet.trains.qtt import QTT
-from qttnet.trains.sampling import sampling_truncation
 from qttnet.verbs.arithmetic import checked_guess
 from qttnet.verbs.keywords import SamplingKeywords
 
@@ -41,6 +40,9 @@ def from_function(
     seed: int = 0,
     guess: GridFunction | None = None,
     thorough: bool = True,
+    components: str | Sequence[str] = (),
+    max_evaluations: int | None = None,
+    cache: bool = True,
 ) -> Any:
     """f(x, y, …) = fn(x, y, …), learned from a few of its values.
 
@@ -64,12 +66,20 @@ def from_function(
     thorough
         False spares the search for edges and the bound on the summed error. That suits a
         function whose features ``pivots`` or ``guess`` already mark.
+    components
+        Axes along which ``fn`` returns all values at once. It gets the other axes, and returns
+        an array of shape (points, size of the first, …).
+    max_evaluations
+        A budget of points. Once it is spent, the best result so far comes with a warning.
+    cache
+        No point is asked for twice, up to eight million of them. False saves that memory.
 
     Returns
     -------
     QTT or QTTree
         Its ``error_estimate`` is the largest relative error found on points that it was not
-        fitted to. Sampling can miss a feature that leaves no trace elsewhere.
+        fitted to, and ``evaluations`` counts the points that ``fn`` was called at. Sampling can
+        miss a feature that leaves no trace elsewhere.
 
     Examples
     --------
@@ -84,6 +94,11 @@ def from_function(
         guess=require_on_axes("guess", guess, layout.axes),
         pivots=pivots,
         thorough=thorough,
+        components=(components,) if isinstance(components, str) else tuple(components),
+        max_evaluations=None
+        if max_evaluations is None
+        else check_integer("max_evaluations", max_evaluations, 1),
+        cache=cache,
     )
     return network_algebra(layout).from_function(fn, layout, options)
 

@@ -108,6 +108,9 @@ class Cross:
         self.sweeps = 0
         # Whether bases come from singular vectors, which is worth it where values are dear.
         self.spectral = False
+        # From this rank on, any sweep tries few points beside its pivots.
+        self.thrifty_from = math.inf
+        self.marks_every_pivot = False
         self._inside = topology.sides(expression.start)
         self._far_count = topology.points_outside(dims)
 
@@ -158,7 +161,7 @@ class Cross:
         return pieces, rows
 
     def _margin(self, rank: int, columns: int) -> int:
-        if self.thrifty and rank <= _SATURATED * columns:
+        if (self.thrifty or rank > self.thrifty_from) and rank <= _SATURATED * columns:
             return rank // 5 + 6
         return rank + 12
 
@@ -212,8 +215,11 @@ class Cross:
             )
             fit.blocks += [(values, allowed)] if spares else []
             if len(near) > len(expression.terms):
-                rows = pivots[:: max(rank // 6, 1)]
-                fit.landmarks.append(near[-1][0, rows] + far[-1][0, abs(values[rows]).argmax(1)])
+                rows = pivots[:: 1 if self.marks_every_pivot else max(rank // 6, 1)]
+                marked = [abs(values[rows]).argmax(1)]
+                if self.marks_every_pivot:
+                    marked.append(abs(values[rows] - values[rows].mean(1, keepdims=True)).argmax(1))
+                fit.landmarks += [near[-1][0, rows] + far[-1][0, at] for at in marked]
             self._margins[step.node] = margin = self._margin(rank, used)
             self._pivots[step.target] = choose.picks_of(pivots, shape)
             tried = np.concatenate([pivots, choose.others(pivots, len(values), margin, self.rng)])

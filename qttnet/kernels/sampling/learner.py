@@ -37,6 +37,8 @@ _WORTH_A_NOISE_TEST = 20
 _NOISE_HEADROOM = 12.0
 # While the error is large, a wide sweep is not worth making more accurate than this share of it.
 _DEAR_BOND, _GAIN_PER_SWEEP = 48, 3e-6
+# A settled fit typically has this share of the error that it may have.
+_USUAL_MISS = 0.5
 # For how many more sweeps the points at which a fit failed stay among the columns.
 _REMEMBERED, _REMEMBERED_AT_EDGES = 2, 8
 
@@ -88,6 +90,9 @@ class Learner:
         if not search.peak and not guides:
             search.look_for_anything()
             verdict = self._against_zero()
+        # The last two fits and the last test, for when the budget runs out.
+        self._fits: list[Cores] = []
+        self._tested = verdict.points
         # The points at which recent fits failed, newest first.
         self.failures = [self._failing(verdict, 0.0, 8)]
 
@@ -130,6 +135,7 @@ class Learner:
         if self.cross.sweeps:
             choices.append(self.cross.down())
         fit = self.cross.up(choose.merged(choices, self.topology), give_up=give_up)
+        self._fits = [fit.pieces, *self._fits[:1]] if fit.pieces else self._fits
         self.search.peak = max(self.search.peak, self.allowance.peak)
         self.near = np.vstack(fit.landmarks).T if fit.landmarks else np.hstack(self.failures)
         return fit
@@ -179,12 +185,15 @@ class Learner:
             # Pivots cost the cap more than singular vectors will.
             allowance.cap_error *= was_spectral
             size = sum(fit.bonds)
+            self.cross.thrifty_from = math.inf if search.has_edges or stalls else _DEAR_BOND
             limit = max(_SEARCH_MARGIN * tol * search.peak, 4 * allowance.roughness)
             if settled and not self.smooth:
                 search.look_for_edges(self.near, limit)
+            # A dear sweep is worth a full test, which foretells the summed error of the next.
+            dear = bond > _DEAR_BOND and self.mean < math.inf
             approximation = self._evaluator(fit.pieces)
-            verdict = search.test(approximation, self.near, quick=not (settled or capped))
-            limit = max(_SEARCH_MARGIN * tol * search.peak, limit)
+            verdict = search.test(approximation, self.near, quick=not (settled or capped or dear))
+            limit, self._tested = max(_SEARCH_MARGIN * tol * search.peak, limit), verdict.points
             if settled and verdict.error <= limit and search.look_at_edges_of(approximation):
                 verdict = search.test(approximation, self.near)
             found = Interpolant(
@@ -217,7 +226,11 @@ class Learner:
                 break
             if not settled or stalls:
                 self._allow_for_noise(verdict, bond)
-            if overshoot > max(1, verdict.error / (limit or 1.0) / 10) and not capped:
+            if dear and not settled:
+                overshoot *= min(_USUAL_MISS * limit / (verdict.error or 1.0), 1.0)
+            elif overshoot < verdict.error / (limit or 1.0) / 10:
+                overshoot = 0.0
+            if overshoot > 1 and not capped:
                 self._weigh_small_values(verdict, overshoot)
             elif settled and verdict.error < 100 * allowance.threshold * search.peak:
                 allowance.threshold = max(allowance.threshold / 2, SMALLEST_THRESHOLD)
@@ -225,6 +238,18 @@ class Learner:
             remembered = _REMEMBERED_AT_EDGES if search.has_edges else _REMEMBERED * settled
             self.failures = [failing, *self.failures[:remembered]]
         return best
+
+    def best_so_far(self) -> Interpolant:
+        """Of the last fits and a constant, the best at the points of the last test."""
+        grid, values = self.search.grid, self.search.values(self._tested)
+        ones = [
+            np.ones((*[1] * len(step.sources), dim, 1))
+            for step, dim in zip(self.topology.upward, grid.dims)
+        ]
+        fits, at = [*self._fits, exact.scaled(ones, values.mean())], grid._encode(self._tested)
+        errors = [abs(Network(cores, self.topology).at(at) - values).max() for cores in fits]
+        peak = self.search.peak
+        return Interpolant(fits[int(np.argmin(errors))], min(errors) / (peak or 1.0), peak, False)
 
     def run(self, tol: float, cap: int, give_up: bool = False) -> Interpolant:
         """Sweep until the errors are below ``tol`` or stop falling. Can be called again.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -18,7 +19,7 @@ from qttnet.kernels.sampling.search import Search
 
 @dataclass(frozen=True)
 class Start:
-    """What is known at first. `Search` explains ``seeds`` and ``peak``, and `Learner` the rest."""
+    """What is known at first. `Search` explains ``seeds``, ``peak`` and ``budget``."""
 
     seeds: np.ndarray
     rng: np.random.Generator
@@ -26,6 +27,7 @@ class Start:
     peak: float = 0.0
     mean: float = 0.0
     smooth: bool = False
+    budget: float = math.inf
 
 
 def _learner(
@@ -39,7 +41,14 @@ def _learner(
 
 def of_indices(function: Values, grid: Grid, start: Start) -> Learner:
     """``function`` takes a list with one array of grid indices per axis."""
-    search = Search(lambda points: function(list(points)), grid, start.seeds, start.rng, start.peak)
+    search = Search(
+        lambda points: function(list(points)),
+        grid,
+        start.seeds,
+        start.rng,
+        start.peak,
+        start.budget,
+    )
     return _learner(Callback(function, Position(grid._site_offsets)), search, start, [])
 
 

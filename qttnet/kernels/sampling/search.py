@@ -43,7 +43,7 @@ class Search:
     """Points are indices (axis, point). ``seeds`` must come out right.
 
     ``peak`` is a magnitude that the function is known to reach, here or in a larger domain, and
-    grows with what is seen.
+    grows with what is seen. A small ``budget`` of points makes the first tests smaller.
     """
 
     def __init__(
@@ -53,6 +53,7 @@ class Search:
         seeds: np.ndarray,
         rng: np.random.Generator,
         peak: float = 0.0,
+        budget: float = math.inf,
     ) -> None:
         self.function, self.grid, self.rng, self.peak = function, grid, rng, peak
         self.seeds, self.summit = seeds, np.zeros((len(grid.axes), 1), np.int64)
@@ -60,7 +61,8 @@ class Search:
         self._highest, self._edges = 0.0, seeds[:, :0]
         # The points that every test includes, and the function there.
         self._fixed, self._fixed_values = seeds, np.zeros(0)
-        if grid.size <= _SMALL_GRID:
+        self._quick = int(min(_QUICK, max(budget / 20, 2)))
+        if grid.size <= min(_SMALL_GRID, budget):
             self._test_everything()
         self._changes = np.array(
             [(n, v) for n, d in enumerate(grid.dims) for v in range(1, min(d, 16))] or [(0, 0)]
@@ -121,7 +123,7 @@ class Search:
             return Verdict(points, errors, sizes, float(errors.mean()), float(sizes.mean()))
         near = np.hstack([near, self._edges[:, self.rng.permutation(self._edges.shape[1])[:200]]])
         fresh, weights = (
-            probe_points(self.grid, self.rng, _QUICK if quick else _PROBES, near),
+            probe_points(self.grid, self.rng, self._quick if quick else _PROBES, near),
             np.zeros(0),
         )
         if not quick:
@@ -132,7 +134,7 @@ class Search:
         points, values = self._with_fixed(fresh)
         errors, sizes = abs(values - approximation(points)), abs(values)
         means = [float(weights @ x[: len(weights)]) for x in (errors, sizes)]
-        for _ in range(1 if quick else 2):
+        for _ in range(int(self._quick == _QUICK) if quick else 2):
             uphill = self._neighbours(points[:, np.argsort(-errors)[:_CLIMBERS]])
             more = self._measured(uphill, approximation)
             best = (

@@ -39,6 +39,10 @@ def _branches(t: Axis, tau: Axis) -> Branches:
             f"a contour needs an Axis.real_time and a fermionic Axis.imaginary_time, "
             f"not {t!r} and {tau!r}"
         )
+    if t.start or any(axis.endpoint or set(axis.radices) != {2} for axis in (t, tau)):
+        raise QTTError(
+            f"a contour needs axes of bits on [0, t_max) and [0, β), not {t!r} and {tau!r}"
+        )
     return Branches(t.renamed("t"), tau.renamed("tau"))
 
 

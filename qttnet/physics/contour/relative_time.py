@@ -41,9 +41,12 @@ def to_relative_time(
         raise QTTError(f"g has the axes {g.layout.names}, but must have just two times")
     t, other = g.layout.axes
     require_same_grid(t, other)
-    span = t.stop - t.start
+    span = t.size * t.step
     layout = g.layout.replace(
-        {t.name: t.renamed("average"), other.name: Axis.interval("relative", t.bits, -span, span)}
+        {
+            t.name: t.renamed("average"),
+            other.name: Axis.interval("relative", None, -span, span, size=t.size),
+        }
     )
     formulas = {t.name: "average + relative / 2", other.name: "average - relative / 2"}
     return qt.substitute(g, formulas, layout=layout, cutoff=cutoff, tol=tol, max_bond=max_bond)

@@ -41,12 +41,14 @@ def _learned(
     def on_indices(*indices: np.ndarray) -> np.ndarray:
         return formula(*(np.asarray(i) - size // 2 for i, size in zip(indices, layout.shape)))
 
-    counted = layout.replace({x.name: Axis.lattice(x.name, x.bits) for x in layout.axes})
+    counted = layout.replace({x.name: Axis.lattice(x.name, size=x.size) for x in layout.axes})
     if accuracy.get("tol") is None and accuracy.get("cutoff") is None:
         f = qt.from_array(on_indices(*np.indices(layout.shape)), counted, **accuracy)
     else:
         # The seeds lie on all the ridges, and sums are only ever taken with a bubble's weights.
-        f = qt.from_function(on_indices, counted, pivots=seeds.T, thorough=False, **accuracy)
+        f = qt.from_function(
+            on_indices, counted, pivots=seeds.T, thorough=False, cache=False, **accuracy
+        )
     return f.with_axes(dict(zip(layout.names, layout.axes)))
 
 
@@ -179,7 +181,7 @@ class HubbardAtom:
         self._check_beta(check_box("layout", layout, ("fermion", "boson")))
         check_accuracy(cutoff, tol, max_bond)
         nu, w = layout.axes
-        steps = np.unique([s * 2**k for k in range(w.bits) for s in (-1, 0, 1)])
+        steps = np.unique([s * 2**k for k in range(w.size.bit_length() - 1) for s in (-1, 0, 1)])
         ridge = np.array(
             [(nu.size // 2 - steps).clip(0, nu.size - 1), (w.size // 2 + steps).clip(0, w.size - 1)]
         )

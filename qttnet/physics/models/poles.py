@@ -26,11 +26,14 @@ def _factors(axis: Axis, energies: np.ndarray, weights: np.ndarray) -> list[np.n
         if axis.statistics == "fermion"
         else np.expm1(thermal) * np.where(rising, 1, -1)
     )
-    amplitudes = -weights / denominator * np.exp(-decay * axis.step * rising)
-    factors = []
-    for level in range(1, axis.bits + 1):
-        far = np.exp(thermal / 2**level)
-        factors.append(np.stack([np.where(rising, far, 1), np.where(rising, 1, far)], axis=1))
+    amplitudes = (
+        -weights / denominator * np.exp(-decay * axis.step * (rising & (not axis.endpoint)))
+    )
+    factors, place = [], axis.size
+    for radix in axis.radices:
+        place, values = place // radix, np.arange(radix)
+        distances = np.where(rising[:, None], values[::-1], values) * (place * axis.step)
+        factors.append(np.exp(-decay[:, None] * distances))
     return [factors[0] * amplitudes[:, None], *factors[1:]]
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
 from typing import Any
 
@@ -99,15 +99,22 @@ class TightBinding:
         )
         return (energies.real if self._is_real else energies)[()]
 
-    def layout(self, bits: int) -> Layout:
-        """Interleaved momenta ``kx``, ``ky``, …, after any orbital axes ``a`` and ``b``."""
+    def layout(self, bits: int | None = None, *, size: int | Sequence[int] | None = None) -> Layout:
+        """Interleaved momenta ``kx``, ``ky``, …, after any orbital axes ``a`` and ``b``.
+
+        Give ``bits``, or a ``size`` for all momenta or for each.
+        """
         names = (
             ["k"]
             if self.dimension == 1
             else [f"k{'xyz'[n] if n < 3 else n + 1}" for n in range(self.dimension)]
         )
         orbitals = [Axis.discrete(name, self.orbitals) for name in "ab" if self.orbitals > 1]
-        return Layout.interleaved(*orbitals, *(Axis.momentum(name, bits) for name in names))
+        sizes: Any = size if np.ndim(size) else [size] * len(names)  # type: ignore[arg-type]
+        if len(sizes) != len(names):
+            raise QTTError(f"size={size!r} must be one number, or one for each of {names}")
+        momenta = (Axis.momentum(name, bits, size=count) for name, count in zip(names, sizes))
+        return Layout.interleaved(*orbitals, *momenta)
 
     def _split(self, layout: Layout, kind: str) -> tuple[tuple[Axis, ...], tuple[Axis, ...]]:
         count = 2 if self.orbitals > 1 or layout.axes[0].kind == "discrete" else 0
@@ -192,7 +199,9 @@ class TightBinding:
                 [(d.name, max(layout[d.name].bits, 1) + 1 - d.level) for d in site]
                 for site in layout.sites
             ]
-            lattice = Layout([*orbitals, *(Axis.lattice(k.name, k.bits) for k in momenta)], sites)
+            lattice = Layout(
+                [*orbitals, *(Axis.lattice(k.name, size=k.size) for k in momenta)], sites
+            )
             eps = qt.fourier(self.real_space(lattice), {k.name: k.name for k in momenta})
         eps = (eps.real if self._is_real else eps).relayout(layout)
         named = cutoff is not None or tol is not None or max_bond is not None

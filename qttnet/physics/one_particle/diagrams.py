@@ -34,7 +34,7 @@ def split_axes(name: str, layout: Layout) -> tuple[list[Axis], Axis]:
 
 def bosonic(axis: Axis) -> Axis:
     build = getattr(Axis, axis.kind)
-    return build(axis.name, axis.bits, axis.beta, "boson")
+    return build(axis.name, None, axis.beta, "boson", size=axis.size)
 
 
 @dataclass(frozen=True)

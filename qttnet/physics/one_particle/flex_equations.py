@@ -11,7 +11,7 @@ from scipy.special import expit
 
 import qttnet as qt
 from qttnet import QTT, Axis, Layout
-from qttnet.grids.axis import MAX_BITS
+from qttnet.grids.radices import MAX_BITS
 from qttnet.physics.models.tight_binding import TightBinding
 from qttnet.physics.one_particle.diagrams import Diagrams, split_axes
 from qttnet.physics.one_particle.flex_state import working_layout
@@ -60,7 +60,10 @@ class Problem:
         # The error is of second order in the step of τ, whatever box the results are wanted on.
         bits = math.ceil(math.log2(self.beta * self.width / (2 * math.sqrt(tol * self.share))))
         self.nu = Axis.matsubara(
-            given.name, min(max(bits, given.bits), MAX_BITS), self.beta, "fermion"
+            given.name,
+            min(max(bits, (given.size - 1).bit_length()), MAX_BITS),
+            self.beta,
+            "fermion",
         )
         self.working = working_layout(self.momenta, self.nu)
         self.eps = eps.relayout(self.working.without(given.name))
@@ -73,7 +76,10 @@ class Problem:
     def _free_gas(self, model: TightBinding) -> tuple[float, float]:
         """μ and dn/dμ without interaction, from a bounded sample of the zone."""
         most = 2 ** (_SAMPLE_BITS // len(self.momenta))
-        ks = (k.coordinate(np.arange(0, k.size, max(k.size // most, 1))) for k in self.momenta)
+        ks = (
+            k.coordinate(np.linspace(0, k.size, min(most, k.size), False).astype(np.int64))
+            for k in self.momenta
+        )
         eps, reach = model(*np.meshgrid(*ks)), self.width + 750 / self.beta
         mu = brentq(
             lambda mu: 2 * expit(self.beta * (mu - eps)).mean() - self.filling,
@@ -142,7 +148,7 @@ class Problem:
         *momenta, nu = sigma.layout.axes
         if momenta != self.momenta:
             raise QTTError(f"guess has the momenta {momenta}, but needs {self.momenta}")
-        here = Axis.matsubara(self.nu.name, nu.bits, self.beta, "fermion")
+        here = Axis.matsubara(self.nu.name, None, self.beta, "fermion", size=nu.size)
         sigma = sigma.with_axes({nu.name: here})
         return qt.substitute(
             sigma, {}, layout=self.working, cutoff=max(self.tol * self.share / 100, 1e-14) ** 2

@@ -28,7 +28,9 @@ def tail_of(green: QTT, nu: Axis) -> Any:
     height where that is most stable: lower down G has its own structure, and higher up its errors.
     """
     half, others = nu.size // 2, [axis for axis in green.layout.axes if axis.name != nu.name]
-    steps = np.unique(((half - 1) * 0.7 ** np.arange(2 * nu.bits + 2)).astype(np.int64))[::-1]
+    steps = np.unique(((half - 1) * 0.7 ** np.arange(2 * nu.size.bit_length())).astype(np.int64))[
+        ::-1
+    ]
     frequencies, rng = nu.coordinate(half + steps), np.random.default_rng(0)
     points = {axis.name: rng.integers(axis.size, size=(_SAMPLED_POINTS, 1)) for axis in others}
     above, below = (
