@@ -1,11 +1,12 @@
 PYTHON ?= python3
 VENV ?= .venv
 BENCH_VENV ?= .venv-bench
+INTEROP_ENV ?= .venv-interop
 BIN = $(VENV)/bin
 # Any release of torch will do. On Linux, choose a CPU build to spare a large download.
 TORCH ?= torch==2.13.0
 
-.PHONY: demo test lint docs examples bench
+.PHONY: demo test lint docs examples bench interop
 
 demo: $(VENV)/.core
 	$(BIN)/qttnet bse --bits 9 --max-bond 100 --plot bse.png
@@ -30,6 +31,15 @@ bench: $(BENCH_VENV)/.peers
 	$(BENCH_VENV)/bin/python -m benchmarks.compare $(CASES)
 	$(BENCH_VENV)/bin/python -m benchmarks.scaling
 	$(BENCH_VENV)/bin/python -m benchmarks.release
+
+interop: $(INTEROP_ENV)/.triqs
+	$(INTEROP_ENV)/bin/python -m pytest tests/interop
+
+$(INTEROP_ENV)/.triqs: pyproject.toml
+	@command -v micromamba > /dev/null || { echo "make interop needs micromamba, to install TRIQS from conda-forge"; exit 1; }
+	test -d $(INTEROP_ENV)/conda-meta || micromamba create --quiet --yes --prefix $(abspath $(INTEROP_ENV)) --channel conda-forge 'python>=3.11' triqs triqs_tprf pip
+	$(INTEROP_ENV)/bin/python -m pip install --quiet --editable . hypothesis pytest
+	touch $@
 
 $(VENV)/.core: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -29,6 +29,8 @@ nav:
       - solvers.md
       - equations.md
       - vertices.md
+      - materials.md
+      - parquet.md
       - flex.md
       - contour.md
       - patches.md
@@ -36,6 +38,7 @@ nav:
       - trees.md
       - backends.md
       - files.md
+      - triqs.md
       - itensor.md
       - plots.md
   - paper.md

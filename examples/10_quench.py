@@ -1,7 +1,7 @@
 # %% [markdown]
 # # An interaction quench on the Bethe lattice
 # U jumps from 0 to 1.5 at t = 0, away from half filling. The second-order self-energy is iterated
-# to self-consistency on the whole window, and conserves both particle number and energy.
+# to self-consistency window by window, and conserves both particle number and energy.
 # The Hartree term is uniform and constant, so it only turns a phase, and is left out.
 
 # %%

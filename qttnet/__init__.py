@@ -16,7 +16,8 @@ if TYPE_CHECKING:
     from qttnet.io.samples import from_samples
     from qttnet.io.storage import load, save
     from qttnet.io.table import read_table
-    from qttnet.io.triqs import read_triqs
+    from qttnet.io.triqs.archives import read_triqs
+    from qttnet.io.triqs.live import from_triqs, to_triqs
     from qttnet.patches.patched import PatchedQTT
     from qttnet.solvers.fixed_point import fixed_point
     from qttnet.solvers.inverse import invert
@@ -49,7 +50,8 @@ _HOMES = {
     "io.samples": "from_samples",
     "io.storage": "load save",
     "io.table": "read_table",
-    "io.triqs": "read_triqs",
+    "io.triqs.archives": "read_triqs",
+    "io.triqs.live": "from_triqs to_triqs",
     "patches.patched": "PatchedQTT",
     "solvers.fixed_point": "fixed_point",
     "solvers.inverse": "invert",
@@ -85,10 +87,10 @@ __all__ = [
     "best_layout", "combine", "compress", "constant", "convolve", "coordinate", "cumsum",
     "cumulative_integral", "delta", "derivative", "distance", "einsum", "exponential",
     "fixed_point", "fourier", "from_array", "from_cores", "from_function", "from_mps",
-    "from_samples", "heaviside", "invert", "itensor", "load", "map", "matmul", "max_abs",
-    "multiply", "norm", "operators", "physics", "plot", "read_table", "read_triqs", "resample",
-    "reverse", "sample", "save", "shift", "solve", "substitute", "to_imaginary_time",
-    "to_matsubara",
+    "from_samples", "from_triqs", "heaviside", "invert", "itensor", "load", "map", "matmul",
+    "max_abs", "multiply", "norm", "operators", "physics", "plot", "read_table", "read_triqs",
+    "resample", "reverse", "sample", "save", "shift", "solve", "substitute",
+    "to_imaginary_time", "to_matsubara", "to_triqs",
 ]  # fmt: skip
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import json
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -41,12 +42,30 @@ def _parser() -> argparse.ArgumentParser:
     option("--rtol", type=float, default=1e-4, help="residual for --solve (default: 1e-4)")
     option("--plot", metavar="FILE", help="draw F, the result and their difference")
 
+    option = command("parquet", "solve the parquet approximation for a level in a flat band")
+    option("--U", type=float, default=1.5, help="interaction (default: 1.5)")
+    option("--beta", type=float, default=1.0, help="inverse temperature (default: 1)")
+    option("--bits", type=int, default=14, help="bits per frequency axis (default: 14)")
+    option("--hybridization", type=float, default=0.0, help="V (default: 0, the atom)")
+    option("--half-bandwidth", type=float, default=5.0, help="D (default: 5)")
+    option("--level", type=float, default=0.0, help="its energy (default: 0, half filling)")
+    option("--tol", type=float, default=1e-4, help="accuracy of the vertices (default: 1e-4)")
+    option("--max-bond", type=int, help="cap on the bonds")
+    option("--checkpoint", metavar="FOLDER", help="keep the last iterate, and resume from it")
+    option("--plot", metavar="FILE", help="draw the vertices and the self-energy")
+
     option = command("compress", "compress an array, a TRIQS Green's function or text columns")
     option("file", metavar="FILE", help=".npy, .npz, HDF5 or text")
     option("--dataset", metavar="NAME", help="the array or group within an .npz or HDF5 file")
     option("--bits", type=int, help="bits per axis (default: just enough; 18 for a text mesh)")
-    option("--cutoff", type=float, help="discarded weight per bond (default: 1e-8)")
-    option("--tol", type=float, help="instead of --cutoff: the largest relative error")
+    option("--cutoff", type=float, help="discarded weight per bond")
+    option(
+        "--tol",
+        type=float,
+        help="the largest relative error (default: 1e-5 of the data's variation)",
+    )
+    option("--native", action="store_true", help="keep the points of an array or a TRIQS mesh")
+    option("--pad", choices=["zero", "edge"], help="the values beyond the data")
     option("--max-bond", type=int, help="cap on the bonds")
     option("-o", "--output", metavar="OUT.h5", help="save the train")
     option("--force", action="store_true", help="overwrite the output")
@@ -56,6 +75,7 @@ def _parser() -> argparse.ArgumentParser:
     option("--beta", type=float, help="text: inverse temperature of a thermal axis")
     option("--statistics", choices=["fermion", "boson"], help="text: default fermion")
     option("--delimiter", help="text: the column separator, if it is ambiguous")
+    option("--header", choices=["yes", "no"], help="text: whether a first line 0,1 names columns")
     option("--decimal", help="text: the decimal mark, if it is ambiguous")
 
     option = command("info", "describe the trains and operators in a file")
@@ -81,8 +101,24 @@ def _text(value: Any) -> str:
     return f"{value:.3g}" if isinstance(value, float) else str(value)
 
 
+# The library's messages name its keywords, which here are flags.
+_FLAGS = {
+    r"\b(pad|decimal|delimiter)='(.+?)'": r"--\1 \2",
+    r"\bheader=True": "--header yes",
+    r"\bheader=False": "--header no",
+    r"\bnative=True": "--native",
+    r"\bmax_bond=?": "--max-bond ",
+    r"\b(bits|cutoff|tol|rtol)=": r"--\1 ",
+    r"pass 1j \* y if it is Im G": "give --columns X,RE,IM if it is Im G",
+    r"give load a layout": "read it in Python, by qt.load with a layout",
+}
+
+
 def _say(kind: str, message: Any) -> None:
-    print(f"qttnet: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+    text = str(message)
+    for keyword, flag in _FLAGS.items():
+        text = re.sub(rf"(?<![^\s]){keyword}", flag, text)
+    print(f"qttnet: {kind}: {' '.join(text.split())}", file=sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -94,6 +130,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             report = import_module(f"qttnet.cli.{arguments.command}").run(arguments)
     except (QTTError, OSError) as error:
         _say("error", error)
+        return 2
+    except MemoryError as error:
+        _say("error", f"this work does not fit in memory ({error}); use fewer bits or a lower bond")
         return 2
     except ConvergenceError as error:
         _say("error", error)

@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 
 from qttnet import physics
+from qttnet.cli.output import check_plot_path
 from qttnet.physics.models.atom_formulas import green_imaginary_part
 from qttnet.support.convergence import check_rtol
-from qttnet.support.errors import QTTError, check_integer
+from qttnet.support.errors import check_integer
 from qttnet.support.progress import progress
 from qttnet.trains.qtt import QTT
 
@@ -59,15 +60,6 @@ def _errors_on_samples(atom: physics.HubbardAtom, channel: str, result: QTT, sol
                 abs(atom.exact_irreducible_vertex(channel, n, n2, m) + ladder - value)
             )
     return [abs(full).max(), abs(result.at(**points) - full).max(), max(box_errors, default=None)]
-
-
-def _check_plot_path(path: Path) -> None:
-    from matplotlib.backend_bases import FigureCanvasBase  # noqa: PLC0415
-
-    if not path.parent.is_dir() or path.is_dir():
-        raise QTTError(f"--plot {path} must name a file in a folder that exists")
-    if path.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
-        raise QTTError(f"--plot {path} must end in a picture format, such as .png or .pdf")
 
 
 def _on_the_box(
@@ -119,7 +111,7 @@ def run(arguments: Namespace) -> dict[str, Any]:
     cap = check_integer("--max-bond", arguments.max_bond, 1)
     rtol = check_rtol(arguments.rtol, "--rtol")
     if arguments.plot:
-        _check_plot_path(Path(arguments.plot))
+        check_plot_path(Path(arguments.plot))
     stages: dict[str, float] = {}
 
     def timed(stage: str, work: Callable[[], Any]) -> Any:

@@ -86,6 +86,11 @@ class NetworkAlgebra(Algebra, Protocol):
     ) -> Any:
         """An operator with digits ("row", d) and ("column", d), applied to the axes ``inputs``."""
 
+    def applied_onto(
+        self, op: Chain, inputs: Sequence[str], f: Any, layout: Any, options: Options
+    ) -> Any:
+        """The same, with the result on a given layout."""
+
 
 _ALGEBRAS: dict[type, Any] = {}
 

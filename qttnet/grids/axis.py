@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -61,6 +61,8 @@ class Axis:
     _nodes: tuple[tuple[float, ...], ...] = ()
     # Of a part of a larger axis: its digits, if they are not the usual ones for its size.
     _order: tuple[int, ...] = ()
+    # What another code knew of this axis, as pairs of a key and a value, for the way back.
+    _notes: tuple[tuple[str, Any], ...] = field(default=(), compare=False)
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name.isidentifier():
@@ -237,6 +239,13 @@ class Axis:
         if self.start == -self.stop:
             return self.size // 2, (self.size % 2 - self.endpoint) * -self.step / 2 + 0.0
         return 0, self.start
+
+    def _noting(self, **notes: Any) -> Axis:
+        return replace(self, _notes=tuple((dict(self._notes) | notes).items())) if notes else self
+
+    def _following(self, source: Axis) -> Axis:
+        """With the notes of the axis whose place it takes."""
+        return self._noting(**dict(source._notes) | dict(self._notes))
 
     def renamed(self, name: str) -> Axis:
         """The same grid under another name."""

@@ -218,7 +218,7 @@ class Grid:
                 raise QTTError(
                     f"{axis!r} must be an axis of the same size and digits as {self[name]!r}"
                 )
-        new = {axis.name: axes.get(axis.name, axis) for axis in self.axes}
+        new = {a.name: axes[a.name]._following(a) if a.name in axes else a for a in self.axes}
         sites = [tuple(Digit(new[d.name].name, d.level) for d in site) for site in self.sites]
         return self._with_parts(list(new.values()), sites)
 

@@ -35,6 +35,8 @@ def reading(path: FilePath) -> Iterator[h5py.File]:
     except QTTError as error:
         raise QTTError(f"{path}: {error}") from None
     except (OSError, KeyError, RuntimeError, TypeError, ValueError, OverflowError) as error:
+        if any(sign in str(error) for sign in ("unable to lock", "already open")):
+            raise QTTError(f"{path}: is still open for writing; close it first") from None
         cause = (
             "is truncated or damaged" if h5py.is_hdf5(checked_path(path)) else "is not an HDF5 file"
         )

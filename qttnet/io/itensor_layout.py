@@ -12,13 +12,14 @@ import numpy as np
 from qttnet.io import hdf5
 from qttnet.io.hdf5 import fault, member, scalar
 from qttnet.io.indices import Index
+from qttnet.kernels.cores import trivial_split
 from qttnet.kernels.linalg.backend import Cores, common_type, floating
 from qttnet.support.memory import require_memory
 
 MAX_SITES = 10_000
 _MAX_INDICES = 16
-_REAL = ("Dense{Float64}", "Dense{Float32}")
-_COMPLEX = ("Dense{ComplexF64}", "Dense{Complex{Float64}}", "Dense{ComplexF32}")
+_ELEMENTS = ("Float64", "Float32", "Int64", "Int32", "ComplexF64", "ComplexF32", "Complex{Float64}")
+_DENSE, _SPARSE = ([f"{kind}{{{x}}}" for x in _ELEMENTS] for kind in ("Dense", "BlockSparse"))
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ def _write_tensor(group: h5py.Group, legs: Sequence[_Leg], values: np.ndarray) -
         # Julia reads the prime level from the index, and C++ from its tags.
         entry["plev"] = tags["plev"] = np.int64(leg.plev)
     storage = hdf5.typed_group(
-        group, "storage", (_COMPLEX if np.iscomplexobj(values) else _REAL)[0]
+        group, "storage", "Dense{ComplexF64}" if np.iscomplexobj(values) else "Dense{Float64}"
     )
     hdf5.write_numbers(storage, "data", values.ravel(order="F"))
 
@@ -81,9 +82,11 @@ def _read_leg(group: h5py.Group) -> _Leg:
 
 def _read_header(group: h5py.Group) -> tuple[list[_Leg], h5py.Dataset]:
     storage = member(group, "store" if hdf5.has(group, "store") else "storage", h5py.Group)
-    if (kind := hdf5.attribute(storage, "type")) not in _REAL + _COMPLEX:
+    if (kind := hdf5.attribute(storage, "type")) not in _DENSE + _SPARSE:
         raise fault(
-            storage, f"has {kind} storage, but only Dense can be read; in ITensor, save dense(psi)"
+            storage,
+            f"has {kind} storage, but only Dense and BlockSparse can be read; in ITensor, save "
+            "dense(psi)",
         )
     inds = member(group, "inds", h5py.Group)
     data = member(storage, "data", h5py.Dataset)
@@ -92,7 +95,7 @@ def _read_header(group: h5py.Group) -> tuple[list[_Leg], h5py.Dataset]:
         for n in range(_count(inds, _MAX_INDICES))
     ]
     dims, shape = [leg.index.dim for leg in legs], hdf5.shape_of(data)
-    if shape != (math.prod(dims),):
+    if kind in _DENSE and shape != (math.prod(dims),):
         raise fault(
             data,
             f"has shape {shape}, but the dimensions {dims} of its indices need "
@@ -103,8 +106,42 @@ def _read_header(group: h5py.Group) -> tuple[list[_Leg], h5py.Dataset]:
     return legs, data
 
 
+def _values(tensor: h5py.Group, legs: list[_Leg], data: h5py.Dataset) -> np.ndarray:
+    """The dense array. A block-sparse tensor lists each block's numbers, from 1, and its start."""
+    dims, flat = [leg.index.dim for leg in legs], floating(hdf5.numbers(data))
+    if hdf5.attribute(data.parent, "type") in _DENSE:
+        return flat.reshape(dims, order="F")
+    edges = [
+        np.cumsum(
+            [0, *hdf5.numbers(member(tensor, f"inds/index_{n + 1}/space/dims", h5py.Dataset))]
+        )
+        for n in range(len(legs))
+    ]
+    offsets = hdf5.numbers(member(data.parent, "offsets", h5py.Dataset))
+    if [x[-1] for x in edges] != dims or offsets.size % (len(legs) + 1):
+        raise fault(tensor, f"its blocks do not fit the dimensions {dims}")
+    dense = np.zeros(dims, flat.dtype)
+    for *numbers, start in offsets.reshape(-1, len(legs) + 1).tolist():
+        if not all(0 < n < len(x) for n, x in zip(numbers, edges)):
+            raise fault(tensor, f"has no block {numbers}")
+        block = dense[tuple(slice(x[n - 1], x[n]) for n, x in zip(numbers, edges))]
+        if not 0 <= start <= len(flat) - block.size:
+            raise fault(data, f"ends within the block {numbers}")
+        block[...] = flat[start : start + block.size].reshape(block.shape, order="F")
+    return dense
+
+
+def _as_a_function(cores: Cores, sides: list[list[Index]]) -> tuple[Cores, list[list[Index]]]:
+    """An MPO whose two indices are two variables, with a site for each."""
+    parted = []
+    for core in cores:
+        basis, rest = trivial_split(core.reshape(math.prod(core.shape[:2]), -1))
+        parted += [basis.reshape(*core.shape[:2], -1), rest.reshape(-1, *core.shape[2:])]
+    return parted, [[index for pair in sides for index in pair]]
+
+
 def read_chain(group: h5py.Group) -> tuple[Cores, list[list[Index]]]:
-    """The inverse of `write_chain`. Indices are matched by id and prime level alone."""
+    """The inverse of `write_chain`. Indices are matched by id, tags and prime level."""
     kind = hdf5.attribute(group, "type")
     if hdf5.has(group, f"{kind}[0]"):
         raise fault(
@@ -114,25 +151,35 @@ def read_chain(group: h5py.Group) -> tuple[Cores, list[list[Index]]]:
         member(group, f"{kind}[{n + 1}]", h5py.Group) for n in range(_count(group, MAX_SITES))
     ]
     legs, datasets = zip(*map(_read_header, tensors))
-    if (entries := sum(data.size for data in datasets)) > hdf5.MAX_ENTRIES:
+    if (
+        entries := sum(math.prod(leg.index.dim for leg in held) for held in legs)
+    ) > hdf5.MAX_ENTRIES:
         raise fault(group, f"declares {entries} numbers, above the limit of 2^34")
     require_memory(32 * entries, f"reading {group.name}", "use a larger machine")
     links: list[list[_Leg]] = [[], *([x for x in a if x in b] for a, b in zip(legs, legs[1:])), []]
-    cores, sides = [], []
+    cores, sides, unprimed = [], [], []
     for tensor, held, data, left, right in zip(tensors, legs, datasets, links, links[1:]):
         if any(held[held.index(leg)].index.dim != leg.index.dim for leg in left):
             raise fault(tensor, "its link has another dimension than on the site before")
-        sites = sorted((leg for leg in held if leg not in left + right), key=lambda leg: -leg.plev)
+        sites = sorted(
+            (leg for leg in held if leg not in left + right),
+            key=lambda leg: (-leg.plev, leg.index._numbered),
+        )
         if len(sites) != (1 if kind == "MPS" else 2) or set(left) & set(right):
             tags = [leg.index.tags for leg in sites]
             raise fault(
                 tensor, f"its links do not match its neighbours': the indices {tags} are left open"
             )
-        if kind == "MPO" and sites[0].plev == sites[1].plev:
+        unprimed.append(kind == "MPO" and sites[0].plev == sites[1].plev)
+        if unprimed[-1] != unprimed[0] or (
+            unprimed[0] and sites[0].index._numbered == sites[1].index._numbered
+        ):
             raise fault(
-                tensor, "neither site index is primed, so it is unclear which one is the row"
+                tensor,
+                "neither site index is primed, so it is unclear which one is the row; "
+                "in ITensor, prime the rows, or tag the two as x=n and y=n",
             )
-        values = floating(hdf5.numbers(data)).reshape([leg.index.dim for leg in held], order="F")
+        values = _values(tensor, held, data)
         shape = [
             math.prod(leg.index.dim for leg in part)
             for part in (left, *([s] for s in sites), right)
@@ -141,4 +188,6 @@ def read_chain(group: h5py.Group) -> tuple[Cores, list[list[Index]]]:
             values.transpose([held.index(leg) for leg in left + sites + right]).reshape(shape)
         )
         sides.append([leg.index for leg in sites])
+    if unprimed[0]:
+        return _as_a_function(common_type(cores), sides)
     return common_type(cores), [list(side) for side in zip(*sides)]

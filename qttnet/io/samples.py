@@ -22,9 +22,9 @@ def first_fault(x: np.ndarray, y: np.ndarray) -> tuple[int, str] | None:
     if not (finite := np.isfinite(x) & np.isfinite(y)).all():
         n = int(finite.argmin())
         return n, f"the sample ({x[n]}, {y[n]}) is not finite"
-    if not (rising := np.diff(x) > 0).all():
+    if not (rising := np.diff(x) * np.sign(np.diff(x[:2])) > 0).all():
         n = int(rising.argmin()) + 1
-        return n, f"the mesh restarts or stalls, from {x[n - 1]:g} to {x[n]:g}, but must ascend"
+        return n, f"the mesh restarts or stalls, from {x[n - 1]:g} to {x[n]:g}, but must go one way"
     return None
 
 
@@ -75,6 +75,8 @@ class Interpolant:
         values = values.astype(np.result_type(values, float))
         if fault := first_fault(mesh, values):
             raise QTTError(f"sample {fault[0]}: {fault[1]}")
+        if mesh[0] > mesh[-1]:
+            mesh, values = mesh[::-1], values[::-1]
         if axis.kind == "matsubara":
             return cls(*_on_matsubara_axis(mesh, values, axis), axis, pad)
         if axis.kind == "imaginary_time" and mesh[-1] > axis.stop * (1 + 1e-5):
@@ -140,7 +142,8 @@ def from_samples(
     max_bond: int | None = None,
     pad: str | None = None,
 ) -> QTT:
-    """Interpolate samples on any ascending mesh linearly onto an axis, of any number of bits.
+    """Interpolate samples on any ascending or descending mesh linearly onto an axis, of any number
+    of bits.
 
     On a Matsubara axis, positive frequencies alone are completed by G(−iν) = G(iν)*. Where the
     axis reaches beyond the mesh, ``pad`` is "zero" or "edge"; without it the last line continues

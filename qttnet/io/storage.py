@@ -14,7 +14,15 @@ from qttnet.grids.axis import KINDS, Axis
 from qttnet.grids.grid import Grid
 from qttnet.grids.layout import Layout, as_layout
 from qttnet.io import hdf5, packed
-from qttnet.io.indices import Index, indices_of, layout_of, with_indices
+from qttnet.io.indices import (
+    CPP_TAGS,
+    JULIA_TAGS,
+    Index,
+    indices_for_file,
+    layout_of,
+    sites_within,
+    with_indices,
+)
 from qttnet.io.itensor_layout import MAX_SITES, read_chain, write_chain
 from qttnet.kernels.linalg.backend import to_numpy
 from qttnet.patches.patched import PatchedQTT
@@ -41,8 +49,14 @@ def describe(layout: Grid) -> dict[str, Any]:
         | ({"radices": axis._order} if axis._order else {})
         for axis in layout.axes
     ]
+    notes = [dict(axis._notes).get("triqs") for axis in layout.axes]
     edges = {"parents": layout._parents} if isinstance(layout, TreeLayout) else {}
-    return {"axes": axes, "sites": [list(map(str, site)) for site in layout.sites], **edges}
+    return {
+        "axes": axes,
+        "sites": [list(map(str, site)) for site in layout.sites],
+        **edges,
+        **({"triqs": notes} if any(notes) else {}),
+    }
 
 
 def _format_of(axis: Axis) -> int:
@@ -58,6 +72,8 @@ def _rebuilt(description: dict[str, Any]) -> Any:
         axes.append(replace(getattr(Axis, kind)(**arguments), _order=order))
         if math.prod(axes[-1].radices) != axes[-1].size:
             raise QTTError(f"radices={order} do not make {axes[-1]!r}")
+    for n, text in enumerate(description.get("triqs", ())):
+        axes[n] = axes[n]._noting(triqs=json.dumps(dict(json.loads(text)))) if text else axes[n]
     if "parents" in description:
         return TreeLayout._of(axes, description["sites"], description["parents"])
     return Layout(axes, description["sites"])
@@ -76,18 +92,18 @@ def _stored_layouts(group: h5py.Group) -> list[Any]:
         )
     try:
         return [_rebuilt(entry) for entry in json.loads(hdf5.attribute(group, "qttnet_layouts"))]
-    except (TypeError, ValueError, KeyError, AttributeError, RecursionError) as error:
+    except (TypeError, ValueError, LookupError, AttributeError, RecursionError) as error:
         raise hdf5.fault(group, f"its attribute qttnet_layouts is damaged ({error})") from None
 
 
-def write_object(file: h5py.Group, name: str, f: Any) -> h5py.Group:
+def write_object(file: h5py.Group, name: str, f: Any, tag_length: int = CPP_TAGS) -> h5py.Group:
     kind = next(kind for kind, cls in _TYPES.items() if isinstance(f, cls))
     layouts = [f.layout, f.input_layout] if kind == "MPO" else [f.layout]
     arrays = [to_numpy(array) for array in f._cores()]
     require_finite(name, arrays)
     if kind in ("MPS", "MPO"):
         group = write_chain(
-            file, name, arrays, [indices_of(layout, for_file=True) for layout in layouts]
+            file, name, arrays, [indices_for_file(layout, tag_length) for layout in layouts]
         )
     else:
         packed.write_arrays(group := hdf5.typed_group(file, name, kind), arrays)
@@ -114,7 +130,7 @@ def _make_room(file: h5py.File, name: str) -> None:
     del file[name]
 
 
-def save(path: FilePath, f: Any, name: str = "f") -> None:
+def save(path: FilePath, f: Any, name: str = "f", *, tag_length: int = CPP_TAGS) -> None:
     """Write a train, operator, patched function or tree to an HDF5 file, under ``name``.
 
     Trains and operators are in ITensor's layout. Other objects in the file are kept, and an
@@ -128,6 +144,8 @@ def save(path: FilePath, f: Any, name: str = "f") -> None:
         A function of any kind, or an operator.
     name
         A group in the file, such as "run/g".
+    tag_length
+        7, which both ITensors read, or 16 to keep longer tags for Julia.
 
     Returns
     -------
@@ -148,6 +166,7 @@ def save(path: FilePath, f: Any, name: str = "f") -> None:
         )
     if not isinstance(name, str) or not all(part.strip(".") for part in name.strip("/").split("/")):
         raise QTTError(f"name={name!r} must be a name for an HDF5 group, such as 'f' or 'run/g'")
+    check_choice("tag_length", tag_length, (CPP_TAGS, JULIA_TAGS))
     if len(f.layout.sites) > MAX_SITES:
         raise QTTError(f"f has {len(f.layout.sites)} sites, but files are limited to {MAX_SITES}")
     with hdf5.updating(path) as file:
@@ -155,20 +174,22 @@ def save(path: FilePath, f: Any, name: str = "f") -> None:
             _make_room(file, name.strip("/"))
         except QTTError as error:
             raise QTTError(f"{path}: {error}") from None
-        write_object(file, name.strip("/"), f)
+        write_object(file, name.strip("/"), f, tag_length)
 
 
 def _site_layout(indices: list[Index], stored: Layout | None, wanted: Layout | None) -> Layout:
     """The bits of each site as the file has them, with the coordinates of ``wanted``."""
     try:
-        found: Any = stored or layout_of(indices)
+        found: Any = stored or (wanted and sites_within(wanted, indices)) or layout_of(indices)
     except QTTError as error:
         if wanted is None:
             raise QTTError(f"{error}; give load a layout") from None
         found = None
     if wanted is not None:
         only_numbered = found is None or (
-            not stored and all(name.rstrip("0123456789") == "n" for name in found.names)
+            not stored
+            and found.axes != wanted.axes
+            and all(name.rstrip("0123456789") == "n" for name in found.names)
         )
         if not only_numbered and found._radices != wanted._radices:
             raise QTTError(
@@ -196,7 +217,11 @@ def _read_chain_object(group: h5py.Group, stored: list[Any], wanted: Layout | No
     if len(sides) == 2:
         return QTTOperator._of(cores, *layouts)
     f = QTT._of(cores, layouts[0])
-    return f if wanted in (None, f.layout) else f.relayout(wanted, cutoff=1e-28)
+    return (
+        f
+        if wanted is None or wanted == f.layout
+        else f.relayout(Layout(f.layout.axes, wanted.sites))
+    )
 
 
 def read_object(group: h5py.Group, wanted: Layout | None = None) -> Any:

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qttnet.io.text import number, read_lines
+from qttnet.io.text import PARTS, number, read_lines, split_columns, with_complex_parts
 from qttnet.support.atomic import FilePath
 from qttnet.support.errors import QTTError, check_choice
 
-_COMMENT = re.compile(r"[#%!]|//")
+_COMMENT = re.compile(r"[#%!]|//|^\s*[@&]")
 _SPREADSHEET_ERROR = re.compile(r"#(DIV/0|VALUE|REF|NUM|NULL)!|#N/A|#NAME\?")
 _DELIMITERS = (";", "\t", ",", " ", "|")
 _SNIFFED_LINES = 200
@@ -30,6 +30,8 @@ class Table:
     names: list[str]
     blocks: list[np.ndarray]
     _line_numbers: list[np.ndarray]
+    # Whether the file writes its last column as complex numbers.
+    _is_complex: bool = False
 
 
 class _Line(NamedTuple):
@@ -43,8 +45,8 @@ def _fields(text: str, delimiter: str) -> list[str]:
         text = text.replace("\t", " ").strip() if delimiter == " " else text
         fields = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
     else:
-        fields = text.split(None if delimiter == " " else delimiter)
-    fields = [field.strip() for field in fields]
+        fields = split_columns(text) if delimiter == " " else text.split(delimiter)
+    fields = [part.strip() for field in fields for part in field.split(PARTS)]
     while fields and not fields[-1]:
         fields.pop()
     return fields
@@ -134,18 +136,57 @@ def _numeric_rows(lines: list[_Line], delimiter: str) -> list[tuple[_Line, list[
     return rows
 
 
-def _parse(texts: list[str], delimiter: str | None, decimal: str | None) -> Table:
+def _is_a_count(rows: list[tuple[_Line, list[str]]]) -> bool:
+    """Whether the first row only says how many rows, and perhaps columns, follow."""
+    first, width = rows[0][1], len(rows[-1][1])
+    shape = [str(len(rows) - 1), str(width)]
+    return len(rows) > 2 and len(first) < width and first in (shape[:1], shape, shape[::-1])
+
+
+def _is_a_header(rows: list[tuple[_Line, list[str]]], delimiter: str, header: bool | None) -> bool:
+    """pandas names columns without names 0, 1, …, and gives every other number a decimal point."""
+    (line, first), body = rows[0], [fields for _, fields in rows[1:]]
+    if header is not None:
+        return header
+    start = int(not first[0])
+    numbered = first[start:] == [str(n) for n in range(len(first) - start)]
+    if not (
+        numbered and body and all(re.search(r"[.,eE]", x) for row in body for x in row[start:])
+    ):
+        return False
+    if start or (len(body) > 1 and float(body[0][0].replace(",", ".")) <= 0 and len(first) > 1):
+        return True
+    if delimiter == " ":
+        return False
+    raise QTTError(
+        f"line {line.position}: {line.text.strip()!r} may be pandas's names of the columns, or a "
+        "sample; pass header=True or header=False"
+    )
+
+
+def _parse(
+    texts: list[str], delimiter: str | None, decimal: str | None, header: bool | None
+) -> Table:
     lines = []
     for position, text in enumerate(texts, 1):
         if (cell := _SPREADSHEET_ERROR.search(text)) and not _COMMENT.search(text[: cell.start()]):
             raise QTTError(f"line {position}: {cell[0]!r} is a spreadsheet's error, not a number")
         body, *comment = _COMMENT.split(text, maxsplit=1)
         # A spreadsheet puts quotes around a remark that holds its delimiter.
-        lines.append(_Line(position, "" if body.strip() == '"' else body, "".join(comment)))
+        lines.append(
+            _Line(
+                position, "" if body.strip() == '"' else with_complex_parts(body), "".join(comment)
+            )
+        )
     guessed, delimiter = delimiter is None and decimal is None, delimiter or _find_delimiter(lines)
     if decimal == "," == delimiter and not any('"' in line.text for line in lines):
         delimiter = " "
     rows = _numeric_rows(lines, delimiter)
+    rows = rows[1:] if _is_a_count(rows) else rows
+    titled = any(re.search(r"[^\W\d]", x.text) for x in lines[: rows[0][0].position - 1])
+    rows = (
+        rows[1:] if not titled and len(rows) > 1 and _is_a_header(rows, delimiter, header) else rows
+    )
     first, width = rows[0][0], len(rows[0][1])
     margin = min(next(n for n, x in enumerate(fields) if x) for _, fields in rows)
     for line, fields in rows:
@@ -178,25 +219,57 @@ def _parse(texts: list[str], delimiter: str | None, decimal: str | None) -> Tabl
         [[number(x.replace(",", ".")) for x in fields[margin:]] for _, fields in rows]
     )
     positions = np.array([line.position for line, _ in rows])
-    blank = np.cumsum([not text.strip(" \t;,") for text in texts])[positions - 1]
+    blank = np.cumsum([not text.strip(" \t;,&") for text in texts])[positions - 1]
     cuts = np.flatnonzero(np.diff(blank)) + 1
     cuts = cuts[:0] if len(cuts) == len(rows) - 1 else cuts
     names = names[margin:] if names else [f"column{n + 1}" for n in range(width - margin)]
-    return Table(values, names, np.split(values, cuts), np.split(positions, cuts))
+    # NumPy writes a real mesh as complex too, if it stands beside complex values.
+    if first.text.count(PARTS) * 2 == width > 2 and not values[:, 1].any():
+        values, names = np.delete(values, 1, 1), [f"column{n + 1}" for n in range(width - 1)]
+    return Table(
+        values, names, np.split(values, cuts), np.split(positions, cuts), PARTS in first.text
+    )
 
 
 def read_table(
-    path: FilePath, *, delimiter: str | None = None, decimal: str | None = None
+    path: FilePath,
+    *,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    header: bool | None = None,
 ) -> Table:
     """Read columns of numbers from a text file.
 
     Remarks (``#``, ``%``, ``!``, ``//``), titles, the encoding, the ``delimiter`` and the
     ``decimal`` mark are detected. Where the last two are ambiguous, an error asks for them.
+    A complex number, as NumPy or Fortran writes it, gives two columns.
+
+    Parameters
+    ----------
+    path
+        The file.
+    delimiter, decimal
+        Such as ";" and ",".
+    header
+        Whether the first line of numbers only names the columns.
+
+    Returns
+    -------
+    Table
+        With ``values`` (row, column), ``names``, and ``blocks`` of rows between blank lines.
+
+    Examples
+    --------
+    >>> import os, tempfile
+    >>> np.savetxt(path := os.path.join(tempfile.mkdtemp(), "a.dat"), [[0.5, 2], [1.5, 3]])
+    >>> qt.read_table(path).values.tolist()
+    [[0.5, 2.0], [1.5, 3.0]]
     """
     check_choice("delimiter", delimiter, (None, *_DELIMITERS))
     check_choice("decimal", decimal, (None, ".", ","))
+    check_choice("header", header, (None, True, False))
     texts = read_lines(path)
     try:
-        return _parse(texts, delimiter, decimal)
+        return _parse(texts, delimiter, decimal, header)
     except (QTTError, csv.Error) as error:
         raise QTTError(f"{path}: {error}") from None

@@ -23,6 +23,14 @@ _PLAIN_FORMS = str.maketrans(
 _NUMBER = re.compile(
     r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[eEdDqQ]([+-]?\d+))?|([+-]?\d*\.\d+)([+-]\d{3})", re.ASCII
 )
+_BEFORE_A_SIGN = re.compile(r"(?<=\d)(?=[+-]\d*\.)")
+_REAL = r"(?:\d+\.?\d*|\.\d+)(?:[eEdD][+-]?\d+)?"
+_COMPLEX = re.compile(
+    rf"\(\s*([+-]?{_REAL})\s*,\s*([+-]?{_REAL})\s*\)"
+    rf"|(?<![\w.])\(?([+-]?{_REAL})(\+-?{_REAL}|-{_REAL})(?:j|im?)\b\)?",
+    re.ASCII,
+)
+PARTS = "\0"
 
 
 def _encoding(raw: bytes) -> str | None:
@@ -62,3 +70,26 @@ def number(text: str) -> float | None:
         if text.lower().removeprefix("-").removeprefix("+") in ("nan", "inf", "infinity")
         else None
     )
+
+
+def _apart(token: str) -> list[str]:
+    """Fixed-width columns that touch part at a sign, or after as many decimals as the last has."""
+    parts: list[str] = []
+    for signed in _BEFORE_A_SIGN.split(token):
+        decimals = len(signed.rpartition(".")[2])
+        pieces = re.findall(rf"[+-]?\d+\.\d{{{decimals}}}", signed) if decimals > 3 else []
+        parts += pieces if "".join(pieces) == signed else [signed]
+    return parts if all(number(part) is not None for part in parts) else [token]
+
+
+def split_columns(text: str) -> list[str]:
+    return [
+        x for token in text.split() for x in (_apart(token) if token.count(".") > 1 else [token])
+    ]
+
+
+def with_complex_parts(text: str) -> str:
+    """Each complex number, as NumPy or Fortran writes it, as two joined by `PARTS`."""
+    if "(" not in text and "j" not in text and "i" not in text:
+        return text
+    return _COMPLEX.sub(lambda m: PARTS.join(filter(None, m.groups())).replace("+-", "-"), text)

@@ -1,19 +1,25 @@
-"""Wannier90's ``seedname_hr.dat``."""
+"""Wannier90's ``seedname_hr.dat`` and ``seedname_wsvec.dat``."""
 
 from __future__ import annotations
 
+import re
+from collections import defaultdict
+from typing import Any
+
 import numpy as np
 
-from qttnet.io.text import number, read_lines
-from qttnet.support.atomic import FilePath
+from qttnet.io.text import number, read_lines, split_columns
+from qttnet.support.atomic import FilePath, checked_path
 from qttnet.support.errors import QTTError
 
 
-def read_hoppings(path: FilePath) -> dict[tuple[int, ...], np.ndarray]:
+def _read_hr(path: FilePath) -> dict[tuple[int, ...], np.ndarray]:
     """H(R), divided by the number of Wigner-Seitz cells that share R."""
     # The first line is a remark, whatever it holds.
     lines = [
-        (n, text.split()) for n, text in enumerate(read_lines(path), 1) if n > 1 and text.strip()
+        (n, split_columns(text))
+        for n, text in enumerate(read_lines(path), 1)
+        if n > 1 and text.strip()
     ]
 
     def fault(position: int, cause: str) -> QTTError:
@@ -58,3 +64,50 @@ def read_hoppings(path: FilePath) -> dict[tuple[int, ...], np.ndarray]:
     return {
         vector: matrix / count for (vector, matrix), count in zip(hoppings.items(), degeneracies)
     }
+
+
+def _spread(
+    hoppings: dict[tuple[int, ...], np.ndarray], path: FilePath
+) -> dict[tuple[int, ...], np.ndarray]:
+    """Each hopping, shared evenly among the vectors R + T that the file lists for it."""
+    lines = (
+        (n, text.split()) for n, text in enumerate(read_lines(path), 1) if n > 1 and text.strip()
+    )
+
+    def integers(count: int, what: str, line: Any = None) -> list[int]:
+        position, fields = line or next(lines, ("after the last", []))
+        if len(fields) != count or not all(re.fullmatch(r"[+-]?\d{1,9}", x) for x in fields):
+            raise QTTError(f"{path}: line {position}: must hold {what}; the file may be truncated")
+        return list(map(int, fields))
+
+    unit = np.zeros_like(next(iter(hoppings.values())))
+    missing = {(*r, m + 1, n + 1) for r in hoppings for m, n in np.ndindex(unit.shape)}
+    spread: dict[tuple[int, ...], np.ndarray] = defaultdict(unit.copy)
+    for line in lines:
+        *vector, m, n = entry = integers(5, "five integers (R, m, n)", line)
+        if tuple(entry) not in missing:
+            raise QTTError(
+                f"{path}: line {line[0]}: {entry} is repeated, or not in the _hr.dat file"
+            )
+        missing.remove(tuple(entry))
+        if (count := integers(1, "the number of vectors T")[0]) < 1:
+            raise QTTError(f"{path}: line {line[0] + 1}: must list at least one vector T")
+        for _ in range(count):
+            moved = tuple(r + t for r, t in zip(vector, integers(3, "a vector T")))
+            spread[moved][m - 1, n - 1] += hoppings[tuple(vector)][m - 1, n - 1] / count
+    if missing:
+        raise QTTError(f"{path}: lacks {min(missing)}, so it is truncated or from another run")
+    return dict(spread)
+
+
+def read_hoppings(path: FilePath, wsvec: FilePath | bool) -> dict[tuple[int, ...], np.ndarray]:
+    """``wsvec`` is the companion file, or whether to look for one beside ``path``."""
+    hoppings, own = _read_hr(path), checked_path(path)
+    if not isinstance(wsvec, bool):
+        return _spread(hoppings, wsvec)
+    companion = own.with_name(own.name.replace("_hr.", "_wsvec."))
+    return (
+        _spread(hoppings, companion)
+        if wsvec and companion != own and companion.is_file()
+        else hoppings
+    )

@@ -3,18 +3,24 @@
 from __future__ import annotations
 
 import math
-from functools import reduce
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 import qttnet as qt
+from qttnet.functions.algebra import algebra_of
+from qttnet.functions.options import Options
 from qttnet.io.indices import Index, indices_of
 from qttnet.itensor.sites import Sites, checked_sites, layout_for
+from qttnet.kernels.cores import inner as overlap
+from qttnet.kernels.linalg.truncation import FLOATING, Truncation
 from qttnet.support.errors import QTTError, check_choice, check_integer
+from qttnet.trains.operator import require_operator
 from qttnet.trains.qtt import QTT, require_train
 
 _DIMENSIONS = {"Qubit": 2, "S=1/2": 2, "S=1": 3, "Fermion": 2, "Electron": 4, "tJ": 3}
+_USUAL_SWEEPS = 60
 _METHODS = {
     "auto": "auto",
     "densitymatrix": "auto",
@@ -37,7 +43,26 @@ def method_of(alg: str) -> str:
 
 
 def siteinds(kind: Any, length: int | None = None) -> list[Index]:
-    """The site indices of a state, or ``length`` new ones of a type such as "Qubit", or a size."""
+    """The site indices of a state, or ``length`` new ones of a type such as "Qubit", or a size.
+
+    Parameters
+    ----------
+    kind, length
+        A state, or a site type or size and a number of sites.
+
+    Returns
+    -------
+    list of Index
+        In the order of the chain.
+
+    Examples
+    --------
+    >>> it = qt.itensor
+    >>> sites = [it.Index(2, f"Qubit,x={n}") for n in (1, 2)]
+    >>> f = it.MPS([1, 2, 3, 4], sites)
+    >>> it.siteinds(f) == sites
+    True
+    """
     if isinstance(kind, QTT | qt.QTTOperator):
         return indices_of(kind.layout if isinstance(kind, QTT) else kind.input_layout)
     if isinstance(kind, str):
@@ -47,7 +72,28 @@ def siteinds(kind: Any, length: int | None = None) -> list[Index]:
 
 
 def MPS(array: Any, sites: Sites, *, cutoff: float | None = None, maxdim: int | None = None) -> QTT:
-    """From an array with one dimension per site, or a flat one whose last site runs fastest."""
+    """From an array with one dimension per site, or a flat one whose last site runs fastest.
+
+    Parameters
+    ----------
+    array, sites
+        The values, and the index of each site.
+    cutoff, maxdim
+        ITensor's truncation.
+
+    Returns
+    -------
+    QTT
+        A new state.
+
+    Examples
+    --------
+    >>> it = qt.itensor
+    >>> sites = [it.Index(2, f"Qubit,x={n}") for n in (1, 2)]
+    >>> f = it.MPS([1, 2, 3, 4], sites)
+    >>> it.linkdims(f)
+    [2]
+    """
     sites, array = checked_sites(sites), np.asarray(array)
     dims = tuple(site.dim for site in sites)
     if array.shape not in (dims, (math.prod(dims),)):
@@ -60,44 +106,207 @@ def MPS(array: Any, sites: Sites, *, cutoff: float | None = None, maxdim: int | 
 
 
 def linkdims(state: Any) -> list[int]:
-    """The bond dimensions."""
+    """The bond dimensions.
+
+    Parameters
+    ----------
+    state
+        A state or an operator.
+
+    Returns
+    -------
+    list of int
+        From left to right.
+
+    Examples
+    --------
+    >>> it = qt.itensor
+    >>> sites = [it.Index(2, f"Qubit,x={n}") for n in (1, 2)]
+    >>> f = it.MPS([1, 2, 3, 4], sites)
+    >>> it.linkdims(f)
+    [2]
+    """
     return state.bond_sizes()
 
 
 def maxlinkdim(state: Any) -> int:
-    """The largest bond dimension."""
+    """The largest bond dimension.
+
+    Parameters
+    ----------
+    state
+        A state or an operator.
+
+    Returns
+    -------
+    int
+        1 on a single site.
+
+    Examples
+    --------
+    >>> it = qt.itensor
+    >>> sites = [it.Index(2, f"Qubit,x={n}") for n in (1, 2)]
+    >>> f = it.MPS([1, 2, 3, 4], sites)
+    >>> it.maxlinkdim(f)
+    2
+    """
     return state.max_bond()
 
 
-def truncate(state: Any, *, cutoff: float | None = None, maxdim: int | None = None) -> Any:
-    """A truncated copy."""
-    return qt.compress(state, **limits(cutoff, maxdim))
+def truncate(
+    state: Any, *, cutoff: float | None = None, maxdim: int | None = None, mindim: int = 1
+) -> Any:
+    """A truncated copy.
+
+    Parameters
+    ----------
+    state
+        A state or an operator.
+    cutoff, maxdim, mindim
+        ITensor's truncation.
+
+    Returns
+    -------
+    same kind as state
+        A new object.
+
+    Examples
+    --------
+    >>> it = qt.itensor
+    >>> sites = [it.Index(2, f"Qubit,x={n}") for n in (1, 2)]
+    >>> f = it.MPS([1, 2, 3, 4], sites)
+    >>> it.linkdims(it.truncate(f, cutoff=0.1)), it.linkdims(it.truncate(f, cutoff=0.1, mindim=2))
+    ([1], [2])
+    """
+    if check_integer("mindim", mindim, 1) == 1:
+        return qt.compress(state, **limits(cutoff, maxdim))
+    truncation = replace(
+        Truncation.of(tol=None, **limits(cutoff, maxdim)), floating=False, min_bond=mindim
+    )
+    return algebra_of(state).combine([1], [state], Options(truncation))
 
 
 def orthogonalize(state: Any, site: int) -> Any:
-    """A copy with its orthogonality centre on ``site``, counted from 0."""
+    """A copy with its orthogonality centre on ``site``, counted from 0.
+
+    Parameters
+    ----------
+    state
+        A state or an operator.
+    site
+        A position.
+
+    Returns
+    -------
+    same kind as state
+        A new object.
+
+    Examples
+    --------
+    >>> it = qt.itensor
+    >>> sites = [it.Index(2, f"Qubit,x={n}") for n in (1, 2)]
+    >>> f = it.MPS([1, 2, 3, 4], sites)
+    >>> round(float(it.orthogonalize(f, 1)[1].norm()) ** 2)
+    30
+    """
     return state.canonicalize(check_integer("site", site, 0, state.L - 1), cur_orthog=None)
 
 
-def inner(a: QTT, *others: Any) -> Any:
-    """⟨a|b⟩, or with three arguments ⟨a|H|b⟩."""
-    if len(others) not in (1, 2):
-        raise QTTError("inner takes (a, b) or (a, H, b)")
-    b = require_train("b", qt.apply(*others) if len(others) == 2 else others[0])
-    require_train("a", a).layout._require_axes(b.layout.axes)
+def inner(a: Any, *others: Any) -> Any:
+    """⟨a|b⟩, ⟨a|H|b⟩, or ⟨By|Ax⟩. For two operators it is Tr A†B.
+
+    Parameters
+    ----------
+    a, *others
+        The states and operators, in the order of the formula.
+
+    Returns
+    -------
+    number
+        The first argument is conjugated.
+
+    Examples
+    --------
+    >>> it = qt.itensor
+    >>> sites = [it.Index(2, f"Qubit,x={n}") for n in (1, 2)]
+    >>> f = it.MPS([1, 2, 3, 4], sites)
+    >>> round(float(it.inner(f, f)))
+    30
+    """
+    if len(others) not in (1, 2, 3):
+        raise QTTError("inner takes (a, b), (a, H, b) or (B, y, A, x)")
+    if len(others) == 3:
+        return inner(qt.apply(a, others[0]), *others[1:])
+    b = qt.apply(*others) if len(others) == 2 else others[0]
+    if isinstance(a, qt.QTTOperator):
+        return overlap(a._chain().cores, require_operator("b", b)._cores_like(a, FLOATING))
+    require_train("a", a).layout._require_axes(require_train("b", b).layout.axes)
     return qt.einsum(f"{' '.join(a.layout.names)}, {' '.join(b.layout.names)} ->", a.conj(), b)
 
 
 def norm(state: Any) -> float:
-    """The 2-norm."""
+    """The 2-norm.
+
+    Parameters
+    ----------
+    state
+        A state or an operator.
+
+    Returns
+    -------
+    float
+        Without a measure.
+
+    Examples
+    --------
+    >>> it = qt.itensor
+    >>> sites = [it.Index(2, f"Qubit,x={n}") for n in (1, 2)]
+    >>> f = it.MPS([1, 2, 3, 4], sites)
+    >>> round(it.norm(f) ** 2)
+    30
+    """
     return qt.norm(state)
 
 
-def add(first: Any, *others: Any, cutoff: float | None = None, maxdim: int | None = None) -> Any:
-    """The truncated sum of states, or of operators."""
-    if not others:
-        return truncate(first, cutoff=cutoff, maxdim=maxdim)
-    return qt.add(reduce(qt.add, others[:-1], first), others[-1], **limits(cutoff, maxdim))
+def add(
+    first: Any,
+    *others: Any,
+    cutoff: float | None = None,
+    maxdim: int | None = None,
+    mindim: int = 1,
+    alg: str = "auto",
+) -> Any:
+    """The truncated sum of states, or of operators.
+
+    Parameters
+    ----------
+    first, *others
+        The terms.
+    cutoff, maxdim, mindim
+        ITensor's truncation.
+    alg
+        Accepted as in Julia.
+
+    Returns
+    -------
+    same kind as first
+        A new object.
+
+    Examples
+    --------
+    >>> it = qt.itensor
+    >>> sites = [it.Index(2, f"Qubit,x={n}") for n in (1, 2)]
+    >>> f = it.MPS([1, 2, 3, 4], sites)
+    >>> it.add(f, f).to_array().real.round(9) + 0
+    array([2., 4., 6., 8.])
+    """
+    check_choice("alg", alg, (*_METHODS, "directsum"))
+    terms = first, *others
+    if mindim != 1:
+        return truncate(
+            qt.combine([1] * len(terms), terms), cutoff=cutoff, maxdim=maxdim, mindim=mindim
+        )
+    return qt.combine([1] * len(terms), terms, **limits(cutoff, maxdim))
 
 
 def apply(
@@ -106,9 +315,37 @@ def apply(
     *,
     cutoff: float | None = None,
     maxdim: int | None = None,
+    mindim: int = 1,
     alg: str = "auto",
+    nsweeps: int = 1,
 ) -> Any:
-    """An operator applied to a state, or to another operator."""
+    """An operator applied to a state, or to another operator.
+
+    Parameters
+    ----------
+    op, state
+        The operator, and what it acts on.
+    cutoff, maxdim, mindim
+        ITensor's truncation.
+    alg, nsweeps
+        As in Julia. A fit sweeps until it has converged.
+
+    Returns
+    -------
+    same kind as state
+        A new object.
+
+    Examples
+    --------
+    >>> it = qt.itensor
+    >>> sites = [it.Index(2, f"Qubit,x={n}") for n in (1, 2)]
+    >>> f = it.MPS([1, 2, 3, 4], sites)
+    >>> it.apply(it.cumsum(sites), f).to_array().real.round(9) + 0
+    array([0., 1., 3., 6.])
+    """
+    check_integer("nsweeps", nsweeps, 1)
+    if mindim != 1:
+        return truncate(apply(op, state, alg=alg), cutoff=cutoff, maxdim=maxdim, mindim=mindim)
     return qt.apply(op, state, method=method_of(alg), **limits(cutoff, maxdim))
 
 
@@ -121,9 +358,43 @@ def linsolve(
     *,
     cutoff: float | None = None,
     maxdim: int | None = None,
+    mindim: int = 1,
+    nsweeps: int = 1,
     rtol: float = 1e-10,
 ) -> QTT:
-    """The x with (a0 + a1 op) x = b. It sweeps until ``rtol`` is met, or raises."""
+    """The x with (a0 + a1 op) x = b. It sweeps until ``rtol`` is met, or raises.
+
+    Parameters
+    ----------
+    op, b, x0, a0, a1
+        The system, and a start.
+    cutoff, maxdim, mindim
+        ITensor's truncation.
+    nsweeps, rtol
+        The sweeps to allow, if more than 60, and the residual to reach.
+
+    Returns
+    -------
+    QTT
+        The solution x.
+
+    Examples
+    --------
+    >>> it = qt.itensor
+    >>> sites = [it.Index(2, f"Qubit,x={n}") for n in (1, 2)]
+    >>> f = it.MPS([1, 2, 3, 4], sites)
+    >>> it.linsolve(it.cumsum(sites, includeown=True), f).to_array().real.round(9) + 0
+    array([1., 1., 1., 1.])
+    """
     shifted = op * a1 + qt.operators.identity(op.input_layout) * a0 if a0 else op * a1
-    x = qt.solve(shifted, b, rtol=rtol, guess=x0, **limits(cutoff, maxdim)).value
+    sweeps = max(check_integer("nsweeps", nsweeps, 1), _USUAL_SWEEPS)
+    x = qt.solve(
+        shifted,
+        b,
+        rtol=rtol,
+        guess=x0,
+        max_iterations=sweeps,
+        **limits(cutoff if mindim == 1 else None, maxdim),
+    ).value
+    x = x if mindim == 1 else truncate(x, cutoff=cutoff, maxdim=maxdim, mindim=mindim)
     return x.relayout(b.layout)

@@ -7,6 +7,7 @@ from typing import Any
 
 import qttnet as qt
 from qttnet.grids.axis import Axis
+from qttnet.io.indices import Index
 from qttnet.itensor.mps import limits, method_of
 from qttnet.itensor.sites import Sites, Workspace, checked_sites, layout_for, target_sites
 from qttnet.support.errors import QTTError, check_choice, check_real
@@ -15,13 +16,44 @@ from qttnet.transforms.ordering import running_sum_operator
 
 
 def Fermionic() -> str:
-    """The statistics "fermion"."""
+    """The statistics "fermion".
+
+    Returns
+    -------
+    str
+        For `to_wn`, `to_tau` and `poletomps`.
+
+    Examples
+    --------
+    >>> qt.itensor.Fermionic()
+    'fermion'
+    """
     return "fermion"
 
 
 def Bosonic() -> str:
-    """The statistics "boson"."""
+    """The statistics "boson".
+
+    Returns
+    -------
+    str
+        For `to_wn`, `to_tau` and `poletomps`.
+
+    Examples
+    --------
+    >>> qt.itensor.Bosonic()
+    'boson'
+    """
     return "boson"
+
+
+def _limits(
+    cutoff: float | None, maxdim: int | None, alg: str, cutoff_MPO: float
+) -> dict[str, Any]:
+    """The operators here are accurate to rounding, and choose how they are applied."""
+    method_of(alg)
+    check_real("cutoff_MPO", cutoff_MPO)
+    return limits(cutoff, maxdim)
 
 
 def _boundary(bc: int) -> str:
@@ -52,14 +84,46 @@ def fouriertransform(
     origindst: float = 0.0,
     cutoff: float | None = None,
     maxdim: int | None = None,
+    alg: str = "auto",
+    cutoff_MPO: float = 0.0,
 ) -> QTT:
-    """Y(y) = N^(−1/2) Σ X(x) exp(sign 2πi (y + y₀)(x + x₀) / N), with the bits left reversed."""
+    """Y(y) = N^(−1/2) Σ X(x) exp(sign 2πi (y + y₀)(x + x₀) / N), with the bits left reversed.
+
+    Parameters
+    ----------
+    state, sign, originsrc, origindst
+        X, the sign, x₀ and y₀.
+    tag, sitessrc, sitesdst
+        The sites to transform, by tag or as a list, and those of the result.
+    cutoff, maxdim
+        ITensor's truncation.
+    alg, cutoff_MPO
+        Accepted as in Julia. The operator is always accurate to rounding.
+
+    Returns
+    -------
+    QTT
+        A new state.
+
+    Examples
+    --------
+    >>> it = qt.itensor
+    >>> sites = [it.Index(2, f"Qubit,x={n}") for n in (1, 2)]
+    >>> f = it.MPS([1, 2, 3, 4], sites)
+    >>> it.fouriertransform(f, tag="x").to_array().real.round(9) + 0
+    array([ 5., -1., -1., -1.])
+    """
     source = target_sites(state, tag, sitessrc)
     space, target = Workspace.of_lattices(x=source), _destination(source, sitesdst)
     origins = {"x": (originsrc, origindst)}
     return space.leave(
         qt.fourier(
-            space.enter(state), {"x": "y"}, sign, "ortho", origins=origins, **limits(cutoff, maxdim)
+            space.enter(state),
+            {"x": "y"},
+            sign,
+            "ortho",
+            origins=origins,
+            **_limits(cutoff, maxdim, alg, cutoff_MPO),
         ),
         y=target,
     )
@@ -75,13 +139,41 @@ def to_wn(
     sitesdst: Sites | None = None,
     cutoff: float | None = None,
     maxdim: int | None = None,
+    alg: str = "auto",
+    cutoff_MPO: float = 0.0,
 ) -> QTT:
-    """G(iν) from G(τ), by the plain sum."""
+    """G(iν) from G(τ), by the plain sum.
+
+    Parameters
+    ----------
+    statistics, gtau, beta
+        The statistics, G(τ) and β.
+    tag, sitessrc, sitesdst
+        The sites to transform, by tag or as a list, and those of the result.
+    cutoff, maxdim
+        ITensor's truncation.
+    alg, cutoff_MPO
+        Accepted as in Julia. The operator is always accurate to rounding.
+
+    Returns
+    -------
+    QTT
+        A new state.
+
+    Examples
+    --------
+    >>> it = qt.itensor
+    >>> sites = [it.Index(2, f"Qubit,x={n}") for n in (1, 2)]
+    >>> f = it.MPS([1, 2, 3, 4], sites)
+    >>> it.to_wn(it.Bosonic(), f, 4.0, tag="x").to_array().real.round(9) + 0
+    array([-2., -2., 10., -2.])
+    """
     source = target_sites(gtau, tag, sitessrc)
     space = Workspace({Axis.imaginary_time("x", len(source), beta, statistics): source})
     target = _destination(source, sitesdst)
     return space.leave(
-        qt.to_matsubara(space.enter(gtau), {"x": "y"}, **limits(cutoff, maxdim)), y=target
+        qt.to_matsubara(space.enter(gtau), {"x": "y"}, **_limits(cutoff, maxdim, alg, cutoff_MPO)),
+        y=target,
     )
 
 
@@ -95,18 +187,66 @@ def to_tau(
     sitesdst: Sites | None = None,
     cutoff: float | None = None,
     maxdim: int | None = None,
+    alg: str = "auto",
+    cutoff_MPO: float = 0.0,
 ) -> QTT:
-    """G(τ) from G(iν), by the plain sum."""
+    """G(τ) from G(iν), by the plain sum.
+
+    Parameters
+    ----------
+    statistics, giv, beta
+        The statistics, G(iν) and β.
+    tag, sitessrc, sitesdst
+        The sites to transform, by tag or as a list, and those of the result.
+    cutoff, maxdim
+        ITensor's truncation.
+    alg, cutoff_MPO
+        Accepted as in Julia. The operator is always accurate to rounding.
+
+    Returns
+    -------
+    QTT
+        A new state.
+
+    Examples
+    --------
+    >>> it = qt.itensor
+    >>> sites = [it.Index(2, f"Qubit,x={n}") for n in (1, 2)]
+    >>> f = it.MPS([1, 2, 3, 4], sites)
+    >>> round(float(it.to_tau(it.Bosonic(), f, 1.0, tag="x").at(x=0).real))
+    10
+    """
     source = target_sites(giv, tag, sitessrc)
     space = Workspace({Axis.matsubara("x", len(source), beta, statistics): source})
     target = _destination(source, sitesdst)
     return space.leave(
-        qt.to_imaginary_time(space.enter(giv), {"x": "y"}, **limits(cutoff, maxdim)), y=target
+        qt.to_imaginary_time(
+            space.enter(giv), {"x": "y"}, **_limits(cutoff, maxdim, alg, cutoff_MPO)
+        ),
+        y=target,
     )
 
 
 def poletomps(*arguments: Any) -> QTT:
-    """G(τ) of one pole, from ``([statistics,] sites, beta, omega)``. Fermionic by default."""
+    """G(τ) of one pole, from ``([statistics,] sites, beta, omega)``. Fermionic by default.
+
+    Parameters
+    ----------
+    *arguments
+        As listed above.
+
+    Returns
+    -------
+    QTT
+        A new state.
+
+    Examples
+    --------
+    >>> it = qt.itensor
+    >>> sites = [it.Index(2, f"Qubit,x={n}") for n in (1, 2)]
+    >>> it.poletomps(sites, 1.0, 0.0).to_array().real.round(9) + 0
+    array([-0.5, -0.5, -0.5, -0.5])
+    """
     if len(arguments) not in (3, 4):
         raise QTTError("poletomps takes (sites, beta, omega), or (statistics, sites, beta, omega)")
     statistics: Any = arguments[0] if len(arguments) == 4 else "fermion"
@@ -116,8 +256,39 @@ def poletomps(*arguments: Any) -> QTT:
 
 
 def expqtt(sites: Sites, a: complex) -> QTT:
-    """exp(a x) on [0, 1)."""
+    """exp(a x) on [0, 1).
+
+    Parameters
+    ----------
+    sites, a
+        The bits of x from the most significant, and the rate.
+
+    Returns
+    -------
+    QTT
+        A new state.
+
+    Examples
+    --------
+    >>> it = qt.itensor
+    >>> sites = [it.Index(2, f"Qubit,x={n}") for n in (1, 2)]
+    >>> it.expqtt(sites, np.log(16)).to_array().real.round(9) + 0
+    array([1., 2., 4., 8.])
+    """
     return QTT._of(qt.exponential(a, Axis.interval("x", _bits(sites)))._cores(), layout_for(sites))
+
+
+def _product_sites(a: QTT, b: QTT, tag_shared: str, tag_col: str) -> list[Index]:
+    """As in Julia: the sites of a, with each summed one replaced by the column of its scale."""
+    first, second = checked_sites(a), checked_sites(b)
+    shared = target_sites(a, tag_shared) if tag_shared else []
+    columns = [x for x in target_sites(b, tag_col) if x not in first] if tag_col else []
+    successors = dict(zip(shared, columns))
+    order = [successors.get(site, site) for site in first]
+    for before, site in zip([None, *second], second):
+        if site not in order and site not in shared:
+            order.insert(order.index(successors.get(before, before)) + 1 if before else 0, site)
+    return [site for site in order if site not in shared]
 
 
 def automul(
@@ -131,18 +302,48 @@ def automul(
     cutoff: float | None = None,
     maxdim: int | None = None,
 ) -> QTT:
-    """A matrix product over ``tag_shared``, and point by point on all other shared sites."""
+    """A matrix product over ``tag_shared``, and point by point on all other shared sites.
+
+    Parameters
+    ----------
+    a, b
+        Two states.
+    tag_row, tag_shared, tag_col
+        The tags of the rows, the sum and the columns.
+    alg
+        As in `apply`.
+    cutoff, maxdim
+        ITensor's truncation.
+
+    Returns
+    -------
+    QTT
+        With each column's bit in the place of the summed one.
+
+    Examples
+    --------
+    >>> it = qt.itensor
+    >>> sites = [it.Index(2, f"Qubit,x={n}") for n in (1, 2)]
+    >>> f = it.MPS([1, 2, 3, 4], sites)
+    >>> it.automul(f, f).to_array().real.round(9) + 0
+    array([ 1.,  4.,  9., 16.])
+    """
     for state, tag in ((a, tag_row), (b, tag_col), (a, tag_shared), (b, tag_shared)):
         if tag:
             target_sites(state, tag)
     space = Workspace.of_lattices(**({"shared": target_sites(a, tag_shared)} if tag_shared else {}))
+    order = _product_sites(a, b, tag_shared, tag_col)
     a, b = space.enter(a), space.enter(b)
     if tag_shared and "shared" not in b.layout:
         raise QTTError(f"a and b must have the same indices tagged {tag_shared!r}")
     kept = [name for name in space.axes if name != "shared"]
     equation = f"{' '.join(a.layout.names)}, {' '.join(b.layout.names)} -> {' '.join(kept)}"
     product = qt.einsum(equation, a, b, method=method_of(alg), **limits(cutoff, maxdim))
-    return space.leave(product) if kept else product
+    return (
+        space.leave(product.relayout(space.layout(order), **limits(cutoff, maxdim)))
+        if kept
+        else product
+    )
 
 
 def shiftaxis(
@@ -153,11 +354,44 @@ def shiftaxis(
     bc: int = 1,
     cutoff: float | None = None,
     maxdim: int | None = None,
+    alg: str = "auto",
+    cutoff_MPO: float = 0.0,
 ) -> QTT:
-    """g(x + shift), where each turn around the axis gives a factor ``bc``."""
+    """g(x + shift), where each turn around the axis gives a factor ``bc``.
+
+    Parameters
+    ----------
+    state, shift
+        g, and a number of steps.
+    tag, bc
+        The axis, and +1 or −1 for its boundary.
+    cutoff, maxdim
+        ITensor's truncation.
+    alg, cutoff_MPO
+        Accepted as in Julia. The operator is always accurate to rounding.
+
+    Returns
+    -------
+    QTT
+        A new state.
+
+    Examples
+    --------
+    >>> it = qt.itensor
+    >>> sites = [it.Index(2, f"Qubit,x={n}") for n in (1, 2)]
+    >>> f = it.MPS([1, 2, 3, 4], sites)
+    >>> it.shiftaxis(f, 1, bc=-1).to_array().real.round(9) + 0
+    array([ 2.,  3.,  4., -1.])
+    """
     space = Workspace.of_lattices(x=target_sites(state, tag))
     return space.leave(
-        qt.shift(space.enter(state), {"x": shift}, _boundary(bc), **limits(cutoff, maxdim)), state
+        qt.shift(
+            space.enter(state),
+            {"x": shift},
+            _boundary(bc),
+            **_limits(cutoff, maxdim, alg, cutoff_MPO),
+        ),
+        state,
     )
 
 
@@ -168,18 +402,69 @@ def reverseaxis(
     bc: int = 1,
     cutoff: float | None = None,
     maxdim: int | None = None,
+    alg: str = "auto",
+    cutoff_MPO: float = 0.0,
 ) -> QTT:
-    """g(N − x), with g(N) = bc g(0)."""
+    """g(N − x), with g(N) = bc g(0).
+
+    Parameters
+    ----------
+    state
+        The function g.
+    tag, bc
+        The axis, and +1 or −1 for its boundary.
+    cutoff, maxdim
+        ITensor's truncation.
+    alg, cutoff_MPO
+        Accepted as in Julia. The operator is always accurate to rounding.
+
+    Returns
+    -------
+    QTT
+        A new state.
+
+    Examples
+    --------
+    >>> it = qt.itensor
+    >>> sites = [it.Index(2, f"Qubit,x={n}") for n in (1, 2)]
+    >>> f = it.MPS([1, 2, 3, 4], sites)
+    >>> it.reverseaxis(f).to_array().real.round(9) + 0
+    array([1., 4., 3., 2.])
+    """
     space = Workspace.of_lattices(x=target_sites(state, tag))
     return space.leave(
-        qt.reverse(space.enter(state), "x", _boundary(bc), **limits(cutoff, maxdim)), state
+        qt.reverse(
+            space.enter(state), "x", _boundary(bc), **_limits(cutoff, maxdim, alg, cutoff_MPO)
+        ),
+        state,
     )
 
 
 def phase_rotation(
     state: QTT, theta: float, *, tag: str = "", targetsites: Sites | None = None
 ) -> QTT:
-    """exp(i θ x) g(x), for the integer x."""
+    """exp(i θ x) g(x), for the integer x.
+
+    Parameters
+    ----------
+    state, theta
+        g, and the angle per step.
+    tag, targetsites
+        The sites of x, by tag or as a list.
+
+    Returns
+    -------
+    QTT
+        A new state.
+
+    Examples
+    --------
+    >>> it = qt.itensor
+    >>> sites = [it.Index(2, f"Qubit,x={n}") for n in (1, 2)]
+    >>> f = it.MPS([1, 2, 3, 4], sites)
+    >>> it.phase_rotation(f, np.pi, tag="x").to_array().real.round(9) + 0
+    array([ 1., -2.,  3., -4.])
+    """
     sites = target_sites(state, tag, targetsites)
     space = Workspace.of_lattices(x=sites)
     return space.leave(
@@ -194,10 +479,34 @@ def affinetransform(
     *shift_and_bc: Sequence[int],
     cutoff: float | None = None,
     maxdim: int | None = None,
+    alg: str = "auto",
+    cutoff_MPO: float = 0.0,
 ) -> QTT:
     """f(x, y) = g(a x + b y + s₁, c x + d y + s₂), from ``(g, tags, coefficients, [shift,] bc)``.
 
     ``coefficients`` has one dict per argument of g, such as ``{"x": 1, "y": -1}``.
+
+    Parameters
+    ----------
+    state, tags, coefficients, *shift_and_bc
+        As listed above.
+    cutoff, maxdim
+        ITensor's truncation.
+    alg, cutoff_MPO
+        Accepted as in Julia. The operator is always accurate to rounding.
+
+    Returns
+    -------
+    QTT
+        A new state.
+
+    Examples
+    --------
+    >>> it = qt.itensor
+    >>> sites = [it.Index(2, f"Qubit,x={n}") for n in (1, 2)]
+    >>> f = it.MPS([1, 2, 3, 4], sites)
+    >>> it.affinetransform(f, ["x"], [{"x": -1}], [3], [1]).to_array().real.round(9) + 0
+    array([4., 3., 2., 1.])
     """
     if len(shift_and_bc) not in (1, 2) or not all(set(row) <= set(tags) for row in coefficients):
         raise QTTError(
@@ -211,7 +520,14 @@ def affinetransform(
     matrix = [[row.get(tag, 0) for tag in tags] for row in coefficients]
     boundaries = [_boundary(sign) for sign in bc or ()]
     return space.leave(
-        qt.affine(space.enter(state), matrix, shift, boundaries, **limits(cutoff, maxdim)), state
+        qt.affine(
+            space.enter(state),
+            matrix,
+            shift,
+            boundaries,
+            **_limits(cutoff, maxdim, alg, cutoff_MPO),
+        ),
+        state,
     )
 
 
@@ -223,7 +539,28 @@ def asdiagonal(
     tag: str = "",
     targetsites: Sites | None = None,
 ) -> QTT:
-    """g(x) δ(x, x′), with each bit of x′ on a new site beside that of x."""
+    """g(x) δ(x, x′), with each bit of x′ on a new site beside that of x.
+
+    Parameters
+    ----------
+    state, newsites, which_new
+        g, the sites of x′, and "left" or "right" for their side.
+    tag, targetsites
+        The sites of x, by tag or as a list.
+
+    Returns
+    -------
+    QTT
+        A new state.
+
+    Examples
+    --------
+    >>> it = qt.itensor
+    >>> sites = [it.Index(2, f"Qubit,x={n}") for n in (1, 2)]
+    >>> f = it.MPS([1, 2, 3, 4], sites)
+    >>> it.asdiagonal(f, [it.Index(2, f"y={n}") for n in (1, 2)], tag="x").layout.shape
+    (4, 4)
+    """
     check_choice("which_new", which_new, ("left", "right"))
     source = target_sites(state, tag, targetsites)
     twins = dict(zip(source, _destination(source, newsites)))
@@ -240,6 +577,24 @@ def asdiagonal(
 
 
 def cumsum(sites: Sites, *, includeown: bool = False) -> qt.QTTOperator:
-    """The operator y_i = Σ x_j over j < i, or with ``includeown`` over j ≤ i."""
+    """The operator y_i = Σ x_j over j < i, or with ``includeown`` over j ≤ i.
+
+    Parameters
+    ----------
+    sites, includeown
+        The bits from the most significant, and whether j = i counts.
+
+    Returns
+    -------
+    QTTOperator
+        Exact, with bond 2.
+
+    Examples
+    --------
+    >>> it = qt.itensor
+    >>> sites = [it.Index(2, f"Qubit,x={n}") for n in (1, 2)]
+    >>> it.maxlinkdim(it.cumsum(sites))
+    2
+    """
     cores = running_sum_operator(Axis.lattice("x", _bits(sites)), float(includeown)).cores
     return qt.QTTOperator._of(cores, layout := layout_for(sites), layout)

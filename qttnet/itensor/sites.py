@@ -7,7 +7,7 @@ from typing import Any
 
 from qttnet.grids.axis import Axis, Digit
 from qttnet.grids.layout import Layout
-from qttnet.io.indices import Index, indices_of, layout_of, with_indices
+from qttnet.io.indices import Index, axis_name, indices_of, layout_of, with_indices
 from qttnet.support.errors import QTTError
 from qttnet.trains.qtt import QTT, require_train
 
@@ -36,12 +36,30 @@ def layout_for(sites: Sites) -> Layout:
 
 
 def findallsites_by_tag(sites: Sites | QTT, tag: str = "x") -> list[int]:
-    """The positions, from 0, of the sites tagged ``tag=1``, ``tag=2``, …"""
+    """The positions, from 0, of the sites tagged ``tag=1``, ``tag=2``, …
+
+    Parameters
+    ----------
+    sites, tag
+        Indices or a state, and the name in their tags.
+
+    Returns
+    -------
+    list of int
+        From the most significant bit.
+
+    Examples
+    --------
+    >>> it = qt.itensor
+    >>> sites = [it.Index(2, f"Qubit,x={n}") for n in (1, 2)]
+    >>> it.findallsites_by_tag(sites[::-1], tag="x")
+    [1, 0]
+    """
     found = [
         (d.level, n)
         for n, site in enumerate(checked_sites(sites))
         for d in site._numbered
-        if d.name == tag
+        if d.name == axis_name(tag)
     ]
     if sorted(level for level, _ in found) != list(range(1, len(found) + 1)):
         raise QTTError(f"the tags {tag}=1, {tag}=2, … must each be on exactly one site")
@@ -49,7 +67,25 @@ def findallsites_by_tag(sites: Sites | QTT, tag: str = "x") -> list[int]:
 
 
 def findallsiteinds_by_tag(sites: Sites | QTT, tag: str = "x") -> list[Index]:
-    """The indices tagged ``tag=1``, ``tag=2``, …"""
+    """The indices tagged ``tag=1``, ``tag=2``, …
+
+    Parameters
+    ----------
+    sites, tag
+        Indices or a state, and the name in their tags.
+
+    Returns
+    -------
+    list of Index
+        From the most significant bit.
+
+    Examples
+    --------
+    >>> it = qt.itensor
+    >>> sites = [it.Index(2, f"Qubit,x={n}") for n in (1, 2)]
+    >>> it.findallsiteinds_by_tag(sites[::-1], tag="x") == sites
+    True
+    """
     indices = checked_sites(sites)
     return [indices[n] for n in findallsites_by_tag(indices, tag)]
 
@@ -83,7 +119,8 @@ class Workspace:
     def layout(self, sites: Sites) -> Layout:
         for site in sites:
             if site not in self.digits:
-                axis = self.axes[f"s{site.id}"] = Axis.discrete(f"s{site.id}", site.dim)
+                name = f"s{len(self.digits)}"
+                axis = self.axes[name] = Axis.discrete(name, site.dim)
                 self.digits[site] = axis._digits[0]
         names = {self.digits[site].name for site in sites}
         return Layout(

@@ -9,6 +9,7 @@ import numpy as np
 
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Array, Cores
+from qttnet.kernels.linalg.threads import threads_for
 
 _POINTS_PER_BATCH = 2**11
 
@@ -156,7 +157,7 @@ def evaluate(cores: Cores, values: np.ndarray) -> Array:
     batches = []
     bond = max(core.shape[0] for core in cores)
     wide = bond > 32 and values.shape[1] > 200 and backend.is_numpy(cores[0])
-    with backend.threads_for(bond):
+    with threads_for(bond):
         table, rows, done = _tabulated(cores, values)
         for start in range(0, max(values.shape[1], 1), _POINTS_PER_BATCH):
             batch = slice(start, start + _POINTS_PER_BATCH)

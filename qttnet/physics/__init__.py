@@ -13,9 +13,14 @@ from qttnet.physics.models.tight_binding import TightBinding
 from qttnet.physics.one_particle import flex_state
 from qttnet.physics.one_particle.diagrams import bubble, second_order_self_energy
 from qttnet.physics.one_particle.dyson import dyson
+from qttnet.physics.one_particle.filling import chemical_potential
 from qttnet.physics.one_particle.flex import flex
+from qttnet.physics.orbitals import kanamori
 from qttnet.physics.two_particle.bse import bse_rhs, solve_bse, susceptibility
 from qttnet.physics.two_particle.channels import change_channel
+from qttnet.physics.two_particle.lattice import lattice_susceptibility
+from qttnet.physics.two_particle.parquet import parquet
+from qttnet.physics.two_particle.rpa import rpa
 
 # Pickles of the first release name these modules without their rooms.
 for _module in (atom, flex_state, quadrature, tight_binding):
@@ -28,10 +33,15 @@ __all__ = [
     "bse_rhs",
     "bubble",
     "change_channel",
+    "chemical_potential",
     "contour_dyson",
     "dyson",
     "flex",
+    "kanamori",
+    "lattice_susceptibility",
+    "parquet",
     "poles",
+    "rpa",
     "second_order_self_energy",
     "solve_bse",
     "susceptibility",

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from qttnet import Layout
+import qttnet as qt
+from qttnet import Axis, Layout
 from qttnet.grids.probing import spread
 from qttnet.support.errors import (
     QTTError,
     check_accuracy,
+    check_type,
 )
 
 # Beyond this size the constant background outweighs a vertex's structure in the 2-norm.
@@ -18,9 +21,25 @@ LARGEST_TWO_NORM_GRID = 2**18
 _DEFAULT_CAP = 1000
 
 
+def network(name: str, f: Any) -> Any:
+    return check_type(name, f, qt.QTT, qt.QTTree)
+
+
+def in_order(f: Any, axes: Sequence[Axis]) -> Any:
+    """The same function with its axes listed in this order."""
+    if tuple(axes) == f.layout.axes:
+        return f
+    return qt.einsum(f"{' '.join(f.layout.names)} -> {' '.join(x.name for x in axes)}", f)
+
+
+def fermions_first(name: str, f: Any) -> Any:
+    """The same function with its bosonic axis last, since TRIQS has it first."""
+    return in_order(f, sorted(network(name, f).layout.axes, key=lambda x: x.statistics == "boson"))
+
+
 def check_box(name: str, layout: Any, statistics: tuple[str, ...]) -> float:
     """Insist on Matsubara axes of these statistics and of one β, and return that."""
-    axes = layout.axes if isinstance(layout, Layout) else ()
+    axes = layout.axes if isinstance(layout, Layout | qt.TreeLayout) else ()
     kinds = [(axis.kind, axis.statistics, axis.beta) for axis in axes]
     if not axes or kinds != [("matsubara", s, axes[0].beta) for s in statistics]:
         raise QTTError(

@@ -5,34 +5,69 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from qttnet.functions.function import checked_scalar, is_scalar
+from qttnet.functions.function import (
+    GridFunction,
+    Operand,
+    checked_scalar,
+    is_scalar,
+    require_function,
+    require_on_axes,
+)
 from qttnet.grids.layout import Layout
 from qttnet.solvers.pieces import by_entries, by_patches
 from qttnet.solvers.pointwise import System, spread_over
+from qttnet.solvers.sampled import by_sampling
 from qttnet.support.atomic import FilePath, checked_path
-from qttnet.support.convergence import check_rtol
+from qttnet.support.convergence import check_rtol, converged
 from qttnet.support.errors import QTTError, check_accuracy, check_choice, check_integer
-from qttnet.trains.qtt import QTT, require_train
+from qttnet.trains.qtt import require_train
 from qttnet.trains.solution import Solution
+from qttnet.trees.qttree import QTTree
 
 
-def _system(matrix: QTT, weight: Any, indices: Sequence[str]) -> System:
-    layout = require_train("matrix", matrix).layout
-    orbitals = tuple(layout[name] for name in indices)
-    if orbitals:
-        if len(set(orbitals)) != 2 or {(a.kind, a.size) for a in orbitals} != {
-            ("discrete", orbitals[0].size)
-        }:
-            raise QTTError(f"indices={indices!r} must name two discrete axes of one size")
-        rest = ([d for d in site if d.name not in indices] for site in layout.sites)
-        matrix = matrix.relayout(Layout(layout.axes, [*indices, *filter(None, rest)]))
+def _checked_system(matrix: Any, weight: Any, indices: Sequence[str]) -> Any:
+    """The weight."""
+    layout = matrix.layout
+    orbitals = [layout[name] for name in indices]
+    if orbitals and (
+        len(set(orbitals)) != 2
+        or {(a.kind, a.size) for a in orbitals} != {("discrete", orbitals[0].size)}
+    ):
+        raise QTTError(f"indices={indices!r} must name two discrete axes of one size")
     if is_scalar(weight):
-        weight = checked_scalar("weight", weight)
-    elif not {*require_train("weight", weight).layout.names} <= {*layout.names} - {*indices}:
+        return checked_scalar("weight", weight)
+    if not {*require_function("weight", weight).layout.names} <= {*layout.names} - {*indices}:
         raise QTTError(
             f"weight has the axes {weight.layout.names}, but may have only the matrix's points"
         )
-    return System(matrix, spread_over(weight, matrix), orbitals)
+    return weight
+
+
+def _system(matrix: Any, weight: Any, indices: Sequence[str]) -> System:
+    layout = require_train("matrix", matrix).layout
+    weight = _checked_system(matrix, weight, indices)
+    if indices:
+        rest = ([d for d in site if d.name not in indices] for site in layout.sites)
+        matrix = matrix.relayout(Layout(layout.axes, [*indices, *filter(None, rest)]))
+    weight = weight if is_scalar(weight) else require_train("weight", weight)
+    return System(
+        matrix, spread_over(weight, matrix), tuple(layout[name] for name in indices), weight
+    )
+
+
+def _on_a_tree(
+    matrix: Any,
+    weight: Any,
+    indices: Sequence[str],
+    rtol: float,
+    max_bond: int | None,
+    guess: Any,
+    seed: int,
+) -> Solution:
+    require_on_axes("guess", guess, matrix.layout.axes)
+    weight = _checked_system(matrix, weight, indices)
+    found = by_sampling(matrix, weight, indices, rtol, max_bond, guess, seed)
+    return converged(found, rtol, "the inversion", "raise max_bond or rtol")
 
 
 def _check_guess(guess: Any, system: System) -> None:
@@ -43,13 +78,13 @@ def _check_guess(guess: Any, system: System) -> None:
 
 
 def invert(
-    matrix: QTT | Mapping[str, QTT],
-    weight: complex | QTT | Mapping[str, complex | QTT] = 1.0,
+    matrix: GridFunction | Mapping[str, GridFunction],
+    weight: Operand | Mapping[str, Operand] = 1.0,
     *,
     indices: Sequence[str] = (),
     method: str = "auto",
     rtol: float = 1e-8,
-    guess: QTT | None = None,
+    guess: Any = None,
     max_bond: int | None = None,
     patch_bond: int | None = None,
     executor: Any = None,
@@ -61,14 +96,16 @@ def invert(
     Parameters
     ----------
     matrix
-        A train. Or a dict of trains, for a dict of results; its keys name them in messages.
+        A train or a tree. Or a dict of those, for a dict of results; its keys name them in
+        messages.
     weight
         A number, or a train on some of the points' axes. Or a dict of those.
     indices
         The two discrete axes that are the rows and columns. Without them this is a division.
     method
-        "sweep" or "gmres" as in `solve`, or "cross" for cross interpolation. "auto" is "cross"
-        for a division, finished by sweeps where needed, and else "sweep".
+        "sweep" or "gmres" as in `solve`, or "cross" for cross interpolation. "auto" is "cross",
+        which sweeps finish where a division needs it. A matrix or a tree of up to 2^20 entries is
+        inverted at every point, and on a larger one ``residual`` is estimated from a sample.
     rtol, guess, max_bond, seed
         As in `solve`.
     patch_bond
@@ -98,25 +135,35 @@ def invert(
         raise QTTError(
             f"matrix has the keys {list(matrices)} and weight {list(weights)}; give the same"
         )
-    systems = {name: _system(f, weights[name], indices) for name, f in matrices.items()}
     listed = matrices is matrix
-    for system in systems.values():
-        _check_guess(guess, system)
-    if patch_bond is not None:
-        cap = check_integer("patch_bond", patch_bond, 1)
-        folders = [
-            checked_path(checkpoint) / f"frequency{n}" if listed and checkpoint else checkpoint
-            for n in range(len(systems))
-        ]
+    if any(isinstance(f, QTTree) for f in matrices.values()):
+        if method not in ("auto", "cross") or (patch_bond, executor, checkpoint) != (None,) * 3:
+            raise QTTError(
+                "a tree is inverted by cross interpolation, without patches, executor or checkpoint"
+            )
         found = [
-            by_patches(x, method, rtol, cap, seed, executor, folder)
-            for x, folder in zip(systems.values(), folders)
+            _on_a_tree(f, weights[name], indices, rtol, max_bond, guess, seed)
+            for name, f in matrices.items()
         ]
-    elif listed or executor is not None or checkpoint is not None:
-        found = by_entries(systems, method, rtol, max_bond, guess, seed, executor, checkpoint)
     else:
-        found = [system.solve(method, rtol, max_bond, guess, seed) for system in systems.values()]
+        systems = {name: _system(f, weights[name], indices) for name, f in matrices.items()}
+        for system in systems.values():
+            _check_guess(guess, system)
+        if patch_bond is not None:
+            cap = check_integer("patch_bond", patch_bond, 1)
+            folders = [
+                checked_path(checkpoint) / f"frequency{n}" if listed and checkpoint else checkpoint
+                for n in range(len(systems))
+            ]
+            found = [
+                by_patches(x, method, rtol, cap, seed, executor, folder)
+                for x, folder in zip(systems.values(), folders)
+            ]
+        elif listed or executor is not None or checkpoint is not None:
+            found = by_entries(systems, method, rtol, max_bond, guess, seed, executor, checkpoint)
+        else:
+            found = [x.solve(method, rtol, max_bond, guess, seed) for x in systems.values()]
     if not listed:
         return found[0]
-    values = {name: x.value for name, x in zip(systems, found)}
+    values = {name: x.value for name, x in zip(matrices, found)}
     return Solution(values, max(x.residual for x in found), max(x.iterations for x in found))

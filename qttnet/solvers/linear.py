@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+from qttnet.functions.function import require_on_axes
 from qttnet.grids.layout import Layout
 from qttnet.kernels import cores as exact
 from qttnet.kernels.linalg import backend
@@ -17,24 +18,45 @@ from qttnet.kernels.rounding.weighted import round_many
 from qttnet.kernels.solvers.gmres import Space, gmres
 from qttnet.kernels.solvers.refinement import refined
 from qttnet.kernels.solvers.sweeps import applied, relative_residual, residual, solve_by_sweeps
+from qttnet.solvers.on_trees import solve_on_a_tree
 from qttnet.support.convergence import check_rtol, converged
 from qttnet.support.errors import QTTError, check_choice, check_integer, warn_accuracy
 from qttnet.trains.linear import on_backend_of
 from qttnet.trains.operator import QTTOperator, labelled_sites, require_operator
 from qttnet.trains.qtt import QTT, require_train
 from qttnet.trains.solution import Solution
+from qttnet.trees.qttree import QTTree
+from qttnet.verbs.arithmetic import compress, distance, norm
 
 _RESTART = 20
 
 
+def _check_operator(name: str, op: QTTOperator, b: Any) -> None:
+    for side in (require_operator(name, op).layout, op.input_layout):
+        if sorted(side.names) != sorted(b.layout.names):
+            raise QTTError(
+                f"{name} acts on {side!r}, but b is on {b.layout!r}; they need the same axes"
+            )
+        side._require_axes(b.layout.axes)
+
+
+def _checked(solution: Solution, largest: float, rtol: float, method: str) -> Solution:
+    advice = (
+        "the system may be singular or too ill-conditioned for this rtol, or need a higher max_bond"
+    )
+    converged(solution, rtol, f"solve by {method}", advice)
+    if largest > rtol:
+        warn_accuracy(
+            f"solve met rtol={rtol:g} in the 2-norm, but its largest residual is {largest:.2g} "
+            f"times b's largest value; {advice}",
+            largest,
+        )
+    return solution
+
+
 def _operator_cores(name: str, op: QTTOperator, layout: Layout, like: QTT) -> Cores:
     """Rows and columns both on ``layout``."""
-    for side in (require_operator(name, op).layout, op.input_layout):
-        if sorted(side.names) != sorted(like.layout.names):
-            raise QTTError(
-                f"{name} acts on {side!r}, but b is on {like.layout!r}; they need the same axes"
-            )
-        side._require_axes(like.layout.axes)
+    _check_operator(name, op, like)
     chain = rearrange(
         on_backend_of(op._chain(), like._chain()), labelled_sites(layout, layout), FLOATING
     )
@@ -85,10 +107,10 @@ def _by_gmres(
 
 def solve(
     op: QTTOperator,
-    b: QTT,
+    b: QTT | QTTree,
     method: str = "sweep",
     rtol: float = 1e-10,
-    guess: QTT | None = None,
+    guess: QTT | QTTree | None = None,
     *,
     preconditioner: QTTOperator | None = None,
     max_iterations: int = 60,
@@ -142,6 +164,16 @@ def solve(
     )
     if preconditioner is not None and method != "gmres":
         raise QTTError("preconditioner is used by method='gmres' only")
+    if isinstance(b, QTTree):
+        if method != "sweep":
+            raise QTTError("a tree is solved by method='sweep'; for 'gmres' use its to_chain()")
+        _check_operator("op", op, b)
+        require_on_axes("guess", guess, b.layout.axes)
+        found = _checked(*solve_on_a_tree(op, b, guess, rtol, *limits[:2]), rtol, method)
+        if truncation.promised is None:
+            return found
+        value = compress(found.value, cutoff=cutoff, tol=tol)
+        return Solution(value, distance(op @ value, b) / (norm(b) or 1.0), found.iterations)
     layout = require_operator("op", op).input_layout
     require_train("b", b)
     operators = [_operator_cores("op", op, layout, b)]
@@ -189,16 +221,7 @@ def solve(
     def solution(cores: Cores, figure: float) -> Any:
         return Solution(QTT._of(cores, axes), figure, iterations)
 
-    advice = (
-        "the system may be singular or too ill-conditioned for this rtol, or need a higher max_bond"
-    )
-    found = converged(solution(x, misfit), rtol, f"solve by {method}", advice)
-    if largest > rtol:
-        warn_accuracy(
-            f"solve met rtol={rtol:g} in the 2-norm, but its largest residual is {largest:.2g} "
-            f"times b's largest value; {advice}",
-            largest,
-        )
+    found = _checked(solution(x, misfit), largest, rtol, method)
     if truncation.promised is None:
         return found
     x = rounding.round_cores(x, truncation)

@@ -9,6 +9,7 @@ import numpy as np
 
 from qttnet.functions.algebra import multiplied
 from qttnet.functions.function import is_scalar
+from qttnet.functions.options import Options
 from qttnet.grids.axis import Axis
 from qttnet.grids.layout import Layout
 from qttnet.kernels import cores as exact
@@ -21,6 +22,7 @@ from qttnet.kernels.rounding import chains as rounding
 from qttnet.kernels.rounding.rearrange import rearrange
 from qttnet.kernels.topology import path
 from qttnet.solvers.linear import solve
+from qttnet.solvers.sampled import by_sampling
 from qttnet.support.convergence import converged
 from qttnet.support.errors import ConvergenceError, QTTError
 from qttnet.trains.linear import diagonal
@@ -29,6 +31,7 @@ from qttnet.trains.operator import QTTOperator
 from qttnet.trains.qtt import QTT
 from qttnet.trains.solution import Solution
 from qttnet.verbs.arithmetic import max_abs
+from qttnet.verbs.components import frequency_to_split
 from qttnet.verbs.construction import constant, from_array
 
 # One bond's share of rtol, and the share that the check on all bonds accepts.
@@ -59,6 +62,8 @@ class System:
     matrix: QTT
     weight: QTT
     orbitals: tuple[Axis, ...]
+    # The weight as the caller gave it: a number, or a train on fewer axes.
+    given: Any = None
 
     @property
     def source(self) -> QTT:
@@ -92,7 +97,9 @@ class System:
         """Whether ``method`` starts with a division by cross interpolation."""
         scalar = not self.orbitals and backend.is_numpy(self.matrix._arrays()[0])
         if method == "cross" and not scalar:
-            raise QTTError("method='cross' is for one orbital and NumPy arrays; use method='sweep'")
+            raise QTTError(
+                "method='cross' needs NumPy arrays, and in patches one orbital; use method='sweep'"
+            )
         return method == "cross" or (method == "auto" and scalar)
 
     def by_cross(
@@ -149,6 +156,15 @@ class System:
     def solve(
         self, method: str, rtol: float, max_bond: int | None, guess: QTT | None, seed: int
     ) -> Solution:
+        split = frequency_to_split(self.matrix, Options(Truncation(tol=rtol, max_bond=max_bond)))
+        sampled = method in ("auto", "cross") and backend.is_numpy(self.matrix._arrays()[0])
+        if sampled and self.given is not None and (self.orbitals or split and guess is None):
+            names = [axis.name for axis in self.orbitals]
+            found = by_sampling(self.matrix, self.given, names, rtol, max_bond, guess, seed)
+            if self.orbitals or found.residual <= rtol:
+                return converged(
+                    found, rtol, "the inversion", "raise max_bond or rtol, or set patch_bond"
+                )
         if self.divides(method):
             try:
                 solution = self.by_cross(rtol, max_bond or DEFAULT_CAP, seed, guess)

@@ -3,25 +3,45 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import psutil
 
 from qttnet.support.errors import QTTError
 
-_ALWAYS_FITS = 2**27
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_ALWAYS_FITS = 2**26
+_MEMBERSHIPS, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+
+
+def _cgroup_limits() -> Iterator[int]:
+    """Of this process's control group and all above it, as containers and SLURM set them."""
+    files = [_CGROUPS / "memory.max", _CGROUPS / "memory" / "memory.limit_in_bytes"]
+    with suppress(OSError, ValueError):
+        for _, controllers, group in (
+            x.split(":", 2) for x in _MEMBERSHIPS.read_text().splitlines()
+        ):
+            if not controllers or "memory" in controllers.split(","):
+                root, own = files[bool(controllers)], Path(group.lstrip("/"))
+                files += [root.parent / folder / root.name for folder in (own, *own.parents)]
+    for file in files:
+        with suppress(OSError, ValueError):
+            yield int(file.read_text())
 
 
 def available_bytes() -> int:
-    available = psutil.virtual_memory().available
-    for path in _CONTAINER_LIMITS:
-        try:
-            limit = int(Path(path).read_text())
-        except (OSError, ValueError):
-            continue
-        available = min(available, limit - psutil.Process().memory_info().rss)
-    return available
+    process = psutil.Process()
+    used = process.memory_info()
+    room = [psutil.virtual_memory().available, *(limit - used.rss for limit in _cgroup_limits())]
+    if hasattr(process, "rlimit"):
+        for kind, taken in (
+            (psutil.RLIMIT_AS, used.vms),
+            (psutil.RLIMIT_DATA, getattr(used, "data", 0)),
+        ):
+            if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
+                room.append(limit - taken)
+    return max(min(room), 0)
 
 
 def format_bytes(count: int) -> str:

@@ -10,7 +10,15 @@ import numpy as np
 from qttnet.functions.algebra import Transform
 from qttnet.kernels.linalg.truncation import Truncation
 from qttnet.kernels.sampling import drawing
-from qttnet.trains.arithmetic import combine, distance, from_chain, multiply, norm, summit
+from qttnet.trains.arithmetic import (
+    applied_onto,
+    combine,
+    distance,
+    from_chain,
+    multiply,
+    norm,
+    summit,
+)
 from qttnet.trains.constructors import constant, from_cores
 from qttnet.trains.dense import from_array
 from qttnet.trains.einsum import einsum
@@ -19,6 +27,7 @@ from qttnet.trains.sampling import from_function, map, quotient
 
 __all__ = [
     "along",
+    "applied_onto",
     "apply",
     "apply_chain",
     "combine",

@@ -12,6 +12,7 @@ from qttnet.functions.function import checked_scalar, is_scalar, operand_names
 from qttnet.functions.options import Options
 from qttnet.grids.layout import Layout, as_layout
 from qttnet.kernels import cores as exact
+from qttnet.kernels.chain import Chain
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Cores
 from qttnet.kernels.linalg.truncation import FLOATING, Truncation
@@ -20,7 +21,7 @@ from qttnet.kernels.rounding import chains as rounding
 from qttnet.kernels.rounding.rearrange import rearrange
 from qttnet.kernels.rounding.weighted import round_weighted
 from qttnet.kernels.sampling.climbing import climbed
-from qttnet.trains.linear import combined_operators
+from qttnet.trains.linear import apply_chain, combined_operators
 from qttnet.trains.matching import broadcast, guesses_on, joint_layout, places_of, settings_of
 from qttnet.trains.operator import QTTOperator, require_operator
 from qttnet.trains.qtt import QTT, require_train
@@ -67,7 +68,7 @@ def multiply(a: Any, b: Any, options: Options) -> Any:
         product = require_train("the other factor", f)._scaled(checked_scalar("factor", factor))
         return relaid(product, product.layout, truncation, rounded=truncation.is_lossless)
     layout = joint_layout([require_train("a", a).layout, require_train("b", b).layout])
-    leader, other = (b, a) if layout is b.layout and layout is not a.layout else (a, b)
+    leader, other = (b, a) if layout == b.layout != a.layout else (a, b)
     summed = [digit for name in options.summed for digit in layout[name]._digits]
     chain = contract(
         leader._chain(), other._chain(), places_of(layout.axes), settings_of(options), summed
@@ -116,3 +117,14 @@ def summit(f: Any, minus: Any = None) -> tuple[float, np.ndarray]:
     return climbed(
         lambda points: exact.evaluate(cores, f.layout._encode(points)), f.layout.shape, starts
     )
+
+
+def applied_onto(op: Chain, inputs: Sequence[str], f: QTT, layout: Layout, options: Options) -> QTT:
+    truncation = inner = options.truncation
+    rows = ([d for side, d in site if side == "row"] for site in op.sites)
+    named = {d.name for site in op.sites for side, d in site if side == "row"}
+    idle = [name for name in layout.names if name not in named]
+    if list(map(tuple, rows)) != list(layout.without(*idle).sites):
+        inner = truncation.widened(2).tighter(3)
+    g = apply_chain(op, inputs, f, layout.axes, Options(inner))
+    return relaid(g, layout, truncation, rounded=inner is truncation)

@@ -19,7 +19,7 @@ from qttnet.trains.matching import places_of, settings_of
 from qttnet.trains.qtt import QTT, require_train
 
 # The next factor and the sums may magnify the error of a partial product about this much.
-_PARTIAL_PRODUCT = 10
+PARTIAL_PRODUCT = 10
 
 
 def labelled(f: QTT, labels: list[str], truncation: Truncation) -> Chain:
@@ -36,14 +36,22 @@ def labelled(f: QTT, labels: list[str], truncation: Truncation) -> Chain:
     return diagonal(chain, twins, truncation.before_cancellation()) if twins else chain
 
 
-def _order(chains: list[Chain], equation: Equation) -> tuple[tuple[int, ...], ...]:
+def pairing(widths: Sequence[int], equation: Equation) -> tuple[tuple[int, ...], ...]:
     """Plan on one length scale, where each axis has two values and each operand an open bond."""
-    if len(chains) <= 2:
-        return ((0, 1),)[: len(chains) - 1]
-    bonds = {n: max(exact.bonds(chain.cores), default=1) for n, chain in enumerate(chains)}
+    if len(widths) <= 2:
+        return ((0, 1),)[: len(widths) - 1]
+    bonds = dict(enumerate(widths))
     terms = tuple((*dict.fromkeys(labels), n) for n, labels in enumerate(equation.inputs))
     sizes: dict[Any, int] = {label: max(axis.radices) for label, axis in equation.axes.items()}
-    return pair_order(terms, (*equation.output, *bonds), tuple((sizes | bonds).items()))
+    planned, mine, steps = list(bonds), list(bonds), []
+    for step in pair_order(terms, (*equation.output, *bonds), tuple((sizes | bonds).items())):
+        taken = [planned[n] for n in step]
+        planned = [x for x in planned if x not in taken] + taken[:1]
+        # A step on one operand alone, which sums its own axes, is left to the next product.
+        if len(taken) > 1:
+            steps.append(tuple(map(mine.index, taken)))
+            mine = [x for x in mine if x not in taken] + taken[:1]
+    return tuple(steps)
 
 
 def _names(chain: Chain) -> set[str]:
@@ -58,9 +66,9 @@ def contract_equation(equation: Equation, chains: list[Chain], settings: Setting
         unchanged = truncation.is_lossless and not settings.addends
         return chain if unchanged else with_addends(chain, settings)
     inner = Settings(
-        truncation.tighter(_PARTIAL_PRODUCT * len(chains)), settings.method, settings.seed
+        truncation.tighter(PARTIAL_PRODUCT * len(chains)), settings.method, settings.seed
     )
-    for step in _order(chains, equation):
+    for step in pairing([max(exact.bonds(x.cores), default=1) for x in chains], equation):
         a, b = (chains[n] for n in sorted(step))
         chains = [chain for n, chain in enumerate(chains) if n not in step]
         later = {name for chain in chains for name in _names(chain)} - set(equation.output)

@@ -34,7 +34,13 @@ def joint_layout(layouts: Sequence[Layout]) -> Layout:
     axes = joint_axes(layouts)
     for layout in layouts:
         if len(layout.axes) == len(axes):
-            return layout
+            noted = {a.name: a for other in layouts for a in other.axes if a._notes}
+            new = {
+                a.name: a._following(noted[a.name])
+                for a in axes
+                if a.name in noted and not a._notes
+            }
+            return layout.replace(new) if new else layout
     ones = [
         Chain([np.ones((1, dim, 1)) for dim in layout.dims], layout.sites, layout._radices)
         for layout in layouts

@@ -43,8 +43,13 @@ def digit_values(layout: Grid, indices: Mapping[str, int | None]) -> dict[Any, i
     }
 
 
-# The same few layouts recur in every loop, and checking one costs as much as a small product.
-_layout_of = lru_cache(maxsize=256)(Layout)
+@lru_cache(maxsize=256)
+def _layout_of(axes: tuple[Axis, ...], sites: tuple, notes: tuple) -> Layout:
+    """The same few layouts recur in every loop, and checking one costs as much as a small product.
+
+    Equal axes may differ in their ``notes``, which therefore belong to the key.
+    """
+    return Layout(axes, sites)
 
 
 @guard_inherited
@@ -77,7 +82,10 @@ class QTT(QuimbNetwork, GridFunction, MatrixProductState):
         """A train on the chain's sites, or the number that a chain without digits is."""
         if not axes:
             return chain.cores[0][0, 0, 0]
-        return cls._of(chain.cores, _layout_of(tuple(axes), tuple(chain.sites)))
+        return cls._of(
+            chain.cores,
+            _layout_of(tuple(axes), tuple(chain.sites), tuple(axis._notes for axis in axes)),
+        )
 
     def _cores(self) -> Cores:
         cores = network.chain_cores(self, [self.site_ind_id])

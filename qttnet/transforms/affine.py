@@ -14,14 +14,13 @@ from qttnet.functions.algebra import algebra_of, network_algebra
 from qttnet.functions.function import Function, require_function
 from qttnet.functions.options import Options
 from qttnet.grids.axis import Axis
+from qttnet.grids.grid import Grid
 from qttnet.grids.layout import Layout, as_layout
 from qttnet.kernels.chain import Chain
 from qttnet.kernels.linalg.truncation import Truncation
 from qttnet.support.errors import QTTError, check_choice, check_integer
-from qttnet.trains.arithmetic import relaid
-from qttnet.trains.linear import apply_chain
 from qttnet.trains.operator import QTTOperator, labelled_sites
-from qttnet.trains.qtt import QTT, require_train
+from qttnet.trains.qtt import QTT
 from qttnet.transforms.adder import Equation, adder
 from qttnet.transforms.fourier import exact_number
 
@@ -149,23 +148,36 @@ def change_indices(f: Any, rows: list[Row], layout: Any, truncation: Truncation)
     """g on ``layout``. An axis of f without a row keeps its index."""
     if layout != f.layout:
         return algebra_of(f).along(
-            f, f.layout.names, lambda g, allowed: _on_a_chain(g, rows, layout, allowed), truncation
+            f, f.layout.names, lambda g, allowed: _mapped(g, rows, layout, allowed), truncation
         )
     names = list(dict.fromkeys(x for row in rows for x in (row.axis.name, *row.coefficients)))
 
     def in_place(g: Any, allowed: Truncation) -> Any:
-        if isinstance(g, QTT) or any(set(row.coefficients) != {row.axis.name} for row in rows):
-            return _on_a_chain(require_train("f", g), rows, g.layout, allowed)
-        inner = Options(allowed.widened(None).tighter(10 * len(rows)))
-        for row in rows:
-            op, names = adder_along_axis(row), [row.axis.name]
-            g = network_algebra(g.layout).apply_chain(op, names, g, g.layout.axes, inner)
-        return algebra_of(g).combine([1], [g], Options(allowed.tighter(1.15)))
+        mixed = any(set(row.coefficients) != {row.axis.name} for row in rows)
+        if isinstance(g, QTT) or mixed or len(rows) < 2:
+            return _mapped(g, rows, g.layout, allowed)
+        # On a tree, the carries of several axes would have to cross from branch to branch.
+        for row in rows[:-1]:
+            g = _mapped(g, [row], g.layout, allowed.for_operands())
+        return _mapped(g, rows[-1:], g.layout, allowed)
 
     return algebra_of(f).along(f, names, in_place, truncation)
 
 
-def _on_a_chain(f: QTT, rows: list[Row], layout: Layout, truncation: Truncation) -> QTT:
+def result_layout(f: Any, layout: Any) -> Any:
+    """The ``layout`` keyword, as the kind of layout that f has."""
+    if layout is None or not isinstance(f.layout, Layout):
+        return (
+            f.layout
+            if layout is None
+            else layout
+            if isinstance(layout, type(f.layout))
+            else f.layout.path(layout)
+        )
+    return as_layout(layout)
+
+
+def _mapped(f: Any, rows: list[Row], layout: Any, truncation: Truncation) -> Any:
     named = {row.axis.name for row in rows}
     rows = rows + [
         Row(a, {a.name: Fraction(1)}, Fraction(0), "open")
@@ -183,13 +195,11 @@ def _on_a_chain(f: QTT, rows: list[Row], layout: Layout, truncation: Truncation)
     rows = [row for row in rows if row.axis.name not in idle]
     source, result = f.layout.without(*idle), layout.without(*idle)
     op = None
-    if source.sites == result.sites:
+    if isinstance(f, QTT) and source.sites == result.sites:
         op = _adder(rows, source, result, labelled_sites(result, source), _STATES_IN_PLACE)
-    inner = truncation if op else truncation.widened(2).tighter(3)
     if not (op := op or _adder(rows, source, result, _sites_by_size(source, result), MAX_STATES)):
         raise too_many_carries(source)
-    g = apply_chain(op, list(source.names), f, list(layout.axes), Options(inner))
-    return relaid(g, layout, truncation, rounded=inner is truncation)
+    return network_algebra(layout).applied_onto(op, source.names, f, layout, Options(truncation))
 
 
 def affine_operator(
@@ -228,7 +238,7 @@ def affine(
     offset: Any = None,
     boundary: Boundary = "periodic",
     *,
-    layout: Layout | Axis | None = None,
+    layout: Grid | Axis | None = None,
     cutoff: float | None = None,
     tol: float | None = None,
     max_bond: int | None = None,
@@ -262,7 +272,7 @@ def affine(
     """
     source = require_function("f", f).layout
     truncation = Truncation.of(cutoff, tol, max_bond)
-    result = source if layout is None else as_layout(layout)
+    result = result_layout(f, layout)
     return change_indices(f, _rows(source, result, matrix, offset, boundary), result, truncation)
 
 

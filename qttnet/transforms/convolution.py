@@ -3,8 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from fractions import Fraction
 from typing import Any
 
+from qttnet.functions.algebra import algebra_of
+from qttnet.functions.equations import joint_axes
+from qttnet.functions.function import Function, require_function
+from qttnet.grids.axis import Digit
 from qttnet.grids.grid import require_same_grid
 from qttnet.kernels.chain import Chain
 from qttnet.kernels.linalg.truncation import Truncation
@@ -15,7 +20,8 @@ from qttnet.trains.linear import on_backend_of
 from qttnet.trains.matching import joint_layout, places_of
 from qttnet.trains.qtt import QTT, require_train
 from qttnet.transforms.adder import Equation, adder
-from qttnet.transforms.affine import MAX_STATES, too_many_carries
+from qttnet.transforms.affine import MAX_STATES, Row, change_indices, too_many_carries
+from qttnet.verbs.products import einsum
 
 
 def _labelled(f: QTT, names: Sequence[str], side: str) -> Chain:
@@ -44,14 +50,14 @@ def _sum_of_indices(b: QTT, names: Sequence[str]) -> Chain:
 
 
 def convolve(
-    a: QTT,
-    b: QTT,
+    a: Function,
+    b: Function,
     names: str | Sequence[str] | None = None,
     *,
     cutoff: float | None = None,
     tol: float | None = None,
     max_bond: int | None = None,
-) -> QTT:
+) -> Function:
     """c[i] = Σ_j a[j] b[i − j], periodic in the indices of the named axes, and a plain sum.
 
     By default all shared axes with bits are convolved. Other axes multiply point by point.
@@ -77,18 +83,56 @@ def convolve(
     array([4., 1., 2., 3.])
     """
     truncation = Truncation.of(cutoff, tol, max_bond)
-    layout = joint_layout([require_train("a", a).layout, require_train("b", b).layout])
+    require_function("a", a), require_function("b", b)
+    axes = {axis.name: axis for axis in joint_axes([a.layout, b.layout])}
     if names is None:
         names = [axis.name for axis in a.layout.axes if axis.bits and axis.name in b.layout]
     names = [names] if isinstance(names, str) else list(names)
     for name in names:
         require_same_grid(a.layout[name], b.layout[name])
-        if not layout[name].bits or layout[name].statistics:
-            raise QTTError(f"convolve cannot act along {layout[name]!r}, which is not periodic")
+        if not axes[name].bits or axes[name].statistics:
+            raise QTTError(f"convolve cannot act along {axes[name]!r}, which is not periodic")
     if not names:
         raise QTTError(
             f"a and b share no axis with bits: they have {a.layout.names} and {b.layout.names}"
         )
+    if isinstance(a, QTT) and isinstance(b, QTT):
+        return _of_trains(a, b, names, truncation)  # type: ignore[return-value]
+    if hasattr(a, "patches") or hasattr(b, "patches"):
+        patched, other = (a, b) if hasattr(a, "patches") else (b, a)
+        whole = other.merge() if hasattr(other, "patches") else other  # type: ignore[attr-defined]
+        shared = [name for name in patched.layout.names if name in whole.layout]
+        return algebra_of(patched).along(
+            patched,
+            shared,
+            lambda f, allowed: _of_trains(f, require_train("b", whole), names, allowed),
+            truncation,
+        )
+    return _of_trees(a, b, names, list(axes), truncation)
+
+
+def _of_trees(
+    a: Any, b: Any, names: Sequence[str], output: Sequence[str], truncation: Truncation
+) -> Any:
+    """The matrix b[i − j], with each digit of j beside that of i, times a[j]."""
+    a, b = (b, a) if isinstance(b, QTT) else (a, b)
+    copies = {name: "_".join([name, *output]) for name in names}
+    for name, copy in copies.items():
+        layout = b.layout
+        sites = [
+            (*site, *(Digit(copy, d.level) for d in site if d.name == name))
+            for site in layout.sites
+        ]
+        wider = layout._with_parts([*layout.axes, layout[name].renamed(copy)], sites)
+        row = Row(layout[name], {name: Fraction(1), copy: Fraction(-1)}, Fraction(0), "periodic")
+        b = change_indices(b, [row], wider, truncation.for_operands())
+    a = a.rename(copies)
+    equation = f"{' '.join(b.layout.names)}, {' '.join(a.layout.names)} -> {' '.join(output)}"
+    return einsum(equation, b, a, max_bond=truncation.max_bond, **truncation.keywords)
+
+
+def _of_trains(a: QTT, b: QTT, names: Sequence[str], truncation: Truncation) -> QTT:
+    layout = joint_layout([a.layout, b.layout])
     places: dict[Any, Any] = {("result", d): x for d, x in places_of(layout.axes).items()}
     summed = {
         ("a", d): (level, n + len(layout.axes)) for d, (level, n) in places_of(layout.axes).items()

@@ -97,7 +97,10 @@ class AxisTransform:
         return Chain([cores[0] * self.factor, *cores[1:]], sites, radices)
 
     def __call__(self, f: Any, truncation: Truncation) -> Any:
-        axes = [self.target if axis.name == self.source.name else axis for axis in f.layout.axes]
+        axes = [
+            self.target._following(axis) if axis.name == self.source.name else axis
+            for axis in f.layout.axes
+        ]
         options = Options(replace(truncation, spectral=self.source.size))
         op = self.chain(truncation)
         return network_algebra(f.layout).apply_chain(op, [self.source.name], f, axes, options)
@@ -194,7 +197,7 @@ def fourier_steps(
 
 def fourier(
     f: Function,
-    names: Mapping[str, str | Axis] | str,
+    names: Mapping[str, str | Axis] | Sequence[str],
     sign: int = 1,
     norm: str = "sum",
     *,

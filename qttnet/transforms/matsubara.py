@@ -12,7 +12,13 @@ from typing import Any
 import numpy as np
 
 from qttnet.functions.algebra import added, multiplied
-from qttnet.functions.function import Function, checked_scalar, is_scalar, require_function
+from qttnet.functions.function import (
+    Function,
+    GridFunction,
+    checked_scalar,
+    is_scalar,
+    require_function,
+)
 from qttnet.grids.axis import Axis
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.truncation import FLOATING, Truncation
@@ -180,7 +186,7 @@ def to_matsubara(
 def to_imaginary_time(
     g: Function,
     names: Mapping[str, str],
-    tail: complex | QTT = 0.0,
+    tail: complex | GridFunction = 0.0,
     *,
     cutoff: float | None = None,
     tol: float | None = None,
@@ -215,13 +221,13 @@ def to_imaginary_time(
     -0.5
     """
     pairs = _paired_axes(g, names, "matsubara", Axis.imaginary_time)
-    if not isinstance(tail, QTT):
+    if not isinstance(tail, GridFunction):
         tail = checked_scalar("tail", tail)
     elif not set(tail.layout.names) <= set(g.layout.names) - {pairs[0][0].name}:
         raise QTTError(f"tail has the axes {tail.layout.names}, but may have only g's other axes")
     elif hasattr(g, "patches"):
         raise QTTError("a patched function takes only a number as its tail; use merge() first")
-    if len(pairs) > 1 and (isinstance(tail, QTT) or tail != 0):
+    if len(pairs) > 1 and (isinstance(tail, GridFunction) or tail != 0):
         raise QTTError("tail belongs to one frequency; transform the axes one at a time")
     return run_transforms(
         g, [_ToTime(*pair, tail) for pair in pairs], Truncation.of(cutoff, tol, max_bond)

@@ -7,12 +7,13 @@ import math
 from collections.abc import Mapping
 from fractions import Fraction
 
+from qttnet.functions.function import Function, require_function
 from qttnet.grids.axis import Axis
-from qttnet.grids.layout import Layout, as_layout
+from qttnet.grids.grid import Grid
+from qttnet.grids.layout import Layout
 from qttnet.kernels.linalg.truncation import Truncation
 from qttnet.support.errors import QTTError, check_real
-from qttnet.trains.qtt import QTT, require_train
-from qttnet.transforms.affine import Boundary, Row, boundaries, change_indices
+from qttnet.transforms.affine import Boundary, Row, boundaries, change_indices, result_layout
 
 # Coefficients by name; the constant term has the empty name.
 Linear = dict[str, Fraction]
@@ -99,15 +100,15 @@ def _row(slot: Axis, terms: Linear, layout: Layout, boundary: str) -> Row:
 
 
 def substitute(
-    f: QTT,
+    f: Function,
     expressions: Mapping[str, str],
     boundary: Boundary = "open",
     *,
-    layout: Layout | Axis | None = None,
+    layout: Grid | Axis | None = None,
     cutoff: float | None = None,
     tol: float | None = None,
     max_bond: int | None = None,
-) -> QTT:
+) -> Function:
     """Put linear formulas of the result's coordinates into the arguments of f.
 
     ``substitute(f, {"nup": "nu + w", "w": "nup - nu"})`` is g(ν, ν′, ω) = f(ν, ν + ω, ν′ − ν).
@@ -136,9 +137,9 @@ def substitute(
     >>> qt.substitute(f, {"r": "3 - r"}).to_array().round(9)
     array([4., 3., 2., 1.])
     """
-    source = require_train("f", f).layout
+    source = require_function("f", f).layout
     truncation = Truncation.of(cutoff, tol, max_bond)
-    result = source if layout is None else as_layout(layout)
+    result = result_layout(f, layout)
     if not isinstance(expressions, Mapping):
         raise QTTError(
             f"expressions={expressions!r} must map axes to formulas, as in {{'x': '-x'}}"

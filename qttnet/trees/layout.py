@@ -9,9 +9,11 @@ from typing import Any
 
 import networkx as nx
 
+from qttnet.functions.equations import joint_axes
 from qttnet.grids.axis import Axis
 from qttnet.grids.grid import Grid, Site, checked_axes, parse_site
 from qttnet.grids.layout import Layout, as_layout
+from qttnet.kernels.trees.shape import Shape
 from qttnet.support.errors import QTTError
 from qttnet.trees.proposal import proposed_graph
 
@@ -136,11 +138,12 @@ class TreeLayout(Grid):
         return self.axes, self.sites, tuple(self._parents)
 
     @cached_property
+    def _shape(self) -> Shape:
+        return Shape(self.sites, self._parents, self._radices)
+
+    @property
     def _children(self) -> list[list[int]]:
-        children: list[list[int]] = [[] for _ in self.sites]
-        for n, parent in enumerate(self._parents):
-            children[parent].append(n)
-        return children
+        return self._shape.children
 
     @property
     def graph(self) -> nx.Graph:
@@ -154,6 +157,55 @@ class TreeLayout(Grid):
 
     def _with_parts(self, axes: list[Axis], sites: list[Site]) -> Any:
         return TreeLayout._of(axes, sites, self._parents)
+
+    @classmethod
+    def _pruned(
+        cls, graph: nx.Graph, sites: Mapping[Any, Sequence[Any]], axes: Iterable[Axis]
+    ) -> TreeLayout:
+        """Without the nodes that carry no bit and join fewer than three branches."""
+        graph = nx.Graph(graph.edges) if graph.edges else nx.empty_graph(graph.nodes)
+        while idle := [n for n in graph if not sites[n] and graph.degree[n] < 3][:1]:
+            nx.add_path(graph, list(graph[idle[0]]))
+            graph.remove_node(idle[0])
+        nx.set_node_attributes(graph, {n: list(sites[n]) for n in graph}, "bits")
+        return cls(graph, axes)
+
+    def without(self, *names: str) -> TreeLayout:
+        """The tree that is left when these axes are taken out."""
+        gone = {self[name].name for name in names}
+        sites = {n: [d for d in site if d.name not in gone] for n, site in enumerate(self.sites)}
+        return self._pruned(self.graph, sites, [x for x in self.axes if x.name not in gone])
+
+    def _resized(self, axes: Mapping[str, Axis]) -> TreeLayout:
+        """With named axes swapped for others of any size. More digits hang from the finest."""
+        new, graph = {name: axes.get(name, self[name]) for name in self.names}, self.graph
+        sites: dict[Any, Any] = {
+            n: [x for d in site for x in new[d.name]._digits[d.level - 1 : d.level]]
+            for n, site in enumerate(self.sites)
+        }
+        for axis in self.axes:
+            more = new[axis.name]._digits[len(axis._digits) :]
+            nx.add_path(graph, [self._shape.home[axis._digits[-1]], *more])
+            sites |= {digit: [digit] for digit in more}
+        return self._pruned(graph, sites, new.values())
+
+    def _joined(self, other: TreeLayout) -> TreeLayout:
+        """With the axes of ``other`` too. Its branches that have only new bits stay whole."""
+        if len(axes := joint_axes([self, other])) == len(self.axes):
+            return self
+        graph, hung, count = self.graph, other.graph, len(self.sites)
+        sites = dict(enumerate(map(list, self.sites)))
+        shared = [n for n, site in enumerate(other.sites) if any(d.name in self for d in site)]
+        between = {n for end in shared for n in other._shape.route(shared[0], end)}
+        places = other._shape.places_in(self._shape)
+        nodes = [places[n] if n in between else count + n for n in range(len(other.sites))]
+        for node, site in zip(nodes, other.sites):
+            sites.setdefault(node, []).extend(d for d in site if d.name not in self)
+        graph.add_edges_from((nodes[a], nodes[b]) for a, b in hung.edges if not {a, b} <= between)
+        if not shared:
+            ends = [x._shape.home[x.axes[0]._digits[0]] for x in (self, other)]
+            graph.add_edge(ends[0], nodes[ends[1]])
+        return self._pruned(graph, sites, axes)
 
     def __repr__(self) -> str:
         leaves = sum(degree <= 1 for _, degree in self.graph.degree)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,21 +17,16 @@ from qttnet.kernels import cores as exact
 from qttnet.kernels.chain import Chain
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Array, Cores
-from qttnet.kernels.linalg.truncation import Truncation
+from qttnet.kernels.linalg.truncation import FLOATING, Truncation
 from qttnet.kernels.rounding import tree_forms
 from qttnet.kernels.rounding import trees as tree
 from qttnet.kernels.rounding.chains import round_cores
 from qttnet.kernels.rounding.rearrange import rearrange
+from qttnet.kernels.trees.placing import placed, without_floating
 from qttnet.support.errors import QTTError
 from qttnet.support.notebook import html_table
 from qttnet.trains.qtt import QTT, digit_values, require_train
 from qttnet.trees.layout import TreeLayout
-
-
-def _for_conversion(f: Any, truncation: Truncation) -> Truncation:
-    """By default the 2-norm, or the largest error on a grid whose points the norm cannot see."""
-    huge = truncation.is_floating and f.layout.size > 2**20
-    return replace(truncation, floating=False, tol=1e-12 if huge else truncation.tol)
 
 
 @guard_inherited
@@ -100,7 +94,7 @@ class QTTree(QuimbNetwork, GridFunction, TensorNetworkGenVector):
     @classmethod
     def _from_chain(cls, f: QTT, layout: TreeLayout, truncation: Truncation) -> QTTree:
         layout._require_axes(f.layout.axes)
-        truncation = _for_conversion(f, truncation)
+        truncation = without_floating(truncation, layout.size)
         chain = rearrange(f._chain(), list(filter(None, layout.sites)), truncation.tighter(3))
         dims = [dim if site else 0 for site, dim in zip(layout.sites, layout.dims)]
         return cls._of(
@@ -116,7 +110,10 @@ class QTTree(QuimbNetwork, GridFunction, TensorNetworkGenVector):
         max_bond: int | None = None,
     ) -> QTT:
         """The same function as a train: on ``layout``, or else branch after branch."""
-        own, truncation = self._layout, _for_conversion(self, Truncation.of(cutoff, tol, max_bond))
+        own, truncation = (
+            self._layout,
+            without_floating(Truncation.of(cutoff, tol, max_bond), self._layout.size),
+        )
         layout = Layout(own.axes, filter(None, own.sites)) if layout is None else as_layout(layout)
         layout._require_axes(own.axes)
         chain = Chain(
@@ -134,11 +131,27 @@ class QTTree(QuimbNetwork, GridFunction, TensorNetworkGenVector):
         max_bond: int | None = None,
     ) -> Any:
         """The same function on another tree, or on a chain."""
-        inner = Truncation.of(cutoff, tol, max_bond).tighter(10)
         if not isinstance(layout, TreeLayout):
             return self.to_chain(layout, cutoff=cutoff, tol=tol, max_bond=max_bond)
-        chain = self.to_chain(**inner.keywords)
-        return QTTree.from_chain(chain, layout, cutoff=cutoff, tol=tol, max_bond=max_bond)
+        layout._require_axes(self._layout.axes)
+        truncation = Truncation.of(cutoff, tol, max_bond)
+        cores = placed(self._cores(), self._layout._shape, layout._shape, truncation.before_a_sum())
+        if not truncation.is_lossless:
+            cores = tree.round_sum([cores], layout._children, truncation.tighter(1.25))
+        return QTTree._of([core * 1 for core in cores], layout)
+
+    @property
+    def real(self) -> QTTree:
+        """The real part, with real cores."""
+        cores = self._cores()
+        if backend.is_complex(cores[0]):
+            cores = tree.round_sum([tree.real_part(cores)], self._layout._children, FLOATING)
+        return QTTree._of(cores, self._layout)
+
+    @property
+    def imag(self) -> QTTree:
+        """The imaginary part, with real cores."""
+        return self._scaled(-1j).real
 
     def _cores(self) -> Cores:
         layout = self._layout

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Unpack, overload
 
 from qttnet.functions.algebra import algebra_of, network_algebra
-from qttnet.functions.function import Function, GridFunction, require_on_axes
+from qttnet.functions.function import Function, GridFunction, require_function, require_on_axes
 from qttnet.functions.options import Options, sampling_truncation
 from qttnet.grids.axis import Axis
 from qttnet.grids.grid import Grid
@@ -14,6 +14,7 @@ from qttnet.grids.layout import Layout, as_layout
 from qttnet.support.errors import QTTError, check_integer
 from qttnet.trains.qtt import QTT
 from qttnet.verbs.arithmetic import checked_guess
+from qttnet.verbs.components import map_components
 from qttnet.verbs.keywords import SamplingKeywords
 
 if TYPE_CHECKING:
@@ -113,6 +114,7 @@ def map(
     seed: int = 0,
     guess: GridFunction | None = None,
     thorough: bool = True,
+    components: str | Sequence[str] = (),
 ) -> Function:
     """g(x) = fn(a(x), b(x), …), point by point.
 
@@ -126,6 +128,9 @@ def map(
         Functions, whose axes match and broadcast by name.
     tol, cutoff, max_bond, pivots, seed, guess, thorough
         As in `from_function`. On patched functions, ``max_bond`` splits patches.
+    components
+        Discrete axes of a single train or tree, such as a matrix's rows and columns. ``fn`` then
+        takes and returns arrays (points, size of each of them).
 
     Returns
     -------
@@ -147,4 +152,12 @@ def map(
         pivots=pivots,
         thorough=thorough,
     )
+    if names := [components] if isinstance(components, str) else list(components):
+        if len(trains) > 1 or hasattr(trains[0], "patches"):
+            raise QTTError("components is for a single train or tree")
+        if any(
+            require_function("the operand", trains[0]).layout[x].kind != "discrete" for x in names
+        ):
+            raise QTTError(f"components={components!r} must name discrete axes")
+        return map_components(fn, trains[0], names, options)
     return algebra_of(*trains).map(fn, trains, options)

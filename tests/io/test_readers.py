@@ -123,6 +123,7 @@ def test_real_tables(data):
     ] * 2
 
 
+@pytest.mark.filterwarnings("ignore:.*native=True keeps")
 def test_triqs_files(data):
     with h5py.File(path := data / "green/triqs_aim.h5") as file:
         in_time, positive = file["G_tau/up/data"][:, 0, 0], file["G_iw/up/data"][:, 0, 0] @ [1, 1j]
@@ -141,7 +142,7 @@ def test_triqs_files(data):
     assert qt.read_triqs(
         data / "two-particle/dimer_chi3.h5", "chi3_ph_AABB/up_up"
     ).layout.shape == (32, 32, 2, 2, 2, 2)
-    for name, cause in (("G_l/up", "Legendre"), ("G_tau", "G_tau/up"), ("G", "no member")):
+    for name, cause in (("G_l/up/mesh", "not a TRIQS"), ("G", "no member")):
         with pytest.raises(qt.QTTError, match=cause):
             qt.read_triqs(data / "green/triqs_aim.h5", name)
 
@@ -159,7 +160,8 @@ def test_newest_triqs_layout_with_positive_frequencies_of_a_matrix(rng, tmp_path
         }.items():
             file[f"G/{name}"] = value
         file["G"].attrs["Format"], file["G/mesh"].attrs["Format"] = "Gf", "MeshImFreq"
-    assert error(qt.read_triqs(tmp_path / "g.h5", "G"), green) < 1e-13
+    by_triqs_rule = np.concatenate([green[:3:-1].conj(), green[4:]])
+    assert error(qt.read_triqs(tmp_path / "g.h5", "G"), by_triqs_rule) < 1e-13
 
 
 @pytest.mark.parametrize(
@@ -187,3 +189,61 @@ def test_wannier_degeneracies_and_faults(tmp_path):
         path.write_text(broken)
         with pytest.raises(qt.QTTError, match=cause):
             qt.physics.TightBinding.from_wannier90(path)
+
+
+SAMPLES = np.array([[-1.5, 0.25, -12.5], [0.5, 150.0, -2.0], [2.0, -0.125, 3.5]])
+
+
+def _lines(form):
+    return "".join(form.format(*row) + "\n" for row in SAMPLES)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        _lines(" ({:.18e}+0.0e+00j)  ({:.18e}{:+.18e}j)"),
+        _lines("{},{}{:+}j"),
+        _lines("{} ( {:.8E} , {:.8E})"),
+        "@ title x\n@TYPE xy\n" + _lines("{} {} {}") + "&\n",
+        "3\n" + _lines("{} {} {}"),
+        _lines("{:10.6f}{:10.6f}{:10.6f}"),
+        "0,1,2\n" + _lines("{},{},{}"),
+    ],
+)
+def test_ordinary_files_give_the_clean_result(tmp_path, text):
+    (tmp_path / "t").write_text(text)
+    assert qt.read_table(tmp_path / "t").values.tolist() == SAMPLES.tolist()
+
+
+def test_a_header_that_may_be_a_sample_and_a_descending_mesh(tmp_path):
+    (tmp_path / "t").write_text("0,1\n0.5,0.9\n1.0,0.7\n")
+    with pytest.raises(qt.QTTError, match="pandas.*header=True"):
+        qt.read_table(tmp_path / "t")
+    assert [len(qt.read_table(tmp_path / "t", header=x).values) for x in (True, False)] == [2, 3]
+    assert qt.from_samples([1, 0.5, 0], [3, 1, 1], qt.Axis.interval("x", 9))(
+        x=0.75
+    ) == pytest.approx(2)
+
+
+def test_silicon_needs_its_companion_file(data):
+    def bands(**options):
+        model = qt.physics.TightBinding.from_wannier90(data / "wannier/silicon_hr.dat", **options)
+        return np.linalg.eigvalsh(model(*np.pi / 4 * np.array([1, 3, 5])))
+
+    expected = [-2.28793, -0.73372, 2.15030, 3.10664, 8.75917, 11.30068, 12.20782, 13.51918]
+    assert (
+        bands() == pytest.approx(expected, abs=1e-5)
+        and abs(bands(wsvec=False) - expected).max() > 0.1
+    )
+
+
+def test_wannier_with_a_companion_and_touching_columns(tmp_path):
+    (tmp_path / "a_hr.dat").write_text(
+        "remark\n1\n1\n1\n    2    0    0    1    1-1000.000000-2000.000000\n"
+    )
+    (tmp_path / "a_wsvec.dat").write_text(text := "remark\n2 0 0 1 1\n2\n0 0 0\n-4 0 0\n")
+    hoppings = qt.physics.TightBinding.from_wannier90(tmp_path / "a_hr.dat").hoppings
+    assert hoppings == dict.fromkeys([(2, 0, 0), (-2, 0, 0)], -500 - 1000j)
+    (tmp_path / "a_wsvec.dat").write_text(text[:-7])
+    with pytest.raises(qt.QTTError, match="a_wsvec.dat.*truncated"):
+        qt.physics.TightBinding.from_wannier90(tmp_path / "a_hr.dat")

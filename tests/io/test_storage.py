@@ -61,8 +61,8 @@ def test_check_values_of_julia_files(data):
         -0.06172322905160416 + 0.1421503388597747j, abs=1e-14
     )
     assert qt.load(data / "itensor/julia_mpo_real.h5").layout.shape == (6,) * 5
-    with pytest.raises(qt.QTTError, match="blocksparse.h5.*BlockSparse"):
-        qt.load(data / "itensor/julia_mpo_blocksparse.h5")
+    rho = qt.load(data / "itensor/julia_mpo_blocksparse.h5")
+    assert (rho.trace(), rho.max_bond(), rho.L) == (pytest.approx(1.0853879954), 80, 12)
 
 
 def ids(group, kind):
@@ -203,7 +203,7 @@ def replace(file, name, value):
 
 
 DAMAGE = {
-    "format version 2": lambda f: f["f"].attrs.modify("qttnet_format", 2),
+    "format version 3": lambda f: f["f"].attrs.modify("qttnet_format", 3),
     "links do not match": lambda f: replace(f, "f/MPS[2]/inds/index_1/id", np.uint64(5)),
     r"MPS\[1\]/storage/data.*dimensions": lambda f: replace(f, "f/MPS[1]/inds/index_1/dim", 2**40),
     "limit": lambda f: replace(f, "f/length", 10**9),

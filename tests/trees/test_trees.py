@@ -137,9 +137,7 @@ def test_bad_input():
         (lambda: qt.TreeLayout(nx.empty_graph(bits), X), "3 pieces"),
         (lambda: qt.TreeLayout(nx.path_graph(bits[:2]), X), "x=3 is missing"),
         (lambda: qt.TreeLayout(nx.path_graph([*bits, ("x", 1)]), X), "x=1 is doubled"),
-        (lambda: comb + qt.constant(1, qt.TreeLayout.binary(X, Y)), "relayout"),
-        (lambda: qt.constant(1, X) * comb, "to_chain"),
-        (lambda: qt.einsum("i j -> i", comb), "to_chain"),
+        (lambda: comb + qt.constant(1, qt.TreeLayout.binary(Y.renamed("x"))), "same grid"),
     ]:
         with pytest.raises(qt.QTTError, match=cause):
             call()

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import nullcontext
 from functools import cache, lru_cache
 from typing import Any
 
 import autoray as ar
 import numpy as np
 import scipy.linalg
-from threadpoolctl import ThreadpoolController
 
+from qttnet.kernels.linalg.threads import quiet_scipy
 from qttnet.support.errors import QTTError
 
 Array = Any
@@ -150,27 +150,6 @@ def balance(x: Array) -> tuple[Array, int]:
         return x, 0
     exponent = math.frexp(largest(x))[1]
     return times_power_of_two(x, -exponent), exponent
-
-
-@cache
-def _all_blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
-
-
-@cache
-def _scipy_blas() -> ThreadpoolController:
-    paths = [x.filepath for x in _all_blas().lib_controllers if "scipy.libs" in x.filepath]
-    return _all_blas().select(filepath=paths)
-
-
-def threads_for(bond: int) -> AbstractContextManager[Any]:
-    """At small bonds, waking a second thread costs more than it saves."""
-    return _all_blas().limit(limits=1) if bond <= 128 else nullcontext()
-
-
-def quiet_scipy(matrix: Array) -> AbstractContextManager[Any]:
-    """Keep SciPy's own BLAS threads asleep: once woken they spin against NumPy's."""
-    return _scipy_blas().limit(limits=1) if matrix.size > 4000 else nullcontext()
 
 
 @cache

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.compiled import compiled
+from qttnet.kernels.linalg.threads import quiet_scipy
 
 
 @compiled
@@ -118,7 +118,7 @@ def skeleton(matrix: np.ndarray, allowed: float, max_rank: int) -> Skeleton:
             else planes[0, rows, :rank]
         )
         solve = scipy.linalg.blas.ztrsm if len(parts) == 2 else scipy.linalg.blas.dtrsm
-        with backend.quiet_scipy(lower):
+        with quiet_scipy(lower):
             basis[rows[rank:]] = solve(1.0, lower[:rank].T, lower[rank:].T, diag=1).T
     rank = max(rank, 1)
     basis[rows[:rank], np.arange(rank)] = 1

@@ -40,6 +40,8 @@ class Truncation:
     precision: float = 0.0
     floor: float = 0.0
     spectral: int = 0
+    # ITensor's mindim: so many singular values are kept whatever the cutoff.
+    min_bond: int = 1
 
     @classmethod
     def of(cls, cutoff: float | None, tol: float | None, max_bond: int | None) -> Truncation:
@@ -123,7 +125,9 @@ class Truncation:
         """How many descending weights to keep, and the relative loss if the cap decided."""
         tails = weights[::-1].cumsum()
         allowed = max(self.cutoff * tails[-1], floor)
-        rank = max(len(tails) - int(tails.searchsorted(allowed, "right")), 1)
+        rank = max(
+            len(tails) - int(tails.searchsorted(allowed, "right")), min(self.min_bond, len(tails))
+        )
         if self.max_bond is None or rank <= self.max_bond:
             return rank, 0.0
         return self.max_bond, float(tails[-self.max_bond - 1] / tails[-1])

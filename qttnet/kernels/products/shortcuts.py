@@ -11,6 +11,7 @@ from qttnet.kernels import cores as exact
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Cores
 from qttnet.kernels.linalg.gauges import GRAM_RESOLUTION, OrthogonalGauge
+from qttnet.kernels.linalg.threads import threads_for
 from qttnet.kernels.linalg.truncation import Truncation
 from qttnet.kernels.products.check import ProductCheck
 from qttnet.kernels.products.pairs import Pair
@@ -111,6 +112,6 @@ def by_crosses(pairs: list[Pair], truncation: Truncation, seed: int) -> Cores | 
     # A cross scouts from its far end, and bonds tend to peak at the coarse scales.
     pairs, rng = mirror(pairs), np.random.default_rng(seed)
     check = ProductCheck(pairs, rng)
-    with backend.threads_for(operand_bond(pairs)):
+    with threads_for(operand_bond(pairs)):
         cores = _checked_cross(pairs, check, truncation, rng)
     return None if cores is None else exact.mirror(cores)

@@ -1,11 +1,13 @@
-"""Products on trees: of two functions point by point, and of an operator chain with a function."""
+"""Products of two networks on one tree.
+
+Where digits are summed, cores are [child bonds …, site, summed, parent bond].
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -28,29 +30,37 @@ from qttnet.kernels.topology import Children
 from qttnet.support.memory import require_memory
 from qttnet.support.progress import progress
 
-_ADVICE = "truncate the operands more, or set max_bond with a cutoff"
+ADVICE = "truncate the operands more, or set max_bond with a cutoff"
 _EXACT_ENTRIES = 2**18
 _SPARE_COLUMNS = 6
 
 Terms = list[tuple[Array, Sequence[Hashable]]]
 
 
-def _exact(a: Cores, b: Cores) -> Cores:
-    entries = sum(math.prod(x.shape) * math.prod(y.shape) for x, y in zip(a, b))
-    require_memory(3 * entries * a[0].itemsize, "this product of trees", _ADVICE)
+def exact_product(a: Cores, b: Cores) -> Cores:
+    entries = sum(
+        math.prod(x.shape) * math.prod(y.shape) // x.shape[-3] // x.shape[-2] ** 2
+        for x, y in zip(a, b)
+    )
+    require_memory(3 * entries * a[0].itemsize, "this product of trees", ADVICE)
     cores = []
     for x, y in zip(a, b):
-        left = [n for size in x.shape for n in (size, 1)]
-        right = [n for size in y.shape for n in (1, size)]
-        right[-4:-2] = y.shape[-2], 1
-        product = x.reshape(left) * y.reshape(right)
-        cores.append(
-            product.reshape([p * q for p, q in zip(product.shape[::2], product.shape[1::2])])
+        left = [n for size in x.shape[:-3] for n in (size, 1)] + [x.shape[-3], 1, -1, 1]
+        right = [n for size in y.shape[:-3] for n in (1, size)] + [y.shape[-3], 1, 1, -1]
+        product = sum(
+            x[..., n, :].reshape(left) * y[..., n, :].reshape(right) for n in range(x.shape[-2])
         )
+        sizes = product.shape  # type: ignore[union-attr]
+        cores.append(product.reshape([p * q for p, q in zip(sizes[::2], sizes[1::2])]))  # type: ignore[union-attr]
     return cores
 
 
-class _Sketch:
+def _unsummed(*operands: Cores) -> tuple[Cores, Cores]:
+    a, b = ([core[..., None, :] for core in cores] for cores in operands)
+    return a, b
+
+
+class Sketch:
     """The chain's randomized product, with messages [sample, a, b] along the tree's edges."""
 
     def __init__(
@@ -61,9 +71,9 @@ class _Sketch:
         require_memory(
             48 * width * max(largest, width * max(x.shape[-1] ** 2 for x in a)),
             "this product of trees",
-            _ADVICE,
+            ADVICE,
         )
-        self.vectors = [self._like(rng.standard_normal((width, core.shape[-2]))) for core in a]
+        self.vectors = [self._like(rng.standard_normal((width, core.shape[-3]))) for core in a]
         self.up: dict[int, Array] = {}
         self.down = {len(a) - 1: self._like(np.ones((width, 1, 1)))}
         for n in range(len(a) - 1):
@@ -77,7 +87,7 @@ class _Sketch:
     def _node(self, n: int) -> Terms:
         """Edges are named by their lower node."""
         return [
-            (cores[n], [*((side, c) for c in self.children[n]), "site", (side, n)])
+            (cores[n], [*((side, c) for c in self.children[n]), "site", "sum", (side, n)])
             for side, cores in (("a", self.a), ("b", self.b))
         ]
 
@@ -127,10 +137,10 @@ def multiply(
     def truncated(allowed: Truncation) -> Cores:
         whole = method == "exact" or rounding.keeps_everything(flat, allowed) or narrow
         if whole or (method == "auto" and small and not allowed.floating):
-            return tree.round_sum([_exact(a, b)], children, allowed)
+            return tree.round_sum([exact_product(*_unsummed(a, b))], children, allowed)
         if allowed.floating or allowed.tol:
             return _interpolated(a, b, children, allowed, np.random.default_rng(seed))
-        return _sketched(a, b, children, allowed, np.random.default_rng(seed))
+        return sketched(*_unsummed(a, b), children, allowed, np.random.default_rng(seed))
 
     cores = rounding.floating_if_it_fits(
         truncation,
@@ -157,14 +167,14 @@ def _interpolated(
     if floating:
         fit, error = known.like_floating_point(cross, guides, "product")
         if error > 1:
-            return tree.round_sum([_exact(a, b)], children, truncation)
+            return tree.round_sum([exact_product(*_unsummed(a, b))], children, truncation)
     else:
         fit, error = known.within(truncation.amplitude, cross, guides)
         truncation.report(error)
     return [backend.convert(core, a[0]) for core in tree.bare_leaves(fit.pieces, children)]
 
 
-def _sketched(
+def sketched(
     a: Cores, b: Cores, children: Children, truncation: Truncation, rng: np.random.Generator
 ) -> Cores:
     width = max(core.shape[-1] for core in (*a, *b)) + 2 * _SPARE_COLUMNS
@@ -176,7 +186,7 @@ def _sketched(
         + _SPARE_COLUMNS
     )
     while True:
-        cores, exponent = _Sketch(a, b, children, width, rng).projected()
+        cores, exponent = Sketch(a, b, children, width, rng).projected()
         needed = exact.bonds(
             tree.round_sum(
                 [cores], children, replace(truncation.widened(None).tighter(5), promised=None)
@@ -185,66 +195,3 @@ def _sketched(
         if width >= enough or max(needed, default=1) <= width - _SPARE_COLUMNS:
             return exact.with_exponent(tree.round_sum([cores], children, truncation), exponent, -1)
         width = int(min(1.6 * width, enough + 1))
-
-
-def route(parents: Sequence[int], start: int, end: int) -> list[int]:
-    """The edges from one node to another, each named by its lower node."""
-    rising, falling = [], []  # type: ignore[var-annotated]
-    while start != end:
-        (rising if start < end else falling).append(min(start, end))
-        start, end = (parents[start], end) if start < end else (start, parents[end])
-    return rising + falling[::-1]
-
-
-def apply_chain(
-    op: Cores,
-    homes: Sequence[tuple[int, int]],
-    cores: Cores,
-    radices: Sequence[Sequence[int]],
-    children: Children,
-    parents: Sequence[int],
-) -> Cores:
-    """The exact product. Core m of ``op``, (left, row, column, right), acts on digit ``homes[m]``.
-
-    That is a node and a position within it. The operator's bonds are threaded along the edges.
-    """
-    extras: list[Terms] = [[] for _ in cores]
-    threads: list[list[Any]] = [[] for _ in cores]
-    incoming: Any = None
-    for m, (core, (node, position)) in enumerate(zip(op, homes)):
-        edges = route(parents, node, homes[m + 1][0]) if m + 1 < len(op) else []
-        labels: Any = [("op", m, edge) for edge in edges] or [("op", m)]
-        extras[node].append(
-            (core, [incoming or "start", ("new", position), ("old", position), labels[0]])
-        )
-        for edge, label in zip(edges, labels):
-            threads[edge].append(label)
-        for (first, second), pair in zip(zip(edges, edges[1:]), zip(labels, labels[1:])):
-            (between,) = {first, parents[first]} & {second, parents[second]}
-            extras[between].append((backend.eye(core.shape[3], core), pair))
-        incoming = labels[-1]
-    result = []
-    for n, core in enumerate(cores):
-        acted = {position for node, position in homes if node == n}
-        digits = [
-            [(side if k in acted else "old", k) for k in range(len(radices[n]))]
-            for side in ("old", "new")
-        ]
-        terms = [
-            (core.reshape(*core.shape[:-2], *radices[n], -1), [*children[n], *digits[0], n]),
-            *extras[n],
-        ]
-        groups: Any = [*([c, *threads[c]] for c in children[n]), digits[1], [n, *threads[n]]]
-        sizes = {label: size for array, labels in terms for label, size in zip(labels, array.shape)}
-        shape = [math.prod(sizes[label] for label in group) for group in groups]
-        require_memory(
-            64 * math.prod(shape),
-            "this transform of a tree",
-            "give the axis a tooth of its own, or use to_chain()",
-        )
-        result.append(
-            contracted(terms, [label for group in groups for label in group]).reshape(shape)
-            if extras[n]
-            else core
-        )
-    return result

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import reduce
 
 import numpy as np
 
@@ -68,12 +69,12 @@ def canonical(cores: Cores, children: Children, split: Split) -> tuple[Cores, in
     return cores, total
 
 
-def _tour(cores: Cores, children: Children, down: Split, up: Split) -> Iterator[Array]:
-    """Carry the centre from the root across every bond and back, and yield it on the way."""
+def tour(cores: Cores, children: Children, down: Split, up: Split) -> Iterator[int]:
+    """Carry the centre from the root across every bond and back, and yield its node on the way."""
     trail = [(len(cores) - 1, 0)]
     while trail:
         n, leg = trail.pop()
-        yield cores[n]
+        yield n
         if leg < len(children[n]):
             child = children[n][leg]
             cores[n], rest = _split_leg(cores[n], leg, down)
@@ -87,7 +88,7 @@ def _tour(cores: Cores, children: Children, down: Split, up: Split) -> Iterator[
 
 def _truncated(cores: Cores, children: Children, gauge: Gauge) -> Cores:
     cores = list(cores)
-    for _ in _tour(cores, children, gauge.truncate, gauge.split):
+    for _ in tour(cores, children, gauge.truncate, gauge.split):
         pass
     return cores
 
@@ -102,7 +103,7 @@ def find_peak(cores: Cores, children: Children) -> float:
     split = InterpolatingGauge.split
     cores, exponent = canonical(cores, children, split)
     peak = max(
-        backend.largest(centre) for _ in range(2) for centre in _tour(cores, children, split, split)
+        backend.largest(cores[n]) for _ in range(2) for n in tour(cores, children, split, split)
     )
     return backend.times_power_of_two(peak, exponent)
 
@@ -194,3 +195,16 @@ def _rounded_in_norm(cores: Cores, terms: int, children: Children, truncation: T
 def evaluate(cores: Cores, children: Children, values: np.ndarray) -> Array:
     """The tree at site values of shape (site, point)."""
     return states.evaluate(with_leaf_bonds(cores), tree(children), values)
+
+
+def real_part(cores: Cores) -> Cores:
+    """Real cores, in which each bond also says whether it carries a real or an imaginary part."""
+    result = []
+    for n, core in enumerate(cores):
+        factors = [[1, 1j]] * (core.ndim - 2) + [[1], [1, -1j][: 1 + (n < len(cores) - 1)]]
+        phases = reduce(np.multiply.outer, map(np.array, factors))
+        spread = core.reshape([x for size in core.shape for x in (size, 1)]) * backend.convert(
+            phases.reshape([x for size in phases.shape for x in (1, size)]), core
+        )
+        result.append(spread.real.reshape([p * q for p, q in zip(core.shape, phases.shape)]))
+    return result

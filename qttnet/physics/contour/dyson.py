@@ -1,66 +1,48 @@
-"""The Dyson equation G = G₀ + G₀ ∗ Σ ∗ G on the contour, for all times at once."""
+"""The Dyson equation G = G₀ + G₀ ∗ Σ ∗ G on the contour."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 import qttnet as qt
 from qttnet import QTT, Solution
+from qttnet.grids.grid import same_grid
 from qttnet.grids.probing import samples_of
-from qttnet.physics.contour.function import COMPONENTS, ContourFunction
-from qttnet.physics.contour.quadrature import Branches, from_blocks, unit_matrix
+from qttnet.physics.contour.function import ContourFunction
+from qttnet.physics.contour.quadrature import FINE, resolvent_of, unit_matrix
+from qttnet.physics.contour.windows import Progress, Windows, restored
 from qttnet.support.atomic import FilePath
-from qttnet.support.checkpoint import Checkpoint, packed, unpacked
+from qttnet.support.checkpoint import Checkpoint
 from qttnet.support.convergence import check_rtol, converged
 from qttnet.support.errors import (
     QTTError,
     check_integer,
+    warn_accuracy,
 )
-from qttnet.support.progress import progress
 
 Functional = Callable[[ContourFunction], ContourFunction]
 
 _MAX_MATSUBARA_ITERATIONS = 200
+# The first windows last this long, in units of the inverse strength of Σ.
+_WINDOW = 4.0
 _FINEST_ACCURACY = 1e-13
-_LOWER_LEFT = [[0, 0], [1, 0]]
-
-
-def _resolvent(kernel: QTT, grid: Branches, cutoff: float) -> QTT:
-    """H with 1 + H = 1 / (1 − K), for a strictly lower triangular K.
-
-    The inverse of [[A, 0], [−B, C]] has the new block C⁻¹ B A⁻¹. A train treats all diagonal
-    blocks of one size at once, so doubling their size takes two products, and nothing iterates.
-    """
-    bits, size, one = grid.t.bits, qt.norm(kernel), unit_matrix(grid.times)
-
-    def part(level: int, block: object) -> QTT:
-        finer = [np.ones((2, 2))] * (bits - level - 1)
-        return kernel * from_blocks(grid.times, [*[np.eye(2)] * level, block, *finer])
-
-    # On blocks this small, K² is below the error allowed.
-    for level in range(bits):
-        resolvent = part(level, np.ones((2, 2)))
-        if qt.norm(resolvent) ** 2 <= min(size, 1.0) * math.sqrt(cutoff * 2**level):
-            break
-    for coarser in progress(range(level)[::-1], "inverting"):
-        block, inverse = part(coarser, _LOWER_LEFT), one + resolvent
-        if weight := qt.norm(block):
-            enough = min(cutoff * max(qt.norm(resolvent) / weight, 1.0) ** 2, 1e-4)
-            block = grid.matmul(inverse, qt.compress(block, cutoff=enough), enough)
-            resolvent = qt.add(resolvent, grid.matmul(block, inverse, enough), cutoff=cutoff)
-    return resolvent
+# The product of the step and the largest energy, from which on errors reach several percent.
+_COARSE_STEP = 0.25
 
 
 def _matsubara(free: ContourFunction, self_energy: QTT, guess: QTT, rtol: float) -> QTT:
     grid = free._grid
-    product = qt.einsum("tau s, s -> tau", grid.matsubara_kernel(free.matsubara), self_energy)
+    product = qt.einsum(
+        "tau s, s -> tau", grid.matsubara_kernel(free.matsubara), self_energy, cutoff=FINE
+    )
     kernel = grid.matsubara_kernel(product)
-    op = qt.operators.from_kernel(unit_matrix(kernel.layout) - kernel, {"tau": "s"})
+    op = qt.operators.from_kernel(
+        qt.add(unit_matrix(kernel.layout), -kernel, cutoff=FINE), {"tau": "s"}
+    )
     return qt.solve(op, free.matsubara, rtol=max(rtol, 1e-11), guess=guess).value
 
 
@@ -68,7 +50,7 @@ def _real_times(
     free: ContourFunction, self_energy: ContourFunction, matsubara: QTT, cutoff: float
 ) -> ContourFunction:
     grid, source = free._grid, replace(free, cutoff=cutoff).convolve(self_energy)
-    resolvent = _resolvent(source.retarded * grid.t.step, grid, cutoff)
+    resolvent = resolvent_of(source.retarded * grid.t.step, grid, cutoff)
     weighted = qt.multiply(resolvent, grid.from_start.rename({"t": "tp"}), cutoff=cutoff)
 
     def solved(bare: QTT, rest: QTT) -> QTT:
@@ -121,50 +103,73 @@ def _self_consistent(
     free: ContourFunction,
     functional: Functional,
     guess: ContourFunction,
+    covered: int,
     rtol: float,
     max_iterations: int,
     path: FilePath | None,
 ) -> Solution:
-    identity = [] if path is None else [free, _checked("self_energy(g)", functional(free), free)]
-    samples = samples_of([f for function in identity for f in function._components])
+    first = _checked("self_energy(g)", functional(free), free)
+    samples = samples_of([] if path is None else [*free._components, *first._components])
     store = Checkpoint(path, f"contour_dyson on {free._grid}", samples)
-    found = Solution(guess, math.inf, 0)
-    if (record := store.read("iterate")) is not None:
-        layouts = zip(COMPONENTS, (f.layout for f in free._components))
-        green = free._with_components(
-            [qt.from_cores(unpacked(name, record), x) for name, x in layouts]
-        )
-        residual, iterations, cutoff = map(float, unpacked("numbers", record))
-        found = Solution(replace(green, cutoff=cutoff), residual, int(iterations))
-    if found.residual <= rtol:
-        return found
-    matsubara = _equilibrium(free, functional, found.value.matsubara, max(rtol / 30, 1e-10))
+    energy, size = _checked_energy(free, first, rtol), free._grid.t.size
+    length = min(
+        2 ** max(math.floor(math.log2(_WINDOW / (energy * free._grid.t.step + 1e-300))), 1), size
+    )
+    if (
+        (stored := restored(store, free)) is not None
+        and stored.residual <= rtol
+        and stored.end == size
+    ):
+        return Solution(stored.green, stored.residual, stored.iterations)
+    if stored is not None and (stored.residual > rtol or stored.end == size):
+        guess, covered, stored = stored.green, stored.end, None
+    if stored is None:
+        matsubara = _equilibrium(free, functional, guess.matsubara, max(rtol / 30, 1e-10))
+        zeros = [0 * f for f in free._components[1:]]
+        stored = Progress(free._with_components([matsubara, *zeros]), 0, covered or length)
+    solver = Windows(free, functional, guess, covered, rtol, max_iterations, length)
+    return solver.extended(stored, store)
 
-    def step(components: tuple[QTT, ...]) -> Solution:
-        nonlocal found
-        # Each pass settles one more stretch of time; fine detail can wait until the last ones.
-        cutoff = (min(max(found.residual / 1000, rtol / 100), max(1e-5, rtol / 100))) ** 2
-        old = replace(found.value._with_components([matsubara, *components]), cutoff=cutoff)
-        green = _real_times(free, functional(old), matsubara, cutoff)
-        # No change is resolved below the accuracy at which it was found.
-        found = Solution(green, max(_misfit(green, old), 3 * cutoff**0.5), found.iterations + 1)
-        record = packed("numbers", [found.residual, found.iterations, cutoff])
-        for name, f in zip(COMPONENTS, green._components):
-            record |= packed(name, f.cores())
-        store.write("iterate", record)
-        return Solution(
-            green._components[1:], found.residual if found.residual < 1e3 else math.inf, 1
-        )
 
-    with suppress(qt.ConvergenceError):
-        qt.fixed_point(step, found.value._components[1:], rtol, max_iterations, mixing=1, memory=1)
-    return converged(found, rtol, "contour_dyson", "raise max_iterations, or shorten the window")
+def _checked_energy(free: ContourFunction, self_energy: ContourFunction, rtol: float) -> float:
+    """The strength of Σ. Warns if the step of t is too long for that, or for the level."""
+    t, strength = free._grid.t, math.sqrt(qt.max_abs(self_energy.retarded))
+    later, earlier = free.retarded.at(t=[t.size - 1, 1], tp=[t.size - 2, 0])
+    energy = (
+        strength
+        + bool(strength) * max(abs(np.angle(1j * x)) for x in (later, earlier) if x) / t.step
+    )
+    if energy * t.step > _COARSE_STEP and strength * t.step <= 1:
+        bits = math.ceil(math.log2(energy * t.stop / math.sqrt(max(rtol, 1e-6))))
+        warn_accuracy(
+            f"the step of t is too long for energies of {energy:.2g}, which leaves errors of about "
+            f"{(energy * t.step) ** 2:.1g}; give t {bits} bits or more",
+            (energy * t.step) ** 2,
+        )
+    return strength
+
+
+def _padded(guess: ContourFunction, free: ContourFunction) -> tuple[ContourFunction, int]:
+    """On the axes of ``free``, and how many times it covers."""
+    if not isinstance(guess, ContourFunction) or guess._grid.t.bits >= free._grid.t.bits:
+        return _checked("guess", guess, free), free._grid.t.size
+    short, t = guess._grid.t, free._grid.t
+    if not math.isclose(short.step, t.step, rel_tol=1e-12) or not same_grid(
+        guess._grid.tau, free._grid.tau
+    ):
+        raise QTTError(
+            f"guess is on {short!r} and {guess._grid.tau!r}, but needs the step {t.step:g} and "
+            f"the same grid, {free._grid.tau!r}"
+        )
+    pairs = zip(guess._components[1:], free._components[1:])
+    longer = [qt.substitute(f, {}, layout=like.layout, cutoff=guess.cutoff) for f, like in pairs]
+    return _checked("guess", guess._with_components([guess.matsubara, *longer]), free), short.size
 
 
 def _for_fixed_self_energy(
     free: ContourFunction, self_energy: ContourFunction, guess: ContourFunction, rtol: float
 ) -> Solution:
-    t, strength = free._grid.t, math.sqrt(qt.max_abs(self_energy.retarded))
+    t, strength = free._grid.t, _checked_energy(free, self_energy, rtol)
     matsubara = _matsubara(free, self_energy.matsubara, guess.matsubara, rtol / 30)
     accuracy = max(rtol / 100, _FINEST_ACCURACY)
     while True:
@@ -200,15 +205,17 @@ def contour_dyson(
     free
         G₀, such as `ContourFunction.free`.
     self_energy
-        Σ, or a function from G to Σ, which is then iterated to self-consistency. That takes about
-        as many iterations as there are hopping times in the window.
+        Σ, or a function from G to Σ, which is then iterated to self-consistency. That goes window
+        by window, so Σ(t, t′) must not depend on G at later times than those.
     rtol
         For ``residual``: the largest root mean square of a component of G₀ + G₀ ∗ Σ ∗ G − G, or
         of the last iteration's change, relative to that of G^R.
-    guess, max_iterations
-        For the self-consistent loop, which by default starts from ``free``.
+    guess
+        Where the loop starts. It may end earlier than ``free``, with the same step and τ.
+    max_iterations
+        A limit for each window.
     checkpoint
-        A folder in which the loop keeps its last iterate, and from which it resumes.
+        A folder in which the loop keeps the windows that are done, and from which it resumes.
 
     Returns
     -------
@@ -226,10 +233,10 @@ def contour_dyson(
     if not isinstance(free, ContourFunction):
         raise QTTError(f"free is a {type(free).__name__}, but must be a ContourFunction")
     rtol, start = check_rtol(rtol), _checked("free", free, free)
-    start = start if guess is None else _checked("guess", guess, free)
+    start, covered = (start, 0) if guess is None else _padded(guess, free)
     check_integer("max_iterations", max_iterations, 1)
     if callable(self_energy) and not isinstance(self_energy, QTT):
-        return _self_consistent(free, self_energy, start, rtol, max_iterations, checkpoint)
+        return _self_consistent(free, self_energy, start, covered, rtol, max_iterations, checkpoint)
     if checkpoint is not None:
         raise QTTError("checkpoint is for a self-consistent loop; a fixed self_energy needs none")
     return _for_fixed_self_energy(free, _checked("self_energy", self_energy, free), start, rtol)

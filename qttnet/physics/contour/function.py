@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ import qttnet as qt
 from qttnet import QTT, Axis, Layout
 from qttnet.grids.grid import same_grid
 from qttnet.grids.layout import lone_axis
-from qttnet.physics.contour.quadrature import Branches, dagger, unit_matrix
+from qttnet.physics.contour.quadrature import FINE, Branches, dagger, unit_matrix
 from qttnet.physics.models.poles import poles
 from qttnet.support.errors import (
     QTTError,
@@ -33,6 +33,7 @@ COMPONENTS = ("matsubara", "retarded", "lesser", "left_mixing")
 Drive = float | Callable[[np.ndarray], ArrayLike] | QTT
 
 
+@lru_cache(maxsize=16)
 def _branches(t: Axis, tau: Axis) -> Branches:
     if t.kind != "real_time" or (tau.kind, tau.statistics) != ("imaginary_time", "fermion"):
         raise QTTError(
@@ -69,6 +70,8 @@ def _on_time(name: str, drive: Drive, t: Axis) -> QTT:
         f = qt.from_function(drive, t, tol=1e-11)
     else:
         f = qt.constant(check_real(name, drive), t)
+    if "complex" not in f.dtype:
+        return f
     if qt.norm(f.imag) > 1e-10 * qt.norm(f):
         raise QTTError(f"{name} has an imaginary part, but must be a real function of time")
     return f.real
@@ -206,15 +209,17 @@ class ContourFunction:
             qt.multiply(f.retarded, grid.retarded_weights, cutoff=cutoff) for f in (self, other)
         ]
         # At t = t′ the integral is empty, which half weights on both factors do not give.
-        excess = qt.einsum("t t -> t", halves[0]) * qt.einsum("t t -> t", halves[1])
+        excess = qt.multiply(
+            *(qt.einsum("t t -> t", f, cutoff=cutoff) for f in halves), cutoff=cutoff
+        )
         retarded = qt.add(
             grid.matmul(halves[0], halves[1], cutoff),
-            -unit_matrix(grid.times) * excess,
+            -qt.multiply(unit_matrix(grid.times), excess, cutoff=0),
             cutoff=cutoff,
         )
         kernel = grid.matsubara_kernel(self.matsubara)
         return ContourFunction(
-            qt.einsum("tau s, s -> tau", kernel, other.matsubara),
+            qt.einsum("tau s, s -> tau", kernel, other.matsubara, cutoff=FINE),
             retarded * grid.t.step,
             qt.add(
                 grid.matmul(running, other.lesser, cutoff),
@@ -244,7 +249,10 @@ class ContourFunction:
         """
         v = _on_time("factor", factor, self._grid.t)
         before = float(v.at(t=0)) if initial is None else check_real("initial", initial)
-        both = (v * v.rename({"t": "tp"})).relayout(self._grid.times)
+        one = qt.constant(1.0, self._grid.times)
+        both = qt.multiply(
+            qt.multiply(one, v, cutoff=0), v.rename({"t": "tp"}), cutoff=self.cutoff / 100
+        )
         factors = before**2, both, both, v * before
         matsubara, *others = self._components
         return self._with_components(
@@ -257,7 +265,8 @@ class ContourFunction:
 
         ``initial`` is U on the imaginary branch, by default its value at t = 0.
         """
-        grid, accuracy = self._grid, {"tol": max(self.cutoff**0.5, 1e-12) * 10}
+        grid = self._grid
+        accuracy: Any = {"tol": min(max(self.cutoff**0.5, 1e-12) * 10, 0.1), "thorough": False}
         _on_time("U", U, grid.t)
 
         def loop(forward: np.ndarray, backward: np.ndarray) -> np.ndarray:
@@ -268,7 +277,11 @@ class ContourFunction:
 
         causal = qt.multiply(self.lesser, qt.heaviside(grid.times), cutoff=self.cutoff)
         components = [
-            self.matsubara * self.matsubara * grid.mirrored(self.matsubara),
+            qt.multiply(
+                qt.multiply(self.matsubara, self.matsubara, cutoff=FINE),
+                grid.mirrored(self.matsubara),
+                cutoff=FINE,
+            ),
             qt.map(retarded, self.retarded, causal, **accuracy),
             -qt.map(loop, self.lesser, self.greater.conj(), **accuracy),
             qt.map(loop, self.left_mixing, self._right_mixing, **accuracy),
@@ -288,7 +301,9 @@ class ContourFunction:
         matsubara, *others = zip(self._components, other._components)
         retarded, lesser, mixing = (qt.add(a, b, cutoff=cutoff) for a, b in others)
         hermitian = self.hermitian and other.hermitian
-        return ContourFunction(qt.add(*matsubara), retarded, lesser, mixing, cutoff, hermitian)
+        return ContourFunction(
+            qt.add(*matsubara, cutoff=FINE), retarded, lesser, mixing, cutoff, hermitian
+        )
 
     def __mul__(self, factor: float) -> ContourFunction:
         return self._with_components([f * check_real("factor", factor) for f in self._components])

@@ -5,14 +5,37 @@ Every function here takes trains on the layouts of `Branches`, and is of second 
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, wraps
 from typing import Any
 
 import numpy as np
 
 import qttnet as qt
 from qttnet import QTT, Axis, Layout
+from qttnet.support.progress import progress
+
+# For steps that are meant to lose nothing. A contour has no narrow features that this would miss.
+FINE = 1e-26
+_LOWER_LEFT = [[0, 0], [1, 0]]
+
+
+def _remembered(method: Callable[..., QTT]) -> Callable[..., QTT]:
+    """For a matrix made of G^M, which every iteration of the real times asks for again."""
+    results: dict[Any, QTT] = {}
+
+    @wraps(method)
+    def remembering(grid: Any, f: QTT, *arguments: Any) -> QTT:
+        key = (grid, *arguments, *(core.tobytes() for core in f.cores()))
+        if key not in results:
+            if len(results) > 8:
+                results.clear()
+            results[key] = method(grid, f, *arguments)
+        return results[key]
+
+    return remembering
 
 
 def from_blocks(layout: Layout, blocks: list[Any]) -> QTT:
@@ -32,7 +55,7 @@ def dagger(matrix: QTT) -> QTT:
 def at_beta(f: QTT) -> Any:
     """β is not on the grid, so the last segment is continued to it."""
     last = f.layout["tau"].size - 1
-    return 2 * f.slice(tau=last) - f.slice(tau=last - 1)
+    return f.at(tau=[last, last - 1]) @ [2, -1]
 
 
 @dataclass(frozen=True)
@@ -77,30 +100,74 @@ class Branches:
         other = b.layout.names[1]
         return qt.einsum(f"t s, s {other} -> t {other}", a, b, cutoff=cutoff).relayout(b.layout)
 
+    @cached_property
+    def _mirror(self) -> list[qt.QTTOperator]:
+        """τ ↦ β − τ, with the digits in the order of G^M and in that of G^⌉."""
+        tau, s = self.tau, self.tau.renamed("s")
+        square, last = Layout.fused(tau, s), tau.size - 1
+        matrix = qt.reverse(unit_matrix(square), "s", "open")
+        matrix = matrix + qt.delta(tau, 0) * (2 * qt.delta(s, last) - qt.delta(s, last - 1))
+        return [qt.operators.from_kernel(f, {"tau": "s"}) for f in (matrix, matrix.flip())]
+
     def mirrored(self, f: QTT) -> QTT:
         """f(β − τ)."""
-        return qt.reverse(f, "tau", "open") + qt.delta(self.tau, 0) * at_beta(f)
+        return qt.apply(self._mirror[len(f.layout.axes) > 1], f, cutoff=FINE)
 
     def over_tau(self, a: QTT, b: QTT, cutoff: float) -> QTT:
         """∫ dτ a(t, τ) b(t′, τ)."""
-        product = qt.einsum("t s, tp s -> t tp", a * self.tau_weights, b, cutoff=cutoff)
-        return product.relayout(self.times)
+        a = qt.multiply(a, self.tau_weights, cutoff=cutoff)
+        return qt.einsum("t s, tp s -> t tp", a, b, cutoff=cutoff).relayout(
+            self.times, cutoff=cutoff
+        )
 
+    @_remembered
     def _differences(self, f: QTT, sign: int) -> QTT:
         """f(sign (τ − s)) times the weights of s, with f(0⁺) on the diagonal."""
         square = Layout.fused(self.tau, self.tau.renamed("s"))
-        matrix = qt.affine(f, [[sign, -sign]], boundary="antiperiodic", layout=square)
-        return matrix * self.tau_weights.rename({"tau": "s"})
+        matrix = qt.affine(f, [[sign, -sign]], boundary="antiperiodic", layout=square, cutoff=FINE)
+        return qt.multiply(matrix, self.tau_weights.rename({"tau": "s"}), cutoff=FINE)
 
+    @_remembered
     def matsubara_kernel(self, f: QTT) -> QTT:
         """K with Σ_s K(τ, s) g(s) = ∫ ds f(τ − s) g(s). The diagonal makes up for f's jump."""
         matrix, jump = self._differences(f, 1), f.at(tau=0) + at_beta(f)
-        repair = (1 + qt.delta(self.tau, self.tau.size - 1)) * (-jump * self.tau.step / 2)
-        return matrix + unit_matrix(matrix.layout) * repair
+        repair = qt.add(1, qt.delta(self.tau, self.tau.size - 1), cutoff=0) * (
+            -jump * self.tau.step / 2
+        )
+        return qt.add(
+            matrix, qt.multiply(unit_matrix(matrix.layout), repair, cutoff=0), cutoff=FINE
+        )
 
     def times_matsubara(self, a: QTT, f: QTT, cutoff: float) -> QTT:
         """∫ ds a(t, s) f(s − τ)."""
         jump = f.at(tau=0) + at_beta(f)
-        repair = (1 - qt.delta(self.tau, 0)) * (-jump * self.tau.step / 2)
+        repair = qt.add(1, -qt.delta(self.tau, 0), cutoff=0) * (-jump * self.tau.step / 2)
         smooth = qt.einsum("t s, tau s -> t tau", a, self._differences(f, -1), cutoff=cutoff)
-        return qt.add(smooth.relayout(self.mixed), qt.multiply(a, repair), cutoff=cutoff)
+        return qt.add(smooth.relayout(self.mixed), qt.multiply(a, repair, cutoff=0), cutoff=cutoff)
+
+
+def resolvent_of(kernel: QTT, grid: Branches, cutoff: float) -> QTT:
+    """H with 1 + H = 1 / (1 − K), for a strictly lower triangular K.
+
+    The inverse of [[A, 0], [−B, C]] has the new block C⁻¹ B A⁻¹. A train treats all diagonal
+    blocks of one size at once, so doubling their size takes two products, and nothing iterates.
+    """
+    bits, size, one = grid.t.bits, qt.norm(kernel), unit_matrix(grid.times)
+
+    def part(level: int, block: object) -> QTT:
+        finer = [np.ones((2, 2))] * (bits - level - 1)
+        mask = from_blocks(grid.times, [*[np.eye(2)] * level, block, *finer])
+        return qt.multiply(kernel, mask, cutoff=0)
+
+    # On blocks this small, K² is below the error allowed.
+    for level in range(bits):
+        resolvent = part(level, np.ones((2, 2)))
+        if qt.norm(resolvent) ** 2 <= min(size, 1.0) * math.sqrt(cutoff * 2**level):
+            break
+    for coarser in progress(range(level)[::-1], "inverting"):
+        block, inverse = part(coarser, _LOWER_LEFT), qt.add(one, resolvent, cutoff=0)
+        if weight := qt.norm(block):
+            enough = min(cutoff * max(qt.norm(resolvent) / weight, 1.0) ** 2, 1e-4)
+            block = grid.matmul(inverse, qt.compress(block, cutoff=enough), enough)
+            resolvent = qt.add(resolvent, grid.matmul(block, inverse, enough), cutoff=cutoff)
+    return resolvent

@@ -61,9 +61,12 @@ class TightBinding:
         return cls({tuple(r): -t for r in np.vstack([steps, -steps]).tolist()})
 
     @classmethod
-    def from_wannier90(cls, path: FilePath) -> TightBinding:
-        """From a ``seedname_hr.dat`` file. k is in the reciprocal basis, with a period of 2π."""
-        return cls(read_hoppings(path))
+    def from_wannier90(cls, path: FilePath, wsvec: FilePath | bool = True) -> TightBinding:
+        """From a ``seedname_hr.dat`` file. k is in the reciprocal basis, with a period of 2π.
+
+        A ``seedname_wsvec.dat`` beside it is used too, unless ``wsvec`` is False or another file.
+        """
+        return cls(read_hoppings(path, wsvec))
 
     @property
     def dimension(self) -> int:

@@ -7,13 +7,15 @@ from typing import Any
 
 import qttnet as qt
 from qttnet import QTT, Axis, Layout
+from qttnet.physics.frequencies import in_order, network
+from qttnet.physics.one_particle.small_zones import is_small, small_bubble
 from qttnet.physics.one_particle.tails import tail_of
+from qttnet.physics.orbitals import orbital_names, require_hermitian, unit_matrix
 from qttnet.support.errors import (
     QTTError,
     check_accuracy,
     check_number,
     check_real,
-    check_type,
 )
 
 # Each of a dozen transforms and products gets this share of the error, which later ones add up.
@@ -48,8 +50,12 @@ class Diagrams:
     nu: Axis
     cutoff: float
     hermitian: bool = False
+    orbitals: tuple[str, ...] = ()
 
-    def _fourier(self, f: QTT, sign: int, norm: str) -> QTT:
+    def _line(self, f: Any, indices: str) -> Any:
+        return f.rename(dict(zip(self.orbitals, indices))) if self.orbitals else f
+
+    def _fourier(self, f: Any, sign: int, norm: str) -> QTT:
         for axis in self.momenta:
             f = qt.fourier(f, axis.name, sign, norm, cutoff=self.cutoff)
         return f
@@ -64,19 +70,20 @@ class Diagrams:
         return qt.to_matsubara(f, {self.nu.name: self.nu.name}, rule, cutoff=self.cutoff)
 
     def bubble(self, green: QTT, tail: Any = 1.0) -> QTT:
-        """χ₀(q, iω) from G(r, τ), as the transform of G(r, τ) G(−r, β − τ)."""
+        """χ₀(q, iω) from G(r, τ), as the transform of G_bc(r, τ) G_da(−r, β − τ)."""
         tau = green.layout[self.nu.name]
         backward = qt.reverse(green, tau.name, "antiperiodic", cutoff=self.cutoff)
         if self.hermitian:
             backward = backward.conj()
         for axis in () if self.hermitian else self.momenta:
             backward = qt.reverse(backward, axis.name, cutoff=self.cutoff)
+        green, backward = self._line(green, "bc"), self._line(backward, "da")
         product = qt.multiply(green, backward, cutoff=self.cutoff).with_axes(
             {tau.name: bosonic(tau)}
         )
         # At τ = 0 the reversal gave −G(0⁺), where G(β⁻) is −tail − G(0⁺).
-        if isinstance(tail, QTT):
-            jump = self._fourier(tail, 1, "mean")
+        if isinstance(tail, QTT | qt.QTTree):
+            jump = self._line(self._fourier(tail, 1, "mean"), "da")
             for axis in self.momenta:
                 jump = qt.reverse(jump, axis.name) if axis.name in jump.layout else jump
             missed = self._fourier(green.slice(**{tau.name: 0}) * jump, -1, "sum") * -tau.step
@@ -93,22 +100,44 @@ class Diagrams:
 
 
 def _diagrams(
-    green: QTT, cutoff: float | None, tol: float | None, max_bond: int | None
+    green: QTT,
+    cutoff: float | None,
+    tol: float | None,
+    max_bond: int | None,
+    orbitals: tuple[str, ...] = (),
 ) -> Diagrams:
     check_accuracy(cutoff, tol, max_bond)
-    momenta, nu = split_axes("green", check_type("green", green, QTT).layout)
-    return Diagrams(momenta, nu, max((tol or (cutoff or 0) ** 0.5) * _STEP_SHARE, 1e-12) ** 2)
+    momenta, nu = split_axes("green", network("green", green).layout.without(*orbitals))
+    share = max((tol or (cutoff or 0) ** 0.5) * _STEP_SHARE, 1e-12)
+    return Diagrams(momenta, nu, share**2, orbitals=orbitals)
 
 
 def _checked_tail(tail: Any, green: QTT, diagrams: Diagrams) -> Any:
-    tail = tail_of(green, diagrams.nu) if tail is None else tail
-    if not isinstance(tail, QTT):
-        return check_number("tail", tail)
-    return (
-        tail * qt.constant(1.0, green.layout.without(diagrams.nu.name))
-        if diagrams.momenta
-        else tail
+    """With orbitals, a tail that lacks them stands for a multiple of the unit matrix."""
+    orbitals, nu = diagrams.orbitals, diagrams.nu
+    if tail is None:
+        diagonal = range(green.layout.shape[0] if orbitals else 0)
+        weights = [tail_of(green.slice(**dict.fromkeys(orbitals, n)), nu) for n in diagonal]
+        usual = weights and all(isinstance(x, float) and x == 1 for x in weights)
+        tail = 1.0 if usual else tail_of(green, nu)
+    if not isinstance(tail, QTT | qt.QTTree):
+        tail = check_number("tail", tail)
+    if orbitals and orbitals[0] not in getattr(tail, "layout", ()):
+        tail = unit_matrix(*green.layout.axes[:2]) * tail
+    if isinstance(tail, QTT | qt.QTTree) and diagrams.momenta:
+        return qt.constant(1.0, green.layout.without(nu.name)) * tail
+    return tail
+
+
+def _bubble_layout(green: QTT, diagrams: Diagrams) -> Layout:
+    """The frequency first, so that its few dozen functions are not multiplied by the orbitals."""
+    w, count = bosonic(diagrams.nu), green.layout.shape[0]
+    orbitals = [Axis.discrete(name, count) for name in "abcd" if diagrams.orbitals]
+    sites = (
+        [d for d in site if green.layout[d.name].kind == "momentum"] for site in green.layout.sites
     )
+    front = [*Layout.serial(w).sites, *(axis.name for axis in orbitals)]
+    return Layout([*orbitals, *diagrams.momenta, w], [*front, *filter(None, sites)])
 
 
 def with_bosonic_name(chi: QTT, nu: Axis) -> QTT:
@@ -123,7 +152,9 @@ def bubble(
     tol: float | None = None,
     max_bond: int | None = None,
 ) -> QTT:
-    """χ₀(q, iω) = −(T/N) Σ G(k, iν) G(k + q, iν + iω), for one orbital and one spin.
+    """χ₀(q, iω) = −(T/N) Σ G(k, iν) G(k + q, iν + iω), for one spin.
+
+    With orbital axes (a, b) in front it is χ₀_abcd, from G_da(k, iν) G_bc(k + q, iν + iω).
 
     ``green`` has any momentum axes and a fermionic frequency, which becomes the bosonic ``w``.
     Its part ``tail``/(iν) is summed beyond the box; the error falls as the square of the box's
@@ -141,7 +172,7 @@ def bubble(
     Returns
     -------
     QTT
-        On the layout of ``green``.
+        On the layout of ``green``, or with orbitals on (a, b, c, d, momenta …, w).
 
     Examples
     --------
@@ -149,12 +180,24 @@ def bubble(
     >>> round(float(qt.physics.bubble(qt.physics.poles(nu, 0.0))(w=0.0).real), 5)  # β/4
     0.5
     """
-    diagrams = _diagrams(green, cutoff, tol, max_bond)
-    tail = _checked_tail(tail, green, diagrams)
-    chi = diagrams.bubble(diagrams.to_real_space(green, tail), tail)
-    layout = green.layout.replace({diagrams.nu.name: bosonic(diagrams.nu)})
-    chi = chi.relayout(layout, cutoff=cutoff, tol=tol, max_bond=max_bond)
-    return with_bosonic_name(chi, diagrams.nu)
+    orbitals = orbital_names(network("green", green).layout)
+    diagrams = _diagrams(green, cutoff, tol, max_bond, orbitals)
+    if orbitals:
+        require_hermitian("green", green)
+    tail, nu = _checked_tail(tail, green, diagrams), diagrams.nu
+    layout: Any = _bubble_layout(green, diagrams)
+    if small := is_small(green, nu, orbitals):
+        half = (tol or (cutoff or 0) ** 0.5 or 1e-11) / 2
+        chi = small_bubble(green, nu, tail, layout, diagrams.cutoff, half)
+    else:
+        chi = diagrams.bubble(diagrams.to_real_space(green, tail), tail)
+    if not orbitals:
+        layout = green.layout.replace({nu.name: bosonic(nu)})
+    elif not isinstance(green, QTT):
+        layout = (chi := in_order(chi, layout.axes)).layout
+    if not (small and chi.layout == layout and cutoff is None and max_bond is None):
+        chi = chi.relayout(layout, cutoff=cutoff, tol=tol, max_bond=max_bond)
+    return with_bosonic_name(chi, nu)
 
 
 def second_order_self_energy(

@@ -13,34 +13,38 @@ import numpy as np
 import qttnet as qt
 from qttnet import QTT, Axis, Layout, Solution
 from qttnet.grids.grid import require_same_grid
+from qttnet.physics.frequencies import network
+from qttnet.physics.orbitals import orbital_names
 from qttnet.support.atomic import FilePath
 from qttnet.support.errors import (
     QTTError,
     check_number,
     check_real,
-    check_type,
 )
 
-
-def orbital_names(layout: Any) -> tuple[str, ...]:
-    """The first two axes, if they are discrete and of one size."""
-    first = layout.axes[:2]
-    square = [(axis.kind, axis.size) for axis in first] == [("discrete", first[0].size)] * 2
-    return layout.names[:2] if square else ()
+_LARGE_ZONE = 2**20
 
 
 def _green_layout(
     functions: Sequence[QTT], frequency: Axis | None, orbitals: Sequence[str]
 ) -> Layout:
-    """Orbitals first; then a new frequency axis, since its scales decide how sharp G is in k."""
+    """Orbitals first; then the frequency, unless Σ has k, since its scales decide G's
+    width in k.
+    """
     layout = qt.combine(
         [1] * len(functions), [qt.constant(1.0, f.layout) for f in functions]
     ).layout
     new = [frequency] if frequency and frequency.name not in layout else []
     if frequency and not new:
         require_same_grid(layout[frequency.name], frequency)
-    rest = ([digit for digit in site if digit.name not in orbitals] for site in layout.sites)
-    front = [site for axis in new for site in Layout.serial(axis).sites]
+    if not isinstance(layout, Layout):
+        return (qt.constant(1.0, layout) * (qt.constant(1.0, new[0]) if new else 1)).layout
+    holders = [f.layout for f in functions if frequency and frequency.name in f.layout]
+    local = all(axis.kind != "momentum" for holder in holders for axis in holder.axes)
+    front = Layout.serial(frequency).sites if frequency and local else ()
+    rest = (
+        [d for d in site if d.name not in orbitals and (d,) not in front] for site in layout.sites
+    )
     return Layout([*layout.axes, *new], [*orbitals, *front, *filter(None, rest)])
 
 
@@ -67,7 +71,7 @@ def _equation(eps: QTT, z: Any, self_energy: Any, mu: float) -> tuple[QTT, QTT |
     ):
         shift -= check_number("self_energy", 0.0 if self_energy is None else self_energy)
     else:
-        functions.append(check_type("self_energy", self_energy, QTT))
+        functions.append(network("self_energy", self_energy))
     unit = _beside(qt.constant(1.0, _green_layout(functions, frequency, orbitals)), eps)
     if orbitals:
         pair = Layout.serial(*eps.layout.axes[:2])
@@ -79,13 +83,15 @@ def _equation(eps: QTT, z: Any, self_energy: Any, mu: float) -> tuple[QTT, QTT |
                 "but needs both orbital axes or neither"
             )
         functions[1] = unit * sigma if orbitals and not held else sigma
-    rest = qt.combine([shift, *[-1] * len(functions)], [unit, *functions])
+    # Without a self-energy no bond grows, so there is nothing to round.
+    exact: Any = {"cutoff": 0} if len(functions) == 1 and isinstance(eps, QTT) else {}
+    rest = qt.combine([shift, *[-1] * len(functions)], [unit, *functions], **exact)
     if frequency is None:
         return rest, 1.0
     # Divided by iν, the equation is as well conditioned for 2^60 frequencies as for a few.
     if frequency.statistics == "fermion":
         free = _beside(-1j / qt.coordinate(frequency), eps)
-        return unit + rest * free, free
+        return qt.add(unit, qt.multiply(rest, free, **exact), **exact), free
     zero = qt.delta(frequency, frequency.size // 2)
     free = _beside(1 / (1j * qt.coordinate(frequency) + frequency.step * zero), eps)
     return unit * _beside(1 - zero, eps) + rest * free, free
@@ -127,7 +133,8 @@ def dyson(
     Returns
     -------
     Solution
-        With G as its value, which is a `PatchedQTT` if ``patch_bond`` is given.
+        With G as its value, which is a `PatchedQTT` if ``patch_bond`` is given. With
+        orbitals, a large interleaved zone of three dimensions becomes serial.
 
     Examples
     --------
@@ -135,7 +142,16 @@ def dyson(
     >>> round(float(qt.physics.dyson(eps, 0.1j).value(k=np.pi / 2).imag), 6)
     -10.0
     """
-    orbitals = orbital_names(check_type("eps", eps, QTT).layout)
+    orbitals = orbital_names(network("eps", eps).layout)
+    if (
+        orbitals
+        and patch_bond is None
+        and eps.layout.size > _LARGE_ZONE
+        and len(eps.layout.axes) > 4
+        and eps.layout == Layout.interleaved(*eps.layout.axes)
+    ):
+        # In three dimensions, G has a quarter of the bond with one momentum after the other.
+        eps = eps.relayout(Layout.serial(*eps.layout.axes), cutoff=max(rtol / 1e4, 1e-13) ** 2)
     listed = isinstance(z, list | tuple) or (isinstance(z, np.ndarray) and z.ndim == 1)
     frequencies: Any = z if listed else [z]
     energies = (

@@ -14,6 +14,7 @@ from qttnet.grids.grid import same_grid
 from qttnet.physics.frequencies import (
     check_box,
     check_vertex_box,
+    fermions_first,
     vertex_accuracy,
 )
 from qttnet.support.convergence import check_rtol, converged
@@ -21,7 +22,6 @@ from qttnet.support.errors import (
     QTTError,
     check_accuracy,
     check_integer,
-    check_type,
     without_accuracy_warnings,
 )
 
@@ -33,11 +33,13 @@ _REMEMBERED_STEPS = 20
 
 
 def _checked_beta(bubble: QTT, **vertices: QTT | None) -> float:
-    beta = check_box("bubble", check_type("bubble", bubble, QTT).layout, ("fermion", "boson"))
-    nu, w = bubble.layout.axes
+    beta = check_box(
+        "bubble", (box := fermions_first("bubble", bubble).layout), ("fermion", "boson")
+    )
+    nu, w = box.axes
     for name, vertex in vertices.items():
         if vertex is not None or name != "guess":
-            check_vertex_box(name, (layout := check_type(name, vertex, QTT).layout))
+            check_vertex_box(name, (layout := fermions_first(name, vertex).layout))
             for axis, expected in zip(layout.axes, (nu, nu, w)):
                 if not same_grid(axis, expected):
                     raise QTTError(
@@ -47,12 +49,13 @@ def _checked_beta(bubble: QTT, **vertices: QTT | None) -> float:
 
 
 def _named(f: QTT, names: Sequence[str] = ("nu", "nup", "w")) -> QTT:
+    f = fermions_first("f", f)
     return f.rename(dict(zip(f.layout.names, names)))
 
 
 def _placed_like(f: QTT, like: QTT, **accuracy: Any) -> QTT:
-    f = _named(f, like.layout.names)
-    return f if f.layout == like.layout else f.relayout(like.layout, **accuracy)
+    f = _named(f, fermions_first("like", like).layout.names)
+    return f.relayout(like.layout, **({} if f.layout.sites == like.layout.sites else accuracy))
 
 
 def bse_rhs(
@@ -72,7 +75,7 @@ def bse_rhs(
     Parameters
     ----------
     gamma, bubble, full
-        Axes count by position: (ν, ν′, ω) for the vertices and (ν, ω) for the bubble.
+        On (ν, ν′, ω) and (ν, ω), under any names. The bosonic axis may stand anywhere.
     cutoff, tol, max_bond, method, seed
         As in `einsum`. With ``max_bond`` alone, boxes above 2^18 points are truncated by the
         largest error, because the 2-norm would see only their background.
@@ -97,9 +100,9 @@ def bse_rhs(
     accuracy = vertex_accuracy(gamma.layout, cutoff, tol, max_bond)
     rhs = qt.einsum(
         "nu s w, s w, s nup w -> nu nup w",
-        gamma,
-        bubble / beta,
-        full,
+        _named(gamma),
+        _named(bubble) / beta,
+        _named(full),
         plus=_named(gamma),
         guess=_named(full if guess is None else guess),
         method=method,
@@ -201,7 +204,7 @@ def solve_bse(
         if miss <= 1 or found.residual > aim or steps == remaining or aim < 1e-11:
             break
         aim = min(aim, found.residual) / (2 * miss)
-    solution = Solution(_named(full, gamma.layout.names), residual, steps - 1)
+    solution = Solution(_placed_like(full, gamma), residual, steps - 1)
     advice = "raise max_bond or rtol, or move away from a divergence"
     if miss > 1 and residual <= rtol:
         message = f"solve_bse left a largest relative residual of {largest:.2g} at rtol={rtol:g}"
@@ -235,7 +238,8 @@ def susceptibility(full: QTT, bubble: QTT, *, tol: float = 1e-7) -> QTT:
     >>> round(float(chi(w=0.0)), 3)
     0.25
     """
-    weights = bubble / _checked_beta(bubble, full=full)
+    weights = (1 / _checked_beta(bubble, full=full)) * _named(bubble)
+    full = fermions_first("full", full)
     three_legs = qt.einsum("nu w, nu nup w -> nup w", weights, full, plus=1.0, tol=tol)
     return -_named(
         qt.einsum("nup w, nup w -> w", weights, three_legs, tol=tol), full.layout.names[2:]

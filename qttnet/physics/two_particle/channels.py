@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import qttnet as qt
 from qttnet import QTT
-from qttnet.physics.frequencies import check_vertex_box
+from qttnet.physics.frequencies import check_vertex_box, fermions_first
 from qttnet.support.errors import (
     check_choice,
-    check_type,
 )
 
 # The source channel's (ν′, ω) in the target channel's frequencies {0}, {1}, {2} = ν, ν′, ω.
@@ -57,10 +56,10 @@ def change_channel(
     >>> bool(np.isclose(crossed(nu=1, nup=3, w=2), full(nu=1, nup=3, w=-2)))
     True
     """
-    check_vertex_box("vertex", check_type("vertex", vertex, QTT).layout)
+    check_vertex_box("vertex", box := fermions_first("vertex", vertex).layout)
     for name, channel in (("source", source), ("target", target)):
         check_choice(name, channel, ("ph", "ph_bar", "pp"))
-    names = vertex.layout.names
+    names = box.names
     formulas = [formula.format(*names) for formula in _CHANNELS.get((source, target), ())]
     return qt.substitute(
         vertex, dict(zip(names[1:], formulas)), cutoff=cutoff, tol=tol, max_bond=max_bond

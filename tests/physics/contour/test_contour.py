@@ -121,3 +121,28 @@ def test_bad_input_names_its_cause():
     ]:
         with pytest.raises(qt.QTTError, match=cause):
             work()
+
+
+def test_a_shorter_guess_is_extended_and_windows_resume(tmp_path):
+    tau = qt.Axis.imaginary_time("tau", 8, 1.0, "fermion")
+    short, long, other = (
+        qt.physics.ContourFunction.free(qt.Axis.real_time("t", bits, stop), tau)
+        for bits, stop in ((6, 1.0), (7, 2.0), (7, 3.0))
+    )
+    guess, calls = qt.physics.contour_dyson(short, lambda g: g, rtol=1e-3).value, []
+
+    def interrupted(g):
+        calls.append(abs(g.retarded(t=1.5, tp=1.4)))
+        if len(calls) > 1 and calls[-1] > 0.5:
+            raise KeyboardInterrupt
+        return g
+
+    with pytest.raises(KeyboardInterrupt):
+        qt.physics.contour_dyson(long, interrupted, rtol=1e-3, guess=guess, checkpoint=tmp_path)
+    green = qt.physics.contour_dyson(long, lambda g: g, rtol=1e-3, checkpoint=tmp_path).value
+    assert green.retarded(t=1.75, tp=0.0) == pytest.approx(-1j * j1(3.5) / 1.75, abs=2e-3)
+    assert green.retarded(t=0.75, tp=0.0) == pytest.approx(guess.retarded(t=0.75, tp=0.0), abs=1e-3)
+    with pytest.raises(qt.QTTError, match="step"):
+        qt.physics.contour_dyson(other, lambda g: g, guess=guess)
+    with pytest.raises(qt.AccuracyWarning, match=r"give t \d+ bits"):
+        qt.physics.contour_dyson(other, lambda g: 400 * g)

@@ -1,0 +1,1 @@
+"""Green's functions of TRIQS: from its archives without it, and to and from its live objects."""

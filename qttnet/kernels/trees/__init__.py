@@ -1,0 +1,1 @@
+"""Moving digits about on trees, and the products and linear systems that need it."""

@@ -1,0 +1,222 @@
+"""Causal extension (Inayoshi et al., arXiv:2509.15028; Środa et al., arXiv:2509.22177).
+
+   t′ →
+  ┌────────┐          What is done stays fixed. The new rows are predicted by moving the last
+  │ done   │          ones along the diagonal, and are then corrected until they are
+  ├────────┴───┐      self-consistent. Only they are computed, and G^< above them follows by
+t │ new rows   │      symmetry.
+  └────────────┘
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+import qttnet as qt
+from qttnet import QTT, Solution
+from qttnet.physics.contour.function import COMPONENTS, ContourFunction
+from qttnet.physics.contour.quadrature import dagger, resolvent_of
+from qttnet.support.checkpoint import Checkpoint, packed, unpacked
+from qttnet.support.convergence import converged
+from qttnet.support.progress import progress, show_figure
+
+# The shares of rtol and of the last change that a truncation may use.
+_FINEST_SHARE, _CHANGE_SHARE = 1 / 30, 1 / 1000
+# The inverse only steers the corrections, so this cutoff serves it and them.
+_ROUGH = 1e-6
+_PARTS, _SAMPLES, _MEMORY = 64, 400, 6
+# After so few iterations a window doubles, and after so many, or such growth, it is halved.
+_EASY, _HARD, _GROWTH = 5, 25, 30
+
+
+@dataclass(frozen=True)
+class Progress:
+    """``green`` is zero from the index ``end`` on. ``length`` is that of the next window."""
+
+    green: ContourFunction
+    end: int
+    length: int
+    residual: float = 0.0
+    iterations: int = 0
+    # How far off the last prediction was.
+    first_change: float = 1.0
+
+
+def restored(store: Checkpoint, free: ContourFunction) -> Progress | None:
+    """The first release kept an "iterate" of the whole window."""
+    if (record := store.read("windows") or store.read("iterate")) is None:
+        return None
+    layouts = zip(COMPONENTS, (f.layout for f in free._components))
+    green = free._with_components([qt.from_cores(unpacked(name, record), x) for name, x in layouts])
+    residual, iterations, cutoff, *place = map(float, unpacked("numbers", record))
+    end, length = map(int, place or [free._grid.t.size] * 2)
+    return Progress(replace(green, cutoff=cutoff), end, length, residual, int(iterations))
+
+
+def _store(store: Checkpoint, done: Progress) -> None:
+    numbers = [done.residual, done.iterations, done.green.cutoff, done.end, done.length]
+    record = packed("numbers", numbers)
+    for name, f in zip(COMPONENTS, done.green._components):
+        record |= packed(name, f.cores())
+    store.write("windows", record)
+
+
+class _Window:
+    """The rows of the next window, whose length is a power of two that divides its start."""
+
+    def __init__(self, done: Progress) -> None:
+        self.done, self.grid, t = done, done.green._grid, done.green._grid.t
+        ones = qt.constant(1.0, t)
+        before, until = (
+            qt.shift(ones, {"t": t.size - n}, "open") for n in (done.end, done.end + done.length)
+        )
+        self.inside = qt.add(until, -before, cutoff=1e-20)
+        self.columns, self.square = until.rename({"t": "tp"}), self.inside.rename({"t": "tp"})
+        # Its own square is both a row and a column, and counts half for each.
+        self.shares = qt.add(self.columns, -self.square / 2, cutoff=1e-20)
+
+    def rows_of(self, components: list[QTT], cutoff: float) -> list[QTT]:
+        retarded, lesser, mixing = (qt.multiply(f, self.inside, cutoff=cutoff) for f in components)
+        return [retarded, qt.multiply(lesser, self.columns, cutoff=cutoff), mixing]
+
+    def mirrored(self, rows: list[QTT], cutoff: float) -> list[QTT]:
+        """With the columns of G^< that belong to these rows."""
+        half = qt.multiply(rows[1], self.shares, cutoff=cutoff)
+        return [rows[0], qt.add(half, -dagger(half), cutoff=cutoff), rows[2]]
+
+    def predicted(self, cutoff: float) -> list[QTT]:
+        back, green = -self.done.length, self.done.green
+        moved = [
+            qt.shift(f, {"t": back, "tp": back}, "open", cutoff=cutoff)
+            for f in (green.retarded, green.lesser)
+        ]
+        return self.rows_of([*moved, 0 * green.left_mixing], cutoff)
+
+    def sampled(self, rows: list[QTT]) -> np.ndarray:
+        """Always at the same points, half of them near the diagonal."""
+        rng, (end, length) = np.random.default_rng(0), (self.done.end, self.done.length)
+        t = end + rng.integers(length, size=_SAMPLES)
+        tp = t - rng.integers(np.minimum(t + 1, [2 * length, end + length] * (_SAMPLES // 2)))
+        tau = rng.integers(self.grid.tau.size, size=_SAMPLES)
+        return np.concatenate(
+            [rows[0].at(t=t, tp=tp), rows[1].at(t=t, tp=tp), rows[2].at(t=t, tau=tau)]
+        )
+
+    def joined(self, new: list[QTT], cutoff: float) -> ContourFunction:
+        matsubara, *old = self.done.green._components
+        parts = (qt.add(a, b, cutoff=cutoff) for a, b in zip(old, new))
+        return replace(self.done.green._with_components([matsubara, *parts]), cutoff=cutoff)
+
+
+def _sizes(rows: list[QTT]) -> list[float]:
+    """Norms, with a sum over τ counting like one over all t′."""
+    return [qt.norm(f) * math.sqrt(rows[0].layout.size / f.layout.size) for f in rows]
+
+
+def _combined(weights: Sequence[float], terms: Sequence[list[QTT]], cutoff: float) -> list[QTT]:
+    """``cutoff`` is relative to the first component, so that a decayed G^⌉ keeps no noise."""
+    sizes = np.max([_sizes(rows) for rows in terms[-2:]], axis=0) + 1e-150
+    cutoffs = np.clip(cutoff * (sizes[0] / sizes) ** 2, cutoff, 1e-2)
+    return [qt.combine(weights, parts, cutoff=x) for parts, x in zip(zip(*terms), cutoffs)]
+
+
+def _mixed(history: list[tuple[np.ndarray, list[QTT]]], cutoff: float) -> list[QTT]:
+    """The combination of the last results whose corrections would cancel best."""
+    changes = np.array([change for change, _ in history])
+    gram = (changes.conj() @ changes.T).real
+    if len(history) == 1 or not gram.diagonal().all():
+        return history[-1][1]
+    # The corrections are rough, and the weights must not chase their errors.
+    weights = np.linalg.solve(gram + 100 * _ROUGH * np.diag(gram.diagonal()), np.ones(len(gram)))
+    return _combined(list(weights / weights.sum()), [result for _, result in history], cutoff)
+
+
+@dataclass(frozen=True)
+class Windows:
+    """``guess`` predicts the first window, and any other within the ``covered`` times."""
+
+    free: ContourFunction
+    functional: Callable[[ContourFunction], ContourFunction]
+    guess: ContourFunction
+    covered: int
+    rtol: float
+    max_iterations: int
+    usual_length: int
+
+    def _iterated(self, done: Progress) -> tuple[Progress, int]:
+        """With one more window, and how many iterations that took. It may not have converged."""
+        window, finest = _Window(done), max(_FINEST_SHARE * self.rtol, 1e-12) ** 2
+        grid, end = window.grid, done.end + done.length
+        bare = window.rows_of(self.free._components[1:], finest)
+        parts = (qt.multiply(f, window.inside, cutoff=finest) for f in self.free._components[1:])
+        free = self.free._with_components([self.free.matsubara, *parts])
+        if end <= self.covered or not done.end:
+            new = window.mirrored(window.rows_of(self.guess._components[1:], finest), finest)
+        else:
+            new = window.mirrored(window.predicted(finest), finest)
+        change = self.rtol if end <= self.covered else 10 * done.residual + done.first_change
+        inverse, least, first, history = None, math.inf, 1.0, []
+        for count in range(1, self.max_iterations + 1):
+            cutoff = max(min(_CHANGE_SHARE * change, 1e-4) ** 2, finest)
+            green = window.joined(new, cutoff)
+            kernel = replace(free, cutoff=cutoff).convolve(
+                replace(self.functional(green), cutoff=cutoff)
+            )
+            dressed = kernel.convolve(green)._components[1:]
+            dressed[1] = qt.multiply(dressed[1], window.columns, cutoff=cutoff)
+            defects = [
+                qt.combine([1, 1, -1], terms, cutoff=_ROUGH)
+                for terms in zip(bare, dressed, window.rows_of(new, finest))
+            ]
+            if inverse is None or change > 0.1:
+                inverse = resolvent_of(
+                    qt.multiply(kernel.retarded, window.square * grid.t.step, cutoff=_ROUGH),
+                    grid,
+                    _ROUGH / 100,
+                )
+            steps = [qt.add(f, grid.matmul(inverse, f, _ROUGH), cutoff=_ROUGH) for f in defects]
+            steps = window.mirrored(steps, _ROUGH)
+            history.append((window.sampled(steps), _combined([1, 1], [new, steps], cutoff)))
+            new = _mixed(history[-_MEMORY:], cutoff)
+            # No change is resolved below the accuracy at which it was found.
+            change = max(max(_sizes(steps)) / (qt.norm(new[0]) or 1.0), 10 * cutoff**0.5)
+            first = change if count == 1 else first
+            least = min(least, change)
+            if change <= self.rtol or not change < _GROWTH * least or count == _HARD:
+                break
+        return Progress(
+            window.joined(new, finest), end, done.length, change, done.iterations + count, first
+        ), count
+
+    def extended(self, done: Progress, store: Checkpoint) -> Solution:
+        size = self.free._grid.t.size
+        for part in (bar := progress(range(1, _PARTS + 1), "extending the window")):
+            while done.end * _PARTS < part * size:
+                longer, count = self._iterated(done)
+                show_figure(bar, "residual", longer.residual)
+                if longer.residual > self.rtol:
+                    if count < self.max_iterations and done.length > max(self.usual_length // 8, 1):
+                        done = replace(
+                            done,
+                            length=min(done.length // 2, self.usual_length),
+                            iterations=longer.iterations,
+                        )
+                        continue
+                    if not done.end:
+                        _store(store, longer)
+                    failure = Solution(longer.green, longer.residual, longer.iterations)
+                    reached = done.end * self.free._grid.t.step
+                    advice = (
+                        f"it holds up to t = {reached:g}; raise max_iterations, rtol or the bits"
+                    )
+                    return converged(failure, self.rtol, "contour_dyson", advice)
+                length = longer.length * (2 if count <= _EASY else 1)
+                length = self.usual_length if longer.end == self.covered else length
+                length = min(length, longer.end & -longer.end)
+                done = replace(longer, length=length, residual=max(done.residual, longer.residual))
+                _store(store, done)
+        return Solution(done.green, done.residual, done.iterations)
