@@ -150,12 +150,8 @@ def test_fourier_on_a_binary_tree():
 
 
 def test_a_node_that_cannot_fit_is_refused(monkeypatch):
-    rng, tree = np.random.default_rng(0), qt.TreeLayout.binary(A.lattice("r", 24))
-    shapes = [
-        (*[90] * len(x), d, 90 if n < 46 else 1)
-        for n, (x, d) in enumerate(zip(tree._children, tree.dims))
-    ]
-    f = qt.from_cores([np.broadcast_to(rng.normal(size=s[-2:]), s) for s in shapes], tree)
+    f = qt.constant(1.0, qt.TreeLayout.binary(X))
+    monkeypatch.setattr("qttnet.support.memory._ALWAYS_FITS", 0)
     monkeypatch.setattr("qttnet.support.memory.available_bytes", lambda: 0)
     with pytest.raises(qt.QTTError, match="needs about"):
         qt.einsum("r, r ->", f, f)

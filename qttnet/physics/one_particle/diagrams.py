@@ -81,12 +81,19 @@ class Diagrams:
         product = qt.multiply(green, backward, cutoff=self.cutoff).with_axes(
             {tau.name: bosonic(tau)}
         )
-        # At τ = 0 the reversal gave −G(0⁺), where G(β⁻) is −tail − G(0⁺).
+        # At τ = 0 the reversal gave −G(0⁺) for G(β⁻) = −tail − G(0⁺). The mean of both ends is
+        # wanted.
         if isinstance(tail, QTT | qt.QTTree):
-            jump = self._line(self._fourier(tail, 1, "mean"), "da")
+            here = there = self._fourier(tail, 1, "mean")
             for axis in self.momenta:
-                jump = qt.reverse(jump, axis.name) if axis.name in jump.layout else jump
-            missed = self._fourier(green.slice(**{tau.name: 0}) * jump, -1, "sum") * -tau.step
+                there = qt.reverse(there, axis.name) if axis.name in there.layout else there
+            start = {tau.name: 0}
+            ends = (
+                (green.slice(**start), self._line(there, "da")),
+                (self._line(here, "bc"), -backward.slice(**start)),
+            )
+            both = qt.add(*(qt.multiply(*x, cutoff=self.cutoff) for x in ends), cutoff=self.cutoff)
+            missed = self._fourier(both, -1, "sum") * (-tau.step / 2)
         else:
             missed = -green.at(**dict.fromkeys(green.layout.names, 0)) * (tail * tau.step)
         return qt.add(self._to_momentum(product, "sum"), missed, cutoff=self.cutoff)

@@ -51,15 +51,18 @@ def _pairs(u: QTT, jump: np.ndarray, cutoff: float) -> list[np.ndarray]:
     """The cores of the transform of u_l(τ) u_m(β − τ). The last has the site (l, m)."""
     tau, times = u.layout["tau"], u.layout.without("l")
     backward = qt.reverse(u, "tau", "antiperiodic", cutoff=cutoff)
-    # At τ = 0 the reversal gave −G(0⁺), where G(β⁻) is −tail − G(0⁺).
-    backward = qt.add(
-        backward, qt.delta(tau, 0) * qt.from_array(-jump, u.layout["l"]), cutoff=cutoff
-    )
     product = qt.multiply(u, backward.rename({"l": "m"}), cutoff=cutoff)
     product = product.relayout(Layout(product.layout.axes, [*times.sites, ["l", "m"]]))
     bosonic = Axis.imaginary_time("tau", None, tau.beta, "boson", size=tau.size)
     pairs = _with_terms(product.cores(), times.replace({"tau": bosonic}), "lm")
     pairs = qt.to_matsubara(pairs, {"tau": "w"}, cutoff=cutoff)
+    # At τ = 0 the reversal gave −G(0⁺) for G(β⁻) = −tail − G(0⁺). The mean of both ends is wanted.
+    missed = np.outer(u.slice(tau=0).to_array(), jump) * (-tau.step / 2)
+    pairs = qt.add(
+        pairs,
+        qt.from_array((missed + missed.T).ravel(), pairs.layout["lm"], cutoff=0),
+        cutoff=cutoff,
+    )
     layout = Layout(pairs.layout.axes, [*Layout.serial(pairs.layout["w"]).sites, "lm"])
     return pairs.relayout(layout, tol=max(cutoff**0.5, 1e-13)).cores()
 

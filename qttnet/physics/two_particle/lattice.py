@@ -141,7 +141,7 @@ def lattice_susceptibility(
     def rung(legs: QTT, tol: float) -> QTT:
         return qt.einsum(ladder, gamma, pair, legs, plus=one, guess=legs, tol=tol)
 
-    found = qt.fixed_point(rung, one, 3 * tol, max_iterations, mixing=1, memory=12)
+    found = qt.fixed_point(rung, one, tol, max_iterations, mixing=1, memory=12, tol=tol / 2)
     chi = -qt.einsum(equation("abef q s w, efcd q s w -> abcd q w"), pair, found.value, tol=tol / 2)
     _require_stable(chi, orbitals, tol)
     return replace(found, value=chi)

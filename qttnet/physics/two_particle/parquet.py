@@ -72,7 +72,8 @@ _SMALL_SHARE = 1 / 100
 _FIRST_CAP, _CAP_GROWTH, _SHARE_OF_CHANGE = 32, 1.3, 1 / 20
 _MIXING_SHARE, _LARGEST_CAP = 0.5, 400
 # Φ and the kernel need this share of the cap, and the sum over ν″ shrinks errors by that factor.
-_PHI_WIDTH, _AVERAGING = 0.7, 0.25
+_PHI_WIDTH, _AVERAGING = 0.7, 0.4
+_OVERSHOOT, _QUANTILE = 1.35, 0.97
 
 Vertices = dict[str, QTT]
 
@@ -131,6 +132,11 @@ class Parquet:
         return susceptibility(full, self._weights[channel] * beta)  # type: ignore[operator]
 
 
+def _typical(differences: np.ndarray) -> float:
+    """Not quite the largest, which is a truncation's and says nothing of convergence."""
+    return float(np.quantile(abs(differences), _QUANTILE))
+
+
 class _Equations:
     def __init__(self, green0: QTT, U: float, tol: float, max_bond: int | None) -> None:
         self.tol, self.cap, self.residual = tol, _FIRST_CAP, 1.0
@@ -165,10 +171,19 @@ class _Equations:
         loops = (weights[x].sum("nu") * (bare * self.U) ** 2 for x, (bare, _) in _EQUATIONS.items())
         return *(one * qt.compress(loop, tol=self.tol) for loop in loops), sigma
 
-    def _kept(self, key: Any, verb: Any, *arguments: Any, **keywords: Any) -> QTT:
-        """Each product and sum starts from the pivots of its predecessor."""
-        self.earlier[key] = verb(*arguments, guess=self.earlier.get(key), **keywords)
-        return self.earlier[key]
+    def _kept(
+        self, key: Any, verb: Any, *operands: Any, tol: float, max_bond: int, **keywords: Any
+    ) -> QTT:
+        """A product or a sum, which starts from the pivots of its predecessor.
+
+        Pivots magnify what a cap cuts off, and the loop would feed on that. Rounding does not.
+        """
+        wider = int(_OVERSHOOT * max_bond)
+        found = verb(*operands, guess=self.earlier.get(key), tol=tol, max_bond=wider, **keywords)
+        if found.max_bond() > max_bond:
+            found = qt.compress(found, tol=tol, max_bond=max_bond)
+        self.earlier[key] = found
+        return found
 
     def _irreducible(self, phi: Vertices, scale: float) -> tuple[Vertices, dict[str, Any]]:
         """Γ, and its watched values before the sum was truncated.
@@ -221,15 +236,16 @@ class _Equations:
             kernel = self._kept(
                 ("kernel", r), qt.multiply, gamma[r], weight, summed="nup", **within
             )
+            self.earlier.setdefault(("Φ", r), phi[r])
             within = self._within(abs(old).max() / scale or 0.01, _PHI_WIDTH)
-            new[r] = qt.einsum(
-                "nu s w, s nup w -> nu nup w", kernel, full[r], guess=phi[r], **within
+            new[r] = self._kept(
+                ("Φ", r), qt.einsum, "nu s w, s nup w -> nu nup w", kernel, full[r], **within
             )
-            lost = max(lost, _AVERAGING * abs(self._values(full[r]) - exact[r] - old).max() / scale)
-            change = max(change, abs(self._values(new[r]) - old).max() / scale)
+            lost = max(lost, _AVERAGING * _typical(self._values(full[r]) - exact[r] - old) / scale)
+            change = max(change, _typical(self._values(new[r]) - old) / scale)
         new_sigma = self._self_energy(full, weights["density"], green, tol)
         residual = float(max(change, lost, 2 * qt.max_abs(new_sigma - sigma) / scale))
-        stalled = residual > 0.7 * self.residual and change < 30 * lost
+        stalled = residual > 0.8 * self.residual and change < 30 * lost
         if lost > max(_SHARE_OF_CHANGE * change, self.tol) or stalled:
             self.cap = min(int(_CAP_GROWTH * self.cap), _LARGEST_CAP)
         self.latest, self.residual = (new_sigma, new, weights), residual
@@ -280,7 +296,8 @@ def parquet(
     green0, U
         G₀(iν) on a fermionic Matsubara axis, which sets β and the box, and the interaction.
     tol
-        For the truncations and for the last step's change, relative to the vertices' size.
+        For the truncations and the last step's change, relative to the vertices' size, at 97% of
+        4000 points on their ridges. At the worst points the error is a few times larger.
     max_bond
         A cap on the bonds of the vertices.
     guess

@@ -15,11 +15,11 @@ EPS = CHAIN.dispersion(CHAIN.layout(3))
 
 @pytest.fixture(scope="module")
 def green():
-    return dyson(EPS, A.matsubara("nu", 15, 4.0, "fermion"), mu=0.2).value
+    return dyson(EPS, A.matsubara("nu", 13, 4.0, "fermion"), mu=0.2).value
 
 
 def test_a_chain_that_fixes_every_index_and_sign(green):
-    chi0, point = bubble(green, tol=1e-7), {"k": 1, "w": 2**14 + 1}
+    chi0, point = bubble(green, tol=1e-7), {"k": 1, "w": 2**12 + 1}
     assert chi0.layout.names == ("a", "b", "c", "d", "k", "w")
     found = chi0.at(a=0, b=[0, 1], c=0, d=[1, 0], **point)
     assert found == pytest.approx([0.013383 + 0.029957j, 0.012524 - 0.037731j], abs=2e-6)
@@ -97,7 +97,7 @@ def test_the_lattice_bse_of_hubbard_one():
     model, atom = TightBinding.square(0.5), qt.physics.HubbardAtom(3.0, 1.0)
     box = atom.layout(10)
     g = dyson(model.dispersion(model.layout(3)), box["nu"], -2.25j / qt.coordinate(box["nu"])).value
-    gamma = atom.irreducible_vertex("magnetic", box, tol=1e-3)
+    gamma = atom.irreducible_vertex("magnetic", box, tol=1e-4)
     chi = lattice_susceptibility(gamma, g, tol=3e-4).value
     found = chi.at(kx=[4, 0, 2, 4], ky=[4, 0, 1, 4], w=[512, 512, 512, 513])
     assert found == pytest.approx([0.3688942, 0.3084516, 0.3245712, 0.0142548], abs=5e-4)
