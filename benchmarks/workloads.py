@@ -10,6 +10,7 @@ import numpy as np
 import quimb.tensor as qtn
 
 import qttnet as qt
+from benchmarks import contour
 from benchmarks.measure import largest_error
 
 SQUARE = qt.physics.TightBinding.square()
@@ -184,3 +185,15 @@ def flex(bits):
 
 
 LONG |= {"flex_64": partial(flex, 6), "flex_1024": partial(flex, 10)}
+
+
+def driven_bethe_lattice():
+    t, tau = qt.Axis.real_time("t", 16, 16.0), qt.Axis.imaginary_time("tau", 14, 5.0, "fermion")
+    free = qt.physics.ContourFunction.free(t, tau)
+    return (
+        partial(qt.physics.contour_dyson, free, lambda g: g.weighted(contour.hopping)),
+        lambda found: f"error {max(contour.largest_errors(found.value)):.1e}",
+    )
+
+
+LONG["driven_bethe_lattice"] = driven_bethe_lattice

@@ -259,3 +259,9 @@ save({str(path)!r}, f)
     else:
         assert "nothing was changed" in run.stderr and list(tmp_path.iterdir()) == [path]
     assert path.read_bytes() == before
+
+
+def test_format_2_still_opens():
+    f = qt.load(Path(__file__).parent / "format2.h5")
+    assert f.layout.axes == (qt.Axis.lattice("r", size=6), qt.Axis.interval("x", 2, endpoint=True))
+    assert error(f, np.arange(24.0).reshape(6, 4)) < 1e-13

@@ -25,7 +25,7 @@ from qttnet.support.convergence import converged
 from qttnet.support.progress import progress, show_figure
 
 # The shares of rtol and of the last change that a truncation may use.
-_FINEST_SHARE, _CHANGE_SHARE = 1 / 30, 1 / 1000
+_FINEST_SHARE, _CHANGE_SHARE = 1 / 70, 1 / 1000
 # The inverse only steers the corrections, so this cutoff serves it and them.
 _ROUGH = 1e-6
 _PARTS, _SAMPLES, _MEMORY = 64, 400, 6
@@ -189,7 +189,12 @@ class Windows:
             if change <= self.rtol or not change < _GROWTH * least or count == _HARD:
                 break
         return Progress(
-            window.joined(new, finest), end, done.length, change, done.iterations + count, first
+            window.joined(new, finest),
+            end,
+            done.length,
+            change,
+            done.iterations + count,
+            first,
         ), count
 
     def extended(self, done: Progress, store: Checkpoint) -> Solution:

@@ -21,7 +21,7 @@ from qttnet.physics.two_particle.channels import change_channel
 from qttnet.physics.two_particle.impurity import Impurity
 from qttnet.support.atomic import FilePath
 from qttnet.support.convergence import check_rtol
-from qttnet.support.errors import QTTError, check_accuracy, check_choice, check_real
+from qttnet.support.errors import QTTError, check_accuracy, check_choice, check_real, warn_accuracy
 
 # For each channel the bare vertex in units of U, and the factors of the other channels' Φ, each
 # under its own channel and the change of frequencies that brings it here.
@@ -64,16 +64,19 @@ _EQUATIONS = {
     ),
 }
 CHANNELS = tuple(_EQUATIONS)
-_WATCHED_POINTS, _REMEMBERED_STEPS = 4000, 6
+_WATCHED_POINTS, _REMEMBERED_STEPS = 4000, 7
 # Functions of one or two frequencies are cheap, and get this share of a vertex's error.
 _SMALL_SHARE = 1 / 100
 # In a loop, each truncation would spend its bond on the errors of the one before. So a cap rules,
 # which grows while its cost is above this share of the last change.
-_FIRST_CAP, _CAP_GROWTH, _SHARE_OF_CHANGE = 32, 1.3, 1 / 20
-_MIXING_SHARE, _LARGEST_CAP = 0.5, 400
-# Φ and the kernel need this share of the cap, and the sum over ν″ shrinks errors by that factor.
-_PHI_WIDTH, _AVERAGING = 0.7, 0.4
-_OVERSHOOT, _QUANTILE = 1.35, 0.97
+_FIRST_CAP, _CAP_GROWTH, _SHARE_OF_CHANGE = 60, 1.25, 1 / 8
+_MIXING_SHARE, _LARGEST_CAP = 0.3, 400
+# A narrow Φ filters out the errors that the sums leave. The sum over ν″ shrinks them by a factor.
+_KERNEL_WIDTH = 0.65
+_PHI_WIDTH, _AVERAGING = 0.45, 0.25
+# From this cap on a step takes minutes, so a loop that stalls this near to tol ends with a warning.
+_DEAR_CAP, _NEAR, _PROGRESS = 140, 10, 0.8
+_OVERSHOOT, _QUANTILE = 1.4, 0.97
 
 Vertices = dict[str, QTT]
 
@@ -139,7 +142,7 @@ def _typical(differences: np.ndarray) -> float:
 
 class _Equations:
     def __init__(self, green0: QTT, U: float, tol: float, max_bond: int | None) -> None:
-        self.tol, self.cap, self.residual = tol, _FIRST_CAP, 1.0
+        self.tol, self.cap, self.residual, self.lost = tol, _FIRST_CAP, 1.0, 0.0
         self.impurity, self.U, self.max_bond = Impurity(green0, U), U, max_bond
         box = self.impurity.box
         self.watched = dict(zip(box.names, telling_points(box, _WATCHED_POINTS, 0)))
@@ -181,7 +184,9 @@ class _Equations:
         wider = int(_OVERSHOOT * max_bond)
         found = verb(*operands, guess=self.earlier.get(key), tol=tol, max_bond=wider, **keywords)
         if found.max_bond() > max_bond:
-            found = qt.compress(found, tol=tol, max_bond=max_bond)
+            found, whole = qt.compress(found, tol=tol, max_bond=max_bond), found
+            if key[0] == "Φ":
+                self.lost = max(self.lost, 2 * _typical(self._values(found) - self._values(whole)))
         self.earlier[key] = found
         return found
 
@@ -228,11 +233,11 @@ class _Equations:
             for r, f, size in zip(CHANNELS, state, sizes)
         }
         green, (gamma, exact) = self._green(sigma), self._irreducible(phi, scale)
-        weights, full, new, lost, change = self._weights(green, tol), {}, {}, 0.0, 0.0
+        weights, full, new, self.lost, change = self._weights(green, tol), {}, {}, 0.0, 0.0
         for r in CHANNELS:
             size, old = abs(exact[r]).max() / scale / 2, self._values(phi[r])
             full[r] = self._kept(("F", r), qt.add, gamma[r], phi[r], **self._within(size))
-            weight, within = weights[r].rename({"nu": "nup"}), self._within(size, _PHI_WIDTH)
+            weight, within = weights[r].rename({"nu": "nup"}), self._within(size, _KERNEL_WIDTH)
             kernel = self._kept(
                 ("kernel", r), qt.multiply, gamma[r], weight, summed="nup", **within
             )
@@ -241,15 +246,21 @@ class _Equations:
             new[r] = self._kept(
                 ("Φ", r), qt.einsum, "nu s w, s nup w -> nu nup w", kernel, full[r], **within
             )
-            lost = max(lost, _AVERAGING * _typical(self._values(full[r]) - exact[r] - old) / scale)
+            self.lost = max(
+                self.lost, _AVERAGING * _typical(self._values(full[r]) - exact[r] - old)
+            )
             change = max(change, _typical(self._values(new[r]) - old) / scale)
         new_sigma = self._self_energy(full, weights["density"], green, tol)
-        residual = float(max(change, lost, 2 * qt.max_abs(new_sigma - sigma) / scale))
-        stalled = residual > 0.8 * self.residual and change < 30 * lost
+        lost = self.lost / scale
+        residual = float(max(change, lost, qt.max_abs(new_sigma - sigma) / scale))
+        stalled = residual > _PROGRESS * self.residual and change < 30 * lost
+        at_the_floor = stalled and self.cap >= _DEAR_CAP and residual < _NEAR * self.tol
         if lost > max(_SHARE_OF_CHANGE * change, self.tol) or stalled:
             self.cap = min(int(_CAP_GROWTH * self.cap), _LARGEST_CAP)
         self.latest, self.residual = (new_sigma, new, weights), residual
-        return Solution(self.lifted((*new.values(), new_sigma)), residual, 1)
+        return Solution(
+            self.lifted((*new.values(), new_sigma)), 0.0 if at_the_floor else residual, 1
+        )
 
     def result(self) -> Parquet:
         sigma, phi, weights = self.latest
@@ -341,4 +352,10 @@ def parquet(
             "max_bond or max_iterations",
             last,
         ) from None
-    return replace(found, value=equations.result())
+    if (residual := equations.residual) > tol:
+        warn_accuracy(
+            f"parquet ended at a residual of {residual:.2g}, short of tol={tol:g}, where its "
+            "truncations stalled it",
+            residual,
+        )
+    return Solution(equations.result(), residual, found.iterations)
