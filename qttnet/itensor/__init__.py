@@ -4,6 +4,14 @@ Everything here takes and returns plain `qt.QTT` and `qt.QTTOperator` objects.
 """
 
 from qttnet.io.indices import Index
+from qttnet.itensor.affine import (
+    affinetransform,
+    asdiagonal,
+    cumsum,
+    phase_rotation,
+    reverseaxis,
+    shiftaxis,
+)
 from qttnet.itensor.mps import (
     MPS,
     add,
@@ -20,16 +28,10 @@ from qttnet.itensor.mps import (
 from qttnet.itensor.quantics import (
     Bosonic,
     Fermionic,
-    affinetransform,
-    asdiagonal,
     automul,
-    cumsum,
     expqtt,
     fouriertransform,
-    phase_rotation,
     poletomps,
-    reverseaxis,
-    shiftaxis,
     to_tau,
     to_wn,
 )

@@ -1,8 +1,7 @@
-"""Quantics.jl's functions."""
+"""Quantics.jl's transforms, constructors and products."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
 from typing import Any
 
 import qttnet as qt
@@ -10,9 +9,8 @@ from qttnet.grids.axis import Axis
 from qttnet.io.indices import Index
 from qttnet.itensor.mps import limits, method_of
 from qttnet.itensor.sites import Sites, Workspace, checked_sites, layout_for, target_sites
-from qttnet.support.errors import QTTError, check_choice, check_real
+from qttnet.support.errors import QTTError, check_real
 from qttnet.trains.qtt import QTT
-from qttnet.transforms.ordering import running_sum_operator
 
 
 def Fermionic() -> str:
@@ -47,7 +45,7 @@ def Bosonic() -> str:
     return "boson"
 
 
-def _limits(
+def checked_limits(
     cutoff: float | None, maxdim: int | None, alg: str, cutoff_MPO: float
 ) -> dict[str, Any]:
     """The operators here are accurate to rounding, and choose how they are applied."""
@@ -56,19 +54,14 @@ def _limits(
     return limits(cutoff, maxdim)
 
 
-def _boundary(bc: int) -> str:
-    check_choice("bc", bc, (1, -1))
-    return "periodic" if bc == 1 else "antiperiodic"
-
-
-def _bits(sites: Sites) -> int:
+def count_bits(sites: Sites) -> int:
     if any(site.dim != 2 for site in checked_sites(sites)):
         raise QTTError("sites must all have dimension 2")
     return len(sites)
 
 
-def _destination(source: Sites, sitesdst: Sites | None) -> Sites:
-    if sitesdst is not None and _bits(sitesdst) != len(source):
+def destination_of(source: Sites, sitesdst: Sites | None) -> Sites:
+    if sitesdst is not None and count_bits(sitesdst) != len(source):
         raise QTTError(f"sitesdst has {len(sitesdst)} sites, but {len(source)} are transformed")
     return source if sitesdst is None else sitesdst
 
@@ -114,7 +107,7 @@ def fouriertransform(
     array([ 5., -1., -1., -1.])
     """
     source = target_sites(state, tag, sitessrc)
-    space, target = Workspace.of_lattices(x=source), _destination(source, sitesdst)
+    space, target = Workspace.of_lattices(x=source), destination_of(source, sitesdst)
     origins = {"x": (originsrc, origindst)}
     return space.leave(
         qt.fourier(
@@ -123,7 +116,7 @@ def fouriertransform(
             sign,
             "ortho",
             origins=origins,
-            **_limits(cutoff, maxdim, alg, cutoff_MPO),
+            **checked_limits(cutoff, maxdim, alg, cutoff_MPO),
         ),
         y=target,
     )
@@ -170,9 +163,11 @@ def to_wn(
     """
     source = target_sites(gtau, tag, sitessrc)
     space = Workspace({Axis.imaginary_time("x", len(source), beta, statistics): source})
-    target = _destination(source, sitesdst)
+    target = destination_of(source, sitesdst)
     return space.leave(
-        qt.to_matsubara(space.enter(gtau), {"x": "y"}, **_limits(cutoff, maxdim, alg, cutoff_MPO)),
+        qt.to_matsubara(
+            space.enter(gtau), {"x": "y"}, **checked_limits(cutoff, maxdim, alg, cutoff_MPO)
+        ),
         y=target,
     )
 
@@ -218,10 +213,10 @@ def to_tau(
     """
     source = target_sites(giv, tag, sitessrc)
     space = Workspace({Axis.matsubara("x", len(source), beta, statistics): source})
-    target = _destination(source, sitesdst)
+    target = destination_of(source, sitesdst)
     return space.leave(
         qt.to_imaginary_time(
-            space.enter(giv), {"x": "y"}, **_limits(cutoff, maxdim, alg, cutoff_MPO)
+            space.enter(giv), {"x": "y"}, **checked_limits(cutoff, maxdim, alg, cutoff_MPO)
         ),
         y=target,
     )
@@ -251,7 +246,7 @@ def poletomps(*arguments: Any) -> QTT:
         raise QTTError("poletomps takes (sites, beta, omega), or (statistics, sites, beta, omega)")
     statistics: Any = arguments[0] if len(arguments) == 4 else "fermion"
     sites, beta, omega = arguments[-3:]
-    green = qt.physics.poles(Axis.imaginary_time("x", _bits(sites), beta, statistics), [omega])
+    green = qt.physics.poles(Axis.imaginary_time("x", count_bits(sites), beta, statistics), [omega])
     return QTT._of(green._cores(), layout_for(sites))
 
 
@@ -275,7 +270,9 @@ def expqtt(sites: Sites, a: complex) -> QTT:
     >>> it.expqtt(sites, np.log(16)).to_array().real.round(9) + 0
     array([1., 2., 4., 8.])
     """
-    return QTT._of(qt.exponential(a, Axis.interval("x", _bits(sites)))._cores(), layout_for(sites))
+    return QTT._of(
+        qt.exponential(a, Axis.interval("x", count_bits(sites)))._cores(), layout_for(sites)
+    )
 
 
 def _product_sites(a: QTT, b: QTT, tag_shared: str, tag_col: str) -> list[Index]:
@@ -344,257 +341,3 @@ def automul(
         if kept
         else product
     )
-
-
-def shiftaxis(
-    state: QTT,
-    shift: int,
-    *,
-    tag: str = "x",
-    bc: int = 1,
-    cutoff: float | None = None,
-    maxdim: int | None = None,
-    alg: str = "auto",
-    cutoff_MPO: float = 0.0,
-) -> QTT:
-    """g(x + shift), where each turn around the axis gives a factor ``bc``.
-
-    Parameters
-    ----------
-    state, shift
-        g, and a number of steps.
-    tag, bc
-        The axis, and +1 or −1 for its boundary.
-    cutoff, maxdim
-        ITensor's truncation.
-    alg, cutoff_MPO
-        Accepted as in Julia. The operator is always accurate to rounding.
-
-    Returns
-    -------
-    QTT
-        A new state.
-
-    Examples
-    --------
-    >>> it = qt.itensor
-    >>> sites = [it.Index(2, f"Qubit,x={n}") for n in (1, 2)]
-    >>> f = it.MPS([1, 2, 3, 4], sites)
-    >>> it.shiftaxis(f, 1, bc=-1).to_array().real.round(9) + 0
-    array([ 2.,  3.,  4., -1.])
-    """
-    space = Workspace.of_lattices(x=target_sites(state, tag))
-    return space.leave(
-        qt.shift(
-            space.enter(state),
-            {"x": shift},
-            _boundary(bc),
-            **_limits(cutoff, maxdim, alg, cutoff_MPO),
-        ),
-        state,
-    )
-
-
-def reverseaxis(
-    state: QTT,
-    *,
-    tag: str = "x",
-    bc: int = 1,
-    cutoff: float | None = None,
-    maxdim: int | None = None,
-    alg: str = "auto",
-    cutoff_MPO: float = 0.0,
-) -> QTT:
-    """g(N − x), with g(N) = bc g(0).
-
-    Parameters
-    ----------
-    state
-        The function g.
-    tag, bc
-        The axis, and +1 or −1 for its boundary.
-    cutoff, maxdim
-        ITensor's truncation.
-    alg, cutoff_MPO
-        Accepted as in Julia. The operator is always accurate to rounding.
-
-    Returns
-    -------
-    QTT
-        A new state.
-
-    Examples
-    --------
-    >>> it = qt.itensor
-    >>> sites = [it.Index(2, f"Qubit,x={n}") for n in (1, 2)]
-    >>> f = it.MPS([1, 2, 3, 4], sites)
-    >>> it.reverseaxis(f).to_array().real.round(9) + 0
-    array([1., 4., 3., 2.])
-    """
-    space = Workspace.of_lattices(x=target_sites(state, tag))
-    return space.leave(
-        qt.reverse(
-            space.enter(state), "x", _boundary(bc), **_limits(cutoff, maxdim, alg, cutoff_MPO)
-        ),
-        state,
-    )
-
-
-def phase_rotation(
-    state: QTT, theta: float, *, tag: str = "", targetsites: Sites | None = None
-) -> QTT:
-    """exp(i θ x) g(x), for the integer x.
-
-    Parameters
-    ----------
-    state, theta
-        g, and the angle per step.
-    tag, targetsites
-        The sites of x, by tag or as a list.
-
-    Returns
-    -------
-    QTT
-        A new state.
-
-    Examples
-    --------
-    >>> it = qt.itensor
-    >>> sites = [it.Index(2, f"Qubit,x={n}") for n in (1, 2)]
-    >>> f = it.MPS([1, 2, 3, 4], sites)
-    >>> it.phase_rotation(f, np.pi, tag="x").to_array().real.round(9) + 0
-    array([ 1., -2.,  3., -4.])
-    """
-    sites = target_sites(state, tag, targetsites)
-    space = Workspace.of_lattices(x=sites)
-    return space.leave(
-        space.enter(state) * qt.exponential(1j * check_real("theta", theta), space.axes["x"]), state
-    )
-
-
-def affinetransform(
-    state: QTT,
-    tags: Sequence[str],
-    coefficients: Sequence[Mapping[str, int]],
-    *shift_and_bc: Sequence[int],
-    cutoff: float | None = None,
-    maxdim: int | None = None,
-    alg: str = "auto",
-    cutoff_MPO: float = 0.0,
-) -> QTT:
-    """f(x, y) = g(a x + b y + s₁, c x + d y + s₂), from ``(g, tags, coefficients, [shift,] bc)``.
-
-    ``coefficients`` has one dict per argument of g, such as ``{"x": 1, "y": -1}``.
-
-    Parameters
-    ----------
-    state, tags, coefficients, *shift_and_bc
-        As listed above.
-    cutoff, maxdim
-        ITensor's truncation.
-    alg, cutoff_MPO
-        Accepted as in Julia. The operator is always accurate to rounding.
-
-    Returns
-    -------
-    QTT
-        A new state.
-
-    Examples
-    --------
-    >>> it = qt.itensor
-    >>> sites = [it.Index(2, f"Qubit,x={n}") for n in (1, 2)]
-    >>> f = it.MPS([1, 2, 3, 4], sites)
-    >>> it.affinetransform(f, ["x"], [{"x": -1}], [3], [1]).to_array().real.round(9) + 0
-    array([4., 3., 2., 1.])
-    """
-    if len(shift_and_bc) not in (1, 2) or not all(set(row) <= set(tags) for row in coefficients):
-        raise QTTError(
-            "affinetransform takes (g, tags, coefficients, [shift,] bc), "
-            "with coefficients named by tags"
-        )
-    shift, bc = (None, *shift_and_bc)[-2:]
-    space = Workspace.of_lattices(
-        **{f"x{n}": target_sites(state, tag) for n, tag in enumerate(tags)}
-    )
-    matrix = [[row.get(tag, 0) for tag in tags] for row in coefficients]
-    boundaries = [_boundary(sign) for sign in bc or ()]
-    return space.leave(
-        qt.affine(
-            space.enter(state),
-            matrix,
-            shift,
-            boundaries,
-            **_limits(cutoff, maxdim, alg, cutoff_MPO),
-        ),
-        state,
-    )
-
-
-def asdiagonal(
-    state: QTT,
-    newsites: Sites,
-    *,
-    which_new: str = "right",
-    tag: str = "",
-    targetsites: Sites | None = None,
-) -> QTT:
-    """g(x) δ(x, x′), with each bit of x′ on a new site beside that of x.
-
-    Parameters
-    ----------
-    state, newsites, which_new
-        g, the sites of x′, and "left" or "right" for their side.
-    tag, targetsites
-        The sites of x, by tag or as a list.
-
-    Returns
-    -------
-    QTT
-        A new state.
-
-    Examples
-    --------
-    >>> it = qt.itensor
-    >>> sites = [it.Index(2, f"Qubit,x={n}") for n in (1, 2)]
-    >>> f = it.MPS([1, 2, 3, 4], sites)
-    >>> it.asdiagonal(f, [it.Index(2, f"y={n}") for n in (1, 2)], tag="x").layout.shape
-    (4, 4)
-    """
-    check_choice("which_new", which_new, ("left", "right"))
-    source = target_sites(state, tag, targetsites)
-    twins = dict(zip(source, _destination(source, newsites)))
-    step = 1 if which_new == "right" else -1
-    sites = [
-        s
-        for site in checked_sites(state)
-        for s in ([site, twins[site]][::step] if site in twins else [site])
-    ]
-    space = Workspace.of_lattices(x=source, y=newsites)
-    layout = space.layout(checked_sites(sites))
-    delta = qt.heaviside(layout, "x", "y") * qt.heaviside(layout, "y", "x")
-    return space.leave(delta * space.enter(state))
-
-
-def cumsum(sites: Sites, *, includeown: bool = False) -> qt.QTTOperator:
-    """The operator y_i = Σ x_j over j < i, or with ``includeown`` over j ≤ i.
-
-    Parameters
-    ----------
-    sites, includeown
-        The bits from the most significant, and whether j = i counts.
-
-    Returns
-    -------
-    QTTOperator
-        Exact, with bond 2.
-
-    Examples
-    --------
-    >>> it = qt.itensor
-    >>> sites = [it.Index(2, f"Qubit,x={n}") for n in (1, 2)]
-    >>> it.maxlinkdim(it.cumsum(sites))
-    2
-    """
-    cores = running_sum_operator(Axis.lattice("x", _bits(sites)), float(includeown)).cores
-    return qt.QTTOperator._of(cores, layout := layout_for(sites), layout)
