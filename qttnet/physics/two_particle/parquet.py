@@ -249,9 +249,10 @@ class _Equations:
             self.lost = max(
                 self.lost, _AVERAGING * _typical(self._values(full[r]) - exact[r] - old)
             )
-            change = max(change, _typical(self._values(new[r]) - old) / scale)
+            change = max(change, _typical(self._values(new[r]) - old))
         new_sigma = self._self_energy(full, weights["density"], green, tol)
-        lost = self.lost / scale
+        peak = max(abs(exact[r] + self._values(phi[r])).max() for r in CHANNELS) or 1.0
+        lost, change = self.lost / peak, change / peak
         residual = float(max(change, lost, qt.max_abs(new_sigma - sigma) / scale))
         stalled = residual > _PROGRESS * self.residual and change < 30 * lost
         at_the_floor = stalled and self.cap >= _DEAR_CAP and residual < _NEAR * self.tol
@@ -307,7 +308,7 @@ def parquet(
     green0, U
         G₀(iν) on a fermionic Matsubara axis, which sets β and the box, and the interaction.
     tol
-        For the truncations and the last step's change, relative to the vertices' size, at 97% of
+        For the truncations and the last step's change, relative to the largest F, at 97% of
         4000 points on their ridges. At the worst points the error is a few times larger.
     max_bond
         A cap on the bonds of the vertices.
