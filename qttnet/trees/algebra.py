@@ -24,14 +24,12 @@ from qttnet.kernels.sampling.climbing import climbed
 from qttnet.support.memory import require_memory
 from qttnet.trains import algebra as trains
 from qttnet.trains.sampling import divided, inherited_error, learn, learn_callback, start_from
-from qttnet.trees.einsum import applied_onto, apply, apply_chain, einsum, product
+from qttnet.trees import einsum as products
 from qttnet.trees.layout import TreeLayout
 from qttnet.trees.matching import as_tree, cores_on, on_one_tree, ones
 from qttnet.trees.qttree import QTTree
 
 precedence = 2
-
-__all__ = ["apply", "apply_chain", "applied_onto", "einsum"]
 
 _STARTS, _DRAWN_STARTS = 4, 32
 
@@ -117,7 +115,9 @@ def multiply(a: Any, b: Any, options: Options) -> QTTree:
     terms, layout = on_one_tree(a, b)
     method = "exact" if is_scalar(a) or is_scalar(b) else options.method
     if options.summed and options.truncation.tol:
-        return product(QTTree._of(terms[0], layout), QTTree._of(terms[1], layout), (), options)
+        return products.product(
+            QTTree._of(terms[0], layout), QTTree._of(terms[1], layout), (), options
+        )
     return QTTree._of(
         tree_products.multiply(
             terms[0], terms[1], layout._children, options.truncation, method, options.seed
@@ -168,3 +168,5 @@ def summit(f: Any, minus: Any = None) -> tuple[float, np.ndarray]:
 
 # These look only at the shape of a network, and a chain is the tree without branches.
 along, landmarks, sample = trains.along, trains.landmarks, trains.sample
+einsum, apply = products.einsum, products.apply
+apply_chain, applied_onto = products.apply_chain, products.applied_onto
