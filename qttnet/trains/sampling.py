@@ -37,8 +37,6 @@ from qttnet.trains.constructors import constant
 from qttnet.trains.matching import broadcast, guesses_on, joint_layout
 from qttnet.trains.qtt import QTT, require_train
 
-_NOISE_REACH = 30
-
 
 def start_from(layout: Grid, options: Options, guesses: Sequence[Cores] = ()) -> Start:
     seeds, rng = checked_pivots(options.pivots, layout), np.random.default_rng(options.seed)
@@ -112,11 +110,6 @@ def learn(
     if max(exact.bonds(found.cores), default=1) > (truncation.max_bond or cap):
         cores = round_cores(found.cores, replace(truncation.tighter(2), promised=None))
         found = learner.measured(replace(found, capped=True), cores)
-    elif found.noise and not found.meets(tol):
-        # If a somewhat larger error saves half of the numbers, they only held the noise.
-        cores = round_cores(found.cores, Truncation(tol=_NOISE_REACH * found.error))
-        if 2 * sum(core.size for core in cores) < sum(core.size for core in found.cores):
-            found = learner.measured(found, cores)
     report_shortfall(found, tol, truncation)
     return found
 

@@ -34,7 +34,7 @@ _SMALLEST_ERROR = 3e-13
 # Up to this bond, fitting noise costs less than measuring it.
 _WORTH_A_NOISE_TEST = 20
 # Pivots reach this many standard deviations of noise, by chance and by interpolation.
-_NOISE_HEADROOM = 12.0
+_NOISE_HEADROOM = 20.0
 # While the error is large, a wide sweep is not worth making more accurate than this share of it.
 _DEAR_BOND, _GAIN_PER_SWEEP = 48, 3e-6
 # A settled fit typically has this share of the error that it may have.

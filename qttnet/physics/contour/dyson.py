@@ -121,12 +121,15 @@ def _self_consistent(
         and stored.end == size
     ):
         return Solution(stored.green, stored.residual, stored.iterations)
+    spent = stored.iterations if stored else 0
     if stored is not None and (stored.residual > rtol or stored.end == size):
         guess, covered, stored = stored.green, stored.end, None
     if stored is None:
         matsubara = _equilibrium(free, functional, guess.matsubara, max(rtol / 30, 1e-10))
         zeros = [0 * f for f in free._components[1:]]
-        stored = Progress(free._with_components([matsubara, *zeros]), 0, covered or length)
+        stored = Progress(
+            free._with_components([matsubara, *zeros]), 0, covered or length, 0.0, spent
+        )
     solver = Windows(free, functional, guess, covered, rtol, max_iterations, length)
     return solver.extended(stored, store)
 

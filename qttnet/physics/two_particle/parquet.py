@@ -147,6 +147,8 @@ class _Equations:
         box = self.impurity.box
         self.watched = dict(zip(box.names, telling_points(box, _WATCHED_POINTS, 0)))
         self.latest: Any = None
+        # The last two residuals, relative to the largest F.
+        self.reached = [1.0, 1.0]
         self.earlier: dict[Any, QTT] = {}
 
     def _within(self, size: float, widening: float = 1.0) -> dict[str, Any]:
@@ -251,17 +253,18 @@ class _Equations:
             )
             change = max(change, _typical(self._values(new[r]) - old))
         new_sigma = self._self_energy(full, weights["density"], green, tol)
-        peak = max(abs(exact[r] + self._values(phi[r])).max() for r in CHANNELS) or 1.0
-        lost, change = self.lost / peak, change / peak
+        lost, change = self.lost / scale, change / scale
         residual = float(max(change, lost, qt.max_abs(new_sigma - sigma) / scale))
         stalled = residual > _PROGRESS * self.residual and change < 30 * lost
         at_the_floor = stalled and self.cap >= _DEAR_CAP and residual < _NEAR * self.tol
         if lost > max(_SHARE_OF_CHANGE * change, self.tol) or stalled:
             self.cap = min(int(_CAP_GROWTH * self.cap), _LARGEST_CAP)
         self.latest, self.residual = (new_sigma, new, weights), residual
-        return Solution(
-            self.lifted((*new.values(), new_sigma)), 0.0 if at_the_floor else residual, 1
-        )
+        peak = max(abs(exact[r] + self._values(phi[r])).max() for r in CHANNELS) or 1.0
+        # Slow modes show little in one step, so two must agree.
+        self.reached = [self.reached[1], float(residual * scale / peak)]
+        done = at_the_floor or max(self.reached) <= self.tol
+        return Solution(self.lifted((*new.values(), new_sigma)), 0.0 if done else residual, 1)
 
     def result(self) -> Parquet:
         sigma, phi, weights = self.latest
@@ -353,7 +356,7 @@ def parquet(
             "max_bond or max_iterations",
             last,
         ) from None
-    if (residual := equations.residual) > tol:
+    if (residual := min(equations.reached[1], equations.residual)) > tol:
         warn_accuracy(
             f"parquet ended at a residual of {residual:.2g}, short of tol={tol:g}, where its "
             "truncations stalled it",
