@@ -128,6 +128,11 @@ def _numeric_rows(lines: list[_Line], delimiter: str) -> list[tuple[_Line, list[
         raise QTTError(f"holds no line of numbers{hint}")
     for line, fields, words in titles:
         starts_like_data = re.match(r"[+-]?\.?\d", fields[0]) or 2 * len(words) < len(fields)
+        # Names of columns are not decimal numbers, so such a line is a row with a bad cell.
+        has_values = any(re.search(r"\d[.,]\d", x) for x in fields if x not in words)
+        starts_like_data = starts_like_data or (
+            has_values and line is titles[-1][0] and delimiter != " "
+        )
         if starts_like_data and len(fields) == len(rows[0][1]):
             raise QTTError(
                 f"line {line.position}: {words[0]!r} is not a number; if this line is a title, "

@@ -247,3 +247,9 @@ def test_wannier_with_a_companion_and_touching_columns(tmp_path):
     (tmp_path / "a_wsvec.dat").write_text(text[:-7])
     with pytest.raises(qt.QTTError, match="a_wsvec.dat.*truncated"):
         qt.physics.TightBinding.from_wannier90(tmp_path / "a_hr.dat")
+
+
+def test_a_bad_cell_in_the_first_row_is_no_title(tmp_path):
+    (tmp_path / "g.csv").write_text("tau,G\nn/a,-0.5\n0.25,-0.41\n0.5,-0.38\n")
+    with pytest.raises(qt.QTTError, match="line 2: 'n/a'"):
+        qt.read_table(tmp_path / "g.csv")

@@ -261,9 +261,9 @@ class _Equations:
             self.cap = min(int(_CAP_GROWTH * self.cap), _LARGEST_CAP)
         self.latest, self.residual = (new_sigma, new, weights), residual
         peak = max(abs(exact[r] + self._values(phi[r])).max() for r in CHANNELS) or 1.0
-        # Slow modes show little in one step, so two must agree.
+        # Slow modes show little in one step, so the one before must have been nearly as quiet.
         self.reached = [self.reached[1], float(residual * scale / peak)]
-        done = at_the_floor or max(self.reached) <= self.tol
+        done = at_the_floor or max(self.reached[0] / 2, self.reached[1]) <= self.tol
         return Solution(self.lifted((*new.values(), new_sigma)), 0.0 if done else residual, 1)
 
     def result(self) -> Parquet:
