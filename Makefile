@@ -13,7 +13,7 @@ demo: $(VENV)/.core
 	$(BIN)/qttnet bse --bits 20 --max-bond 200 --plot bse_huge.png
 
 test: $(VENV)/.all
-	$(BIN)/python -m pytest -n auto
+	$(BIN)/python -m pytest -n auto --dist worksteal
 
 lint: $(VENV)/.all
 	$(BIN)/ruff check .

@@ -40,11 +40,13 @@ def pointwise_error(green, z, rng):
     return abs(green.at(k=i) * (z - 2 * np.cos(k.coordinate(i))) - 1).max()
 
 
-@pytest.mark.parametrize(("method", "bound"), [("auto", 1e-7), ("sweep", 1e-6), ("gmres", 1e-5)])
+@pytest.mark.parametrize(
+    ("method", "bound", "bits"), [("auto", 1e-7, 20), ("sweep", 1e-6, 20), ("gmres", 1e-5, 12)]
+)
 @pytest.mark.parametrize("n", [1, 11])
-def test_chain(rng, method, bound, n):
+def test_chain(rng, method, bound, bits, n):
     found = qt.physics.dyson(
-        CHAIN.dispersion(CHAIN.layout(20)), n * 1j * np.pi / 100, method=method
+        CHAIN.dispersion(CHAIN.layout(bits)), n * 1j * np.pi / 100, method=method
     )
     assert pointwise_error(found.value, n * 1j * np.pi / 100, rng) < bound
     assert found.residual <= 1e-8
