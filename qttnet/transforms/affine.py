@@ -117,14 +117,6 @@ def _adder(
     return adder([row.equation(result) for row in rows], sites, radices, max_states)
 
 
-def adder_along_axis(row: Row) -> Chain:
-    """The operator of a map that involves one axis alone."""
-    alone = Layout.serial(row.axis)
-    op = _adder([row], alone, alone, labelled_sites(alone, alone), MAX_STATES)
-    assert op is not None
-    return op
-
-
 def _sites_by_size(source: Layout, result: Layout) -> list:
     """Digits of equal place value side by side, the order in which carries stay few."""
     sites: dict[tuple, list] = {}
