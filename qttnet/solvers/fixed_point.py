@@ -48,9 +48,11 @@ def _takes_tol(step: Callable[..., Any]) -> bool:
 class _Measure:
     """The relative change of each entry: first on the mixer's points, and in the end exactly."""
 
-    def __init__(self, mixer: Anderson, rtol: float) -> None:
-        self.mixer, self.rtol = mixer, rtol
+    def __init__(self, mixer: Anderson, rtol: float, least: float) -> None:
+        self.mixer, self.rtol, self.least = mixer, rtol, least
         self.scales: list[float] = []
+        # How much of ``least`` each entry reaches. A small one needs fewer digits.
+        self.shares: list[float] = []
         self._first: list[float] = []
         self._largest: list[float] = []
 
@@ -70,7 +72,9 @@ class _Measure:
                 size = max(size, self.rtol * largest)
             else:
                 size = max(largest, min(max(functions, default=1.0), 1.0))
-            self.scales.append(min(size, max(self._first) / self.rtol if first else size) or 1.0)
+            size = min(size, max(self._first) / self.rtol if first else size)
+            self.scales.append(max(size, self.least) or 1.0)
+        self.shares = [min(size / self.least, 1.0) if self.least else 1.0 for size in sizes]
         return max(sizes) / (max(self._first) or 1.0)
 
     def sampled(self) -> float:
@@ -88,7 +92,7 @@ class _Measure:
                 self.update()
             vanishing = self.scales[n] == self.rtol * self._largest[n]
             in_norm = 0.0 if vanishing else distance(y, x) / (norm(y) or norm(x) or 1.0)
-            worst = max(worst, change / self.scales[n], in_norm)
+            worst = max(worst, change / self.scales[n], in_norm * self.shares[n])
         return worst
 
 
@@ -110,6 +114,7 @@ def fixed_point(
     cutoff: float | None = None,
     tol: float | None = None,
     max_bond: int | None = None,
+    scale: float | None = None,
 ) -> Solution:
     """Solve x = step(x) by Anderson mixing, which also converges where plain iteration does not.
 
@@ -133,6 +138,9 @@ def fixed_point(
         The truncation of the last iterates. By default each value keeps the digits of
         ``rtol``, or if ``step`` takes a ``tol``, that ends at a fifth of ``rtol``. With
         ``cutoff``, the mixing too goes by the 2-norm.
+    scale
+        The change of an entry that is smaller than this counts relative to it. Give it if the
+        entries are parts of one quantity, and the small ones need fewer digits.
 
     Returns
     -------
@@ -155,7 +163,8 @@ def fixed_point(
     )
     check_accuracy(cutoff, tol, max_bond)
     mixer = Anderson(first, mixing, check_integer("memory", memory, 1), cutoff is not None)
-    measure, finest = _Measure(mixer, rtol), tol or math.sqrt(cutoff or 0) or _FINAL_SHARE * rtol
+    measure = _Measure(mixer, rtol, 0.0 if scale is None else check_positive("scale", scale))
+    finest = tol or math.sqrt(cutoff or 0) or _FINAL_SHARE * rtol
     steps = progress(range(check_integer("max_iterations", max_iterations, 1)), "self-consistency")
     store, adapts = StoredIterate(checkpoint, first), _takes_tol(step)
     residuals: list[float] = []
@@ -216,6 +225,10 @@ def fixed_point(
             break
         accuracy = accuracy_at(min(residual, 3 * min(residuals)) if adapts or cutoff else 0.0)
         with without_accuracy_warnings():
-            x = mixer.propose(measure.scales, accuracy, truncation_at(accuracy))
+            allowed = [
+                truncation_at(accuracy / max(share, min(accuracy / _COARSEST_RESIDUAL, 1.0)))
+                for share in measure.shares
+            ]
+            x = mixer.propose(measure.scales, accuracy, allowed)
         store.write(x, iterations)
     return converged(solution, rtol, "fixed_point", advice)

@@ -123,17 +123,17 @@ class Anderson:
                 leap = max(leap, abs(weights @ moves) / (_LONGEST_LEAP * scale))
         return (weights / max(leap, 1.0)).tolist()
 
-    def _mixed(self, weights: list[float], states: list[State], allowed: Truncation) -> State:
+    def _mixed(self, weights: list[float], states: list[State], allowed: list[Truncation]) -> State:
         if len(states) == 1:
             return states[0]
         return tuple(
-            algebra_of(*terms).combine(weights, terms, Options(allowed, guess=terms[-1]))
+            algebra_of(*terms).combine(weights, terms, Options(truncation, guess=terms[-1]))
             if isinstance(terms[-1], GridFunction)
             else sum(weight * term for weight, term in zip(weights, terms))
-            for terms in zip(*states)
+            for truncation, terms in zip(allowed, zip(*states))
         )
 
-    def propose(self, scales: list[float], accuracy: float, allowed: Truncation) -> State:
+    def propose(self, scales: list[float], accuracy: float, allowed: list[Truncation]) -> State:
         """The next input. ``scales`` are the sizes against which each entry's change counts."""
         last = self.steps[-1]
         last.target = last.y

@@ -10,7 +10,7 @@ from qttnet.support.errors import (
 )
 
 # The source channel's (ν′, ω) in the target channel's frequencies {0}, {1}, {2} = ν, ν′, ω.
-_CHANNELS = {
+FORMULAS = {
     ("ph", "pp"): ("{1}", "{2} - {0} - {1}"),
     ("pp", "ph"): ("{1}", "{2} + {0} + {1}"),
     ("ph", "ph_bar"): ("{0} + {2}", "{1} - {0}"),
@@ -60,7 +60,7 @@ def change_channel(
     for name, channel in (("source", source), ("target", target)):
         check_choice(name, channel, ("ph", "ph_bar", "pp"))
     names = box.names
-    formulas = [formula.format(*names) for formula in _CHANNELS.get((source, target), ())]
+    formulas = [formula.format(*names) for formula in FORMULAS.get((source, target), ())]
     return qt.substitute(
         vertex, dict(zip(names[1:], formulas)), cutoff=cutoff, tol=tol, max_bond=max_bond
     )

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -91,8 +90,10 @@ class Impurity:
         """G at a formula of ν and ω, as a function of those."""
         return qt.substitute(green, {"nu": argument}, layout=self.box.without("nup"))
 
-    def pair(self, green: QTT, argument: str, tol: float) -> Any:
-        """T G(ν) G(argument), accurate in its sum over ν too."""
+    def pair(self, green: QTT, argument: str, cutoff: float) -> tuple[QTT, QTT]:
+        """T G(ν) G(argument), and its sum over ν, which is not that of the truncated product."""
         imaginary = self.is_symmetric and "complex" in green.dtype
-        lines = (self.line(green.imag if imaginary else green, x) for x in ("nu", argument))
-        return qt.multiply(*lines, tol=tol, summed="nu") * ((-1 if imaginary else 1) / self.beta)
+        lines = [self.line(green.imag if imaginary else green, x) for x in ("nu", argument)]
+        factor = (-1 if imaginary else 1) / self.beta
+        bubble = qt.einsum("nu w, nu w -> w", *lines, cutoff=cutoff)
+        return factor * qt.multiply(*lines, cutoff=cutoff), factor * bubble

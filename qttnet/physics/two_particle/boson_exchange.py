@@ -1,0 +1,144 @@
+"""A reducible vertex, split by how it decays (Krien, Valli and Capone, Phys. Rev. B 100, 155149).
+
+Φ(ν, ν′, ω) = K₁(ω) + K₂(ν, ω) + K₂(ν′, ω) + R(ν, ν′, ω)
+
+Each part decays in all of its own frequencies, so the 2-norm sees it. Their sum has a background
+and ridges, and would need a far larger bond. Vertices are in units of U here.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+import qttnet as qt
+from qttnet import QTT, Layout
+from qttnet.physics.frequencies import telling_points
+from qttnet.physics.two_particle.channels import FORMULAS
+
+_PRODUCT = "nu s w, s nup w -> nu nup w"
+_COARSEST, _SIZE_POINTS = 0.05, 300
+# Functions of one or two frequencies are cheap, and get this share of a vertex's error.
+_SMALL_SHARE = 1 / 10
+
+
+class Budget:
+    """Turns an absolute error into the cutoff for a function of a given size."""
+
+    def __init__(self, box: Layout, error: float, max_bond: int | None) -> None:
+        self.box, self.error, self.max_bond = box, error, max_bond
+        points = telling_points(box, _SIZE_POINTS, 0)
+        points[:, 0] = np.array(box.shape) // 2
+        self._points = dict(zip(box.names, points))
+
+    def size(self, f: QTT) -> float:
+        return float(abs(f.at(**{name: self._points[name] for name in f.layout.names})).max())
+
+    def within(self, size: float, ridge: bool = False) -> dict[str, Any]:
+        """The centre of a ridge, where the carries are longest, holds one point of its length."""
+        share = min(self.error / (size or 1.0), _COARSEST)
+        return {"cutoff": share**2 / (self.box.shape[0] if ridge else 1), "max_bond": self.max_bond}
+
+    def finely(self, size: float) -> dict[str, Any]:
+        return {"cutoff": _SMALL_SHARE**2 * self.within(size)["cutoff"]}
+
+    def sum(self, weights: Sequence[float], terms: Sequence[QTT], ridge: bool = False) -> QTT:
+        size = max(abs(weight) * self.size(f) for weight, f in zip(weights, terms))
+        return qt.combine(weights, terms, **self.within(size, ridge))
+
+
+@dataclass(frozen=True)
+class Exchange:
+    """One channel: K₁, the Hedin vertex less 1, and M, which no single boson carries.
+
+    With W = bare + K₁ and l for ``hedin``, K₂ = W l and R = M + W l(ν) l(ν′).
+    """
+
+    bare: float
+    boson: QTT
+    hedin: QTT
+    multiple: QTT
+
+    def parts(self, budget: Budget) -> tuple[QTT, QTT, QTT]:
+        """K₁, K₂ and R."""
+        screened, hedin = self.boson + self.bare, self.hedin
+        size = budget.size(screened) * budget.size(hedin)
+        edge = qt.multiply(screened, hedin, **budget.finely(size))
+        within = budget.within(size * budget.size(hedin))
+        corner = qt.einsum("nu w, nup w -> nu nup w", edge, hedin, **within)
+        return self.boson, edge, budget.sum([1, 1], [self.multiple, corner])
+
+
+def moved(
+    parts: Mapping[str, Sequence[QTT]], factors: Mapping[Any, Mapping[str, float]], budget: Budget
+) -> list[QTT]:
+    """Σ factor · Φ in other frequencies, still as the sums of the K₁, of the K₂ and of the R.
+
+    ``factors`` has, for each change of channel, a factor for each channel that it acts on.
+    Beyond the box a part is 0, so nothing wraps around, and Φ has its asymptotic form there.
+    """
+    terms: list[list[QTT]] = [[], [], []]
+    for change, weights in factors.items():
+        fermion, boson = (x.format("nu", "nup", "w") for x in FORMULAS[change])
+        arguments = [{"w": boson}], [{"nu": x, "w": boson} for x in ("nu", fermion)]
+        for n, places in enumerate((*arguments, [{"nup": fermion, "w": boson}])):
+            source = budget.sum(list(weights.values()), [parts[r][n] for r in weights])
+            within = budget.within(budget.size(source), ridge=n < 2)
+            terms[n] += (qt.substitute(source, x, layout=budget.box, **within) for x in places)
+    return [budget.sum([1] * len(x), x, ridge=n < 2) for n, x in enumerate(terms)]
+
+
+def _screened(bare: float, polarization: QTT, before: QTT) -> QTT:
+    """K₁. An early Π may overshoot the pole, so the static denominator halves at most."""
+    centre = {"w": polarization.layout.size // 2}
+    static, least = (
+        bare * polarization.at(**centre).real,
+        0.5 / (1 + before.at(**centre).real / bare),
+    )
+    if 1 - static < least < 1:
+        polarization = polarization * ((1 - least) / static)
+    return bare**2 * polarization / (1 - bare * polarization)
+
+
+def _hedin(old: QTT, crossed: Sequence[QTT], weight: QTT, loop: float, budget: Budget) -> QTT:
+    fine, sizes = budget.finely(loop), [loop * budget.size(part) for part in crossed]
+    dressed = qt.add(weight, qt.multiply(weight, old, **fine), **fine)
+    legs = [
+        qt.einsum("nu s w, s w -> nu w", part, dressed, **budget.finely(size))
+        for part, size in zip(crossed, sizes)
+    ]
+    return qt.combine([1] * len(legs), legs, **budget.finely(max(sizes)))
+
+
+def _multiple(old: QTT, crossed: Sequence[QTT], weight: QTT, loop: float, budget: Budget) -> QTT:
+    sizes, inner = list(map(budget.size, crossed)), weight.rename({"nu": "nup"})
+    leg = max(sizes) * loop
+    kernels = [
+        qt.multiply(part, inner, **budget.within(size * leg)) for part, size in zip(crossed, sizes)
+    ]
+    kernel = qt.combine([1] * len(kernels), kernels, **budget.within(leg * max(sizes)))
+    ladder = [*crossed[:-1], budget.sum([1, 1], [crossed[-1], old])]
+    rungs = [qt.einsum(_PRODUCT, kernel, x, **budget.within(leg * budget.size(x))) for x in ladder]
+    return budget.sum([1] * len(rungs), rungs)
+
+
+def renewed(
+    old: Exchange, crossed: Sequence[QTT], weight: QTT, bubble: QTT, U: float, budget: Budget
+) -> tuple[Exchange, QTT]:
+    """One step of a channel's Bethe-Salpeter equation, and its polarization Π.
+
+    With I the sum of ``crossed``, w the ``weight`` and ``bubble`` its sum over ν:
+    l = I U w (1 + l),  M = I U w (I + M),  Π = Σ w (1 + l),  K₁ = bare² U Π / (1 − bare U Π).
+    """
+    size = budget.size(bubble)
+    multiple = _multiple(old.multiple, crossed, U * weight, abs(U) * size, budget)
+    if not old.bare:
+        # The triplet's vertex is odd under the exchange of its pair, so its l vanishes.
+        return replace(old, multiple=multiple), bubble
+    hedin = _hedin(old.hedin, crossed, U * weight, abs(U) * size, budget)
+    polarization = bubble + qt.einsum("nu w, nu w -> w", weight, hedin, **budget.finely(1.0))
+    boson = _screened(old.bare, U * polarization, old.boson)
+    return Exchange(old.bare, boson, hedin, multiple), polarization
