@@ -1,6 +1,6 @@
 """A reducible vertex, split by how it decays (Krien, Valli and Capone, Phys. Rev. B 100, 155149).
 
-Φ(ν, ν′, ω) = K₁(ω) + K₂(ν, ω) + K₂(ν′, ω) + R(ν, ν′, ω)
+Φ(ν, ν′, ω) = K₁(ω) + K₂(ν, ω) + K₂′(ν′, ω) + R(ν, ν′, ω)
 
 Each part decays in all of its own frequencies, so the 2-norm sees it. Their sum has a background
 and ridges, and would need a far larger bond. Vertices are in units of U here.
@@ -9,8 +9,7 @@ and ridges, and would need a far larger bond. Vertices are in units of U here.
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -50,45 +49,47 @@ class Budget:
         return qt.combine(weights, terms, **self.within(size, ridge))
 
 
-@dataclass(frozen=True)
-class Exchange:
-    """One channel: K₁, the Hedin vertex less 1, and M, which no single boson carries.
+class Exchange(NamedTuple):
+    """One channel: K₁, the two Hedin vertices less 1, and M, which no single boson carries.
 
-    With W = bare + K₁ and l for ``hedin``, K₂ = W l and R = M + W l(ν) l(ν′).
+    With W = bare + K₁, K₂ = W l(ν), K₂′ = W r(ν′) and R = M + W l(ν) r(ν′). Only the edges of
+    the box make l and r differ.
     """
 
-    bare: float
     boson: QTT
-    hedin: QTT
+    left: QTT
+    right: QTT
     multiple: QTT
 
-    def parts(self, budget: Budget) -> tuple[QTT, QTT, QTT]:
-        """K₁, K₂ and R."""
-        screened, hedin = self.boson + self.bare, self.hedin
-        size = budget.size(screened) * budget.size(hedin)
-        edge = qt.multiply(screened, hedin, **budget.finely(size))
-        within = budget.within(size * budget.size(hedin))
-        corner = qt.einsum("nu w, nup w -> nu nup w", edge, hedin, **within)
-        return self.boson, edge, budget.sum([1, 1], [self.multiple, corner])
+    def parts(self, bare: float, budget: Budget) -> list[QTT]:
+        """K₁, K₂, K₂′ and R."""
+        screened, hedin = self.boson + bare, budget.size(self.left)
+        size = budget.size(screened) * hedin
+        edges = [qt.multiply(screened, x, **budget.finely(size)) for x in (self.left, self.right)]
+        within = budget.within(size * hedin)
+        corner = qt.einsum("nu w, nup w -> nu nup w", edges[0], self.right, **within)
+        return [self.boson, *edges, budget.sum([1, 1], [self.multiple, corner])]
 
 
 def moved(
     parts: Mapping[str, Sequence[QTT]], factors: Mapping[Any, Mapping[str, float]], budget: Budget
 ) -> list[QTT]:
-    """Σ factor · Φ in other frequencies, still as the sums of the K₁, of the K₂ and of the R.
+    """Σ factor · Φ in other frequencies, as the sum of the K₁, each K₂, and the sum of the R.
 
     ``factors`` has, for each change of channel, a factor for each channel that it acts on.
     Beyond the box a part is 0, so nothing wraps around, and Φ has its asymptotic form there.
+    The K₂ stay apart, because the bond of their sum is the sum of their bonds.
     """
     terms: list[list[QTT]] = [[], [], []]
     for change, weights in factors.items():
-        fermion, boson = (x.format("nu", "nup", "w") for x in FORMULAS[change])
-        arguments = [{"w": boson}], [{"nu": x, "w": boson} for x in ("nu", fermion)]
-        for n, places in enumerate((*arguments, [{"nup": fermion, "w": boson}])):
+        formulas = dict(zip(("nup", "w"), (x.format("nu", "nup", "w") for x in FORMULAS[change])))
+        for n, kind in enumerate((0, 1, 1, 2)):
             source = budget.sum(list(weights.values()), [parts[r][n] for r in weights])
-            within = budget.within(budget.size(source), ridge=n < 2)
-            terms[n] += (qt.substitute(source, x, layout=budget.box, **within) for x in places)
-    return [budget.sum([1] * len(x), x, ridge=n < 2) for n, x in enumerate(terms)]
+            places = {name: x for name, x in formulas.items() if name in source.layout.names}
+            within = budget.within(budget.size(source), ridge=kind < 2)
+            terms[kind].append(qt.substitute(source, places, layout=budget.box, **within))
+    bosons, edges, rests = terms
+    return [budget.sum([1, 1], bosons, ridge=True), *edges, budget.sum([1, 1], rests)]
 
 
 def _screened(bare: float, polarization: QTT, before: QTT) -> QTT:
@@ -104,10 +105,13 @@ def _screened(bare: float, polarization: QTT, before: QTT) -> QTT:
 
 
 def _hedin(old: QTT, crossed: Sequence[QTT], weight: QTT, loop: float, budget: Budget) -> QTT:
+    """The frequency of ``old`` stays, and the other one of ``crossed`` is summed over."""
+    (name,) = set(old.layout.names) - {"w"}
     fine, sizes = budget.finely(loop), [loop * budget.size(part) for part in crossed]
-    dressed = qt.add(weight, qt.multiply(weight, old, **fine), **fine)
+    dressed = qt.add(weight, qt.multiply(weight, old.rename({name: "nu"}), **fine), **fine)
+    formula = {"nu": "nu s w, s w -> nu w", "nup": "s nup w, s w -> nup w"}[name]
     legs = [
-        qt.einsum("nu s w, s w -> nu w", part, dressed, **budget.finely(size))
+        qt.einsum(formula, part, dressed, **budget.finely(size))
         for part, size in zip(crossed, sizes)
     ]
     return qt.combine([1] * len(legs), legs, **budget.finely(max(sizes)))
@@ -126,19 +130,26 @@ def _multiple(old: QTT, crossed: Sequence[QTT], weight: QTT, loop: float, budget
 
 
 def renewed(
-    old: Exchange, crossed: Sequence[QTT], weight: QTT, bubble: QTT, U: float, budget: Budget
+    old: Exchange,
+    bare: float,
+    crossed: Sequence[QTT],
+    weight: QTT,
+    bubble: QTT,
+    U: float,
+    budget: Budget,
 ) -> tuple[Exchange, QTT]:
     """One step of a channel's Bethe-Salpeter equation, and its polarization Π.
 
-    With I the sum of ``crossed``, w the ``weight`` and ``bubble`` its sum over ν:
-    l = I U w (1 + l),  M = I U w (I + M),  Π = Σ w (1 + l),  K₁ = bare² U Π / (1 − bare U Π).
+    With I the sum of ``crossed``, w the ``weight``, and ``bubble`` its sum over ν:
+    l = I U w (1 + l),  r = (1 + r) U w I,  M = I U w (I + M),  Π = Σ w (1 + l),
+    K₁ = bare² U Π / (1 − bare U Π).
     """
-    size = budget.size(bubble)
-    multiple = _multiple(old.multiple, crossed, U * weight, abs(U) * size, budget)
-    if not old.bare:
-        # The triplet's vertex is odd under the exchange of its pair, so its l vanishes.
-        return replace(old, multiple=multiple), bubble
-    hedin = _hedin(old.hedin, crossed, U * weight, abs(U) * size, budget)
-    polarization = bubble + qt.einsum("nu w, nu w -> w", weight, hedin, **budget.finely(1.0))
-    boson = _screened(old.bare, U * polarization, old.boson)
-    return Exchange(old.bare, boson, hedin, multiple), polarization
+    rung = crossed, U * weight, abs(U) * budget.size(bubble), budget
+    multiple = _multiple(old.multiple, *rung)
+    if not bare:
+        # The triplet has no boson, so nothing depends on its l and r.
+        return old._replace(multiple=multiple), bubble
+    left, right = _hedin(old.left, *rung), _hedin(old.right, *rung)
+    polarization = bubble + qt.einsum("nu w, nu w -> w", weight, left, **budget.finely(1.0))
+    boson = _screened(bare, U * polarization, old.boson)
+    return Exchange(boson, left, right, multiple), polarization

@@ -8,8 +8,8 @@ The loop holds the vertices and Σ in units of U, and each Φ in the parts of `b
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import cycle
 from typing import Any
 
 import qttnet as qt
@@ -49,14 +49,16 @@ _PAIRS = {
     "triplet": ("w - nu", 0.5),
 }
 CHANNELS = tuple(_BARE)
+# The lowest powers of U in K₁, l, r and M, in units of U.
+_ORDERS = 1, 2, 2, 3
 _LAST_SHARE, _REMEMBERED_STEPS = 0.3, 5
 
 State = tuple[QTT, ...]
 
 
 def _exchanges(state: State) -> dict[str, Exchange]:
-    """A state has K₁, l and M of each channel in turn, and then Σ."""
-    return {r: Exchange(_BARE[r], *state[3 * n : 3 * n + 3]) for n, r in enumerate(CHANNELS)}
+    """A state has K₁, l, r and M of each channel in turn, and then Σ."""
+    return {r: Exchange(*state[4 * n : 4 * n + 4]) for n, r in enumerate(CHANNELS)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,13 +82,12 @@ class Parquet:
         check_choice("channel", channel, CHANNELS)
         if (key := (channel, irreducible, reducible)) not in self._assembled:
             budget, box = self._budget, self._budget.box
-            parts = {r: x.parts(budget) for r, x in _exchanges(self._state).items()}
+            parts = {r: x.parts(_BARE[r], budget) for r, x in _exchanges(self._state).items()}
             terms = [qt.constant(float(_BARE[channel] * irreducible), box)]
             if irreducible:
                 terms += moved(parts, _CROSSED[channel], budget)
             if reducible:
-                boson, edge, rest = parts[channel]
-                terms += [boson, edge, edge.rename({"nu": "nup"}), rest]
+                terms += parts[channel]
             self._assembled[key] = qt.combine(
                 [self.U] * len(terms), terms, tol=budget.error, max_bond=budget.max_bond
             )
@@ -125,15 +126,16 @@ class _Equations:
         green, state = self._green(sigma), []
         for r, (argument, factor) in _PAIRS.items():
             bubble = self.impurity.pair(green, argument, 1e-12)[1] * (factor * self.U)
-            zeros = (qt.constant(0.0, x) for x in (box.without("nup"), box))
+            zeros = (qt.constant(0.0, x) for x in (box.without("nup"), box.without("nu"), box))
             state += [_BARE[r] ** 2 * bubble, *zeros]
         return *state, sigma
 
-    def _self_energy(self, channels: Sequence[Exchange], green: QTT, cutoff: float) -> QTT:
+    def _self_energy(self, channels: dict[str, Exchange], green: QTT, cutoff: float) -> QTT:
         """Summed over one leg, F↑↓ is half the sum of K₁ + K₂ over both particle-hole channels."""
         line, dynamic = self.impurity.line(green, "nu + w"), []
-        for x in channels:
-            edge = qt.multiply(x.boson + x.bare, x.hedin, cutoff=cutoff)
+        for r in ("density", "magnetic"):
+            x = channels[r]
+            edge = qt.multiply(x.boson + _BARE[r], x.left, cutoff=cutoff)
             dynamic += [
                 qt.einsum("nu w, w -> nu", line, x.boson, cutoff=cutoff),
                 qt.einsum("nu w, nu w -> nu", line, edge, cutoff=cutoff),
@@ -145,17 +147,17 @@ class _Equations:
     def step(self, state: State, tol: float) -> State:
         budget, channels = Budget(self.impurity.box, tol, self.max_bond), _exchanges(state)
         green, cutoff = self._green(state[-1]), budget.finely(1.0)["cutoff"]
-        parts = {r: x.parts(budget) for r, x in channels.items()}
+        parts = {r: x.parts(_BARE[r], budget) for r, x in channels.items()}
         pairs = {x: self.impurity.pair(green, x, cutoff) for x in ("nu + w", "w - nu")}
         polarizations = {}
         for r, (argument, factor) in _PAIRS.items():
             weight, bubble = (factor * f for f in pairs[argument])
             crossed = moved(parts, _CROSSED[r], budget)
             channels[r], polarizations[r] = renewed(
-                channels[r], crossed, weight, bubble, self.U, budget
+                channels[r], _BARE[r], crossed, weight, bubble, self.U, budget
             )
-        sigma = self._self_energy([channels["density"], channels["magnetic"]], green, cutoff)
-        state = *(f for x in channels.values() for f in (x.boson, x.hedin, x.multiple)), sigma
+        sigma = self._self_energy(channels, green, cutoff)
+        state = *(f for x in channels.values() for f in x), sigma
         self.latest = state, polarizations, budget
         return state
 
@@ -170,12 +172,12 @@ def _from_guess(guess: Any, equations: _Equations) -> State:
     """Each function is scaled as its lowest order in U."""
     guess, impurity = getattr(guess, "value", guess), equations.impurity
     state = guess._state if isinstance(guess, Parquet) else None  # noqa: SLF001
-    if state is None or state[2].layout != impurity.box:
+    if state is None or state[3].layout != impurity.box:
         raise QTTError(f"guess must be a result of parquet on {impurity.nu!r}")
     if not guess.U:
         return equations.start()
     (*vertices, sigma), ratio, hartree = state, equations.U / guess.U, guess.density - 0.5
-    scaled = (f * ratio ** (n % 3 + 1) for n, f in enumerate(vertices))
+    scaled = (f * ratio**order for f, order in zip(vertices, cycle(_ORDERS)))
     return *scaled, (sigma - hartree) * ratio + hartree
 
 
