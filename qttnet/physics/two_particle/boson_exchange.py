@@ -9,6 +9,8 @@ and ridges, and would need a far larger bond. Vertices are in units of U here.
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from copy import copy
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,8 +22,13 @@ from qttnet.physics.two_particle.channels import FORMULAS
 
 _PRODUCT = "nu s w, s nup w -> nu nup w"
 _COARSEST, _SIZE_POINTS = 0.05, 300
-# Functions of one or two frequencies are cheap, and get this share of a vertex's error.
+# Functions of two frequencies are cheap, and get this share of a vertex's error.
 _SMALL_SHARE = 1 / 10
+# An error in a ridge passes through l into Σ, and at a low temperature it looks like a jump at
+# ν = 0. On its way into M it shrinks.
+_RIDGE_SHARE_FOR_HEDIN, _RIDGE_SHARE_FOR_MULTIPLE = 1 / 4, 3
+# For functions of one frequency. At a low temperature, Σ(πT) is a tiny part of the norm of Σ.
+FINE = 1e-14
 
 
 class Budget:
@@ -32,6 +39,11 @@ class Budget:
         points = telling_points(box, _SIZE_POINTS, 0)
         points[:, 0] = np.array(box.shape) // 2
         self._points = dict(zip(box.names, points))
+
+    def times(self, share: float) -> Budget:
+        other = copy(self)
+        other.error *= share
+        return other
 
     def size(self, f: QTT) -> float:
         return float(abs(f.at(**{name: self._points[name] for name in f.layout.names})).max())
@@ -71,25 +83,34 @@ class Exchange(NamedTuple):
         return [self.boson, *edges, budget.sum([1, 1], [self.multiple, corner])]
 
 
-def moved(
-    parts: Mapping[str, Sequence[QTT]], factors: Mapping[Any, Mapping[str, float]], budget: Budget
-) -> list[QTT]:
-    """Σ factor · Φ in other frequencies, as the sum of the K₁, each K₂, and the sum of the R.
+@dataclass(frozen=True)
+class Crossed:
+    """I = Σ factor · Φ of the other channels, in one channel's frequencies, as a list of terms.
 
     ``factors`` has, for each change of channel, a factor for each channel that it acts on.
     Beyond the box a part is 0, so nothing wraps around, and Φ has its asymptotic form there.
-    The K₂ stay apart, because the bond of their sum is the sum of their bonds.
     """
-    terms: list[list[QTT]] = [[], [], []]
-    for change, weights in factors.items():
-        formulas = dict(zip(("nup", "w"), (x.format("nu", "nup", "w") for x in FORMULAS[change])))
-        for n, kind in enumerate((0, 1, 1, 2)):
-            source = budget.sum(list(weights.values()), [parts[r][n] for r in weights])
-            places = {name: x for name, x in formulas.items() if name in source.layout.names}
-            within = budget.within(budget.size(source), ridge=kind < 2)
-            terms[kind].append(qt.substitute(source, places, layout=budget.box, **within))
-    bosons, edges, rests = terms
-    return [budget.sum([1, 1], bosons, ridge=True), *edges, budget.sum([1, 1], rests)]
+
+    parts: Mapping[str, Sequence[QTT]]
+    factors: Mapping[Any, Mapping[str, float]]
+
+    def _moved(self, n: int, budget: Budget) -> list[QTT]:
+        terms = []
+        for change, weights in self.factors.items():
+            source = budget.sum(list(weights.values()), [self.parts[r][n] for r in weights])
+            formulas = zip(("nup", "w"), (x.format("nu", "nup", "w") for x in FORMULAS[change]))
+            places = {name: x for name, x in formulas if name in source.layout.names}
+            within = budget.within(budget.size(source), ridge=source.layout != budget.box)
+            terms.append(qt.substitute(source, places, layout=budget.box, **within))
+        return terms
+
+    def ridges(self, budget: Budget) -> list[QTT]:
+        """The sum of the K₁, and each K₂, since the bond of their sum is the sum of their bonds."""
+        bosons, left, right = (self._moved(n, budget) for n in range(3))
+        return [budget.sum([1, 1], bosons, ridge=True), *left, *right]
+
+    def rest(self, budget: Budget) -> QTT:
+        return budget.sum([1, 1], self._moved(3, budget))
 
 
 def _screened(bare: float, polarization: QTT, before: QTT) -> QTT:
@@ -101,7 +122,7 @@ def _screened(bare: float, polarization: QTT, before: QTT) -> QTT:
     )
     if 1 - static < least < 1:
         polarization = polarization * ((1 - least) / static)
-    return bare**2 * polarization / (1 - bare * polarization)
+    return qt.compress(bare**2 * polarization / (1 - bare * polarization), cutoff=FINE)
 
 
 def _hedin(old: QTT, crossed: Sequence[QTT], weight: QTT, loop: float, budget: Budget) -> QTT:
@@ -132,7 +153,7 @@ def _multiple(old: QTT, crossed: Sequence[QTT], weight: QTT, loop: float, budget
 def renewed(
     old: Exchange,
     bare: float,
-    crossed: Sequence[QTT],
+    crossed: Crossed,
     weight: QTT,
     bubble: QTT,
     U: float,
@@ -140,16 +161,18 @@ def renewed(
 ) -> tuple[Exchange, QTT]:
     """One step of a channel's Bethe-Salpeter equation, and its polarization Π.
 
-    With I the sum of ``crossed``, w the ``weight``, and ``bubble`` its sum over ν:
+    With I for ``crossed``, w the ``weight``, and ``bubble`` its sum over ν:
     l = I U w (1 + l),  r = (1 + r) U w I,  M = I U w (I + M),  Π = Σ w (1 + l),
     K₁ = bare² U Π / (1 − bare U Π).
     """
-    rung = crossed, U * weight, abs(U) * budget.size(bubble), budget
-    multiple = _multiple(old.multiple, *rung)
+    rung, rest = (U * weight, abs(U) * budget.size(bubble), budget), crossed.rest(budget)
+    terms = [*crossed.ridges(budget.times(_RIDGE_SHARE_FOR_MULTIPLE)), rest]
+    multiple = _multiple(old.multiple, terms, *rung)
     if not bare:
         # The triplet has no boson, so nothing depends on its l and r.
         return old._replace(multiple=multiple), bubble
-    left, right = _hedin(old.left, *rung), _hedin(old.right, *rung)
-    polarization = bubble + qt.einsum("nu w, nu w -> w", weight, left, **budget.finely(1.0))
+    terms = [*crossed.ridges(budget.times(_RIDGE_SHARE_FOR_HEDIN)), rest]
+    left, right = _hedin(old.left, terms, *rung), _hedin(old.right, terms, *rung)
+    polarization = bubble + qt.einsum("nu w, nu w -> w", weight, left, cutoff=FINE)
     boson = _screened(bare, U * polarization, old.boson)
     return Exchange(boson, left, right, multiple), polarization

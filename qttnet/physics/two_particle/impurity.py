@@ -95,5 +95,5 @@ class Impurity:
         imaginary = self.is_symmetric and "complex" in green.dtype
         lines = [self.line(green.imag if imaginary else green, x) for x in ("nu", argument)]
         factor = (-1 if imaginary else 1) / self.beta
-        bubble = qt.einsum("nu w, nu w -> w", *lines, cutoff=cutoff)
+        bubble = qt.einsum("nu w, nu w -> w", *lines, cutoff=_FINE**2)
         return factor * qt.multiply(*lines, cutoff=cutoff), factor * bubble

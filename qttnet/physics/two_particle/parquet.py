@@ -15,7 +15,7 @@ from typing import Any
 import qttnet as qt
 from qttnet import QTT, Solution
 from qttnet.physics.one_particle.filling import occupation
-from qttnet.physics.two_particle.boson_exchange import Budget, Exchange, moved, renewed
+from qttnet.physics.two_particle.boson_exchange import FINE, Budget, Crossed, Exchange, renewed
 from qttnet.physics.two_particle.impurity import Impurity
 from qttnet.support.atomic import FilePath
 from qttnet.support.convergence import check_rtol
@@ -85,7 +85,8 @@ class Parquet:
             parts = {r: x.parts(_BARE[r], budget) for r, x in _exchanges(self._state).items()}
             terms = [qt.constant(float(_BARE[channel] * irreducible), box)]
             if irreducible:
-                terms += moved(parts, _CROSSED[channel], budget)
+                crossed = Crossed(parts, _CROSSED[channel])
+                terms += [*crossed.ridges(budget), crossed.rest(budget)]
             if reducible:
                 terms += parts[channel]
             self._assembled[key] = qt.combine(
@@ -137,11 +138,11 @@ class _Equations:
             x = channels[r]
             edge = qt.multiply(x.boson + _BARE[r], x.left, cutoff=cutoff)
             dynamic += [
-                qt.einsum("nu w, w -> nu", line, x.boson, cutoff=cutoff),
-                qt.einsum("nu w, nu w -> nu", line, edge, cutoff=cutoff),
+                qt.einsum("nu w, w -> nu", line, x.boson, cutoff=FINE),
+                qt.einsum("nu w, nu w -> nu", line, edge, cutoff=FINE),
             ]
         weights = [-0.5 / self.impurity.beta] * len(dynamic)
-        sigma = qt.combine(weights, dynamic, cutoff=cutoff) + (occupation(green) - 0.5)
+        sigma = qt.combine(weights, dynamic, cutoff=FINE) + (occupation(green) - 0.5)
         return 1j * sigma.imag if self.impurity.is_symmetric else sigma
 
     def step(self, state: State, tol: float) -> State:
@@ -152,7 +153,7 @@ class _Equations:
         polarizations = {}
         for r, (argument, factor) in _PAIRS.items():
             weight, bubble = (factor * f for f in pairs[argument])
-            crossed = moved(parts, _CROSSED[r], budget)
+            crossed = Crossed(parts, _CROSSED[r])
             channels[r], polarizations[r] = renewed(
                 channels[r], _BARE[r], crossed, weight, bubble, self.U, budget
             )
