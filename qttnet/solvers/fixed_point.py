@@ -31,9 +31,6 @@ from qttnet.verbs.arithmetic import distance, norm
 # take this much less, because the next step may gain that factor.
 _FINAL_SHARE, _EXPECTED_GAIN = 1 / 5, 3
 _COARSEST_RESIDUAL = 0.1
-# A cutoff bounds no single point, so each new one moves the iterate by several times itself.
-# Within this factor of the last one, that is taken at once.
-_NEARLY_FINEST = 4
 # A change is only trusted if it is this many times the truncation at which it was found.
 _RESOLVED = 3
 # At the cap, the loop ends once so many steps have not brought the residual down to this share.
@@ -177,8 +174,7 @@ def fixed_point(
         return state if isinstance(start, tuple | list) else state[0]
 
     def accuracy_at(residual: float) -> float:
-        times = min(residual, _COARSEST_RESIDUAL) / (_EXPECTED_GAIN * rtol)
-        return finest * (times if times > (1 if cutoff is None else _NEARLY_FINEST) else 1)
+        return finest * max(min(residual, _COARSEST_RESIDUAL) / (_EXPECTED_GAIN * rtol), 1.0)
 
     def truncation_at(accuracy: float) -> Truncation:
         if cutoff is not None:

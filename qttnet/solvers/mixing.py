@@ -99,7 +99,8 @@ class Anderson:
         """Real, since a step may conjugate, and of sum 1."""
         blocks = []
         for n, (scale, values) in enumerate(zip(scales, self.steps[-1].values)):
-            changes, sizes = np.array([step.changes[n] for step in self.steps]), abs(values) / scale
+            changes = np.array([step.changes[n] for step in self.steps])
+            sizes = abs(values) / (abs(values).max() or 1.0)
             # Weighing the points at which the last change is large aims at the largest error.
             emphasis = abs(changes[-1]) / (abs(changes[-1]).max() or 1.0) + _EVEN_WEIGHT
             emphasis = self._measures[n] if self.in_norm else emphasis

@@ -9,8 +9,8 @@ and ridges, and would need a far larger bond. Vertices are in units of U here.
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,28 +22,32 @@ from qttnet.physics.two_particle.channels import FORMULAS
 
 _PRODUCT = "nu s w, s nup w -> nu nup w"
 _COARSEST, _SIZE_POINTS = 0.05, 300
-# Functions of two frequencies are cheap, and get this share of a vertex's error.
-_SMALL_SHARE = 1 / 10
-# An error in a ridge passes through l into Σ, and at a low temperature it looks like a jump at
-# ν = 0. On its way into M it shrinks.
-_RIDGE_SHARE_FOR_HEDIN, _RIDGE_SHARE_FOR_MULTIPLE = 1 / 4, 3
+# Errors in a ridge shrink on their way into M. Those of several roundings add up in l.
+_RIDGE_SHARE, _ROUNDING_SHARE = 2, 1 / 3
 # For functions of one frequency. At a low temperature, Σ(πT) is a tiny part of the norm of Σ.
 FINE = 1e-14
 
 
+@dataclass(frozen=True)
 class Budget:
-    """Turns an absolute error into the cutoff for a function of a given size."""
+    """Turns an absolute error into the cutoff for a function of a given size.
 
-    def __init__(self, box: Layout, error: float, max_bond: int | None) -> None:
-        self.box, self.error, self.max_bond = box, error, max_bond
-        points = telling_points(box, _SIZE_POINTS, 0)
-        points[:, 0] = np.array(box.shape) // 2
-        self._points = dict(zip(box.names, points))
+    What enters Σ through l may only be off by ``error`` times ``self_energy_share``.
+    """
+
+    box: Layout
+    error: float
+    self_energy_share: float
+    max_bond: int | None
+
+    @cached_property
+    def _points(self) -> dict[str, np.ndarray]:
+        points = telling_points(self.box, _SIZE_POINTS, 0)
+        points[:, 0] = np.array(self.box.shape) // 2
+        return dict(zip(self.box.names, points))
 
     def times(self, share: float) -> Budget:
-        other = copy(self)
-        other.error *= share
-        return other
+        return replace(self, error=share * self.error)
 
     def size(self, f: QTT) -> float:
         return float(abs(f.at(**{name: self._points[name] for name in f.layout.names})).max())
@@ -54,7 +58,8 @@ class Budget:
         return {"cutoff": share**2 / (self.box.shape[0] if ridge else 1), "max_bond": self.max_bond}
 
     def finely(self, size: float) -> dict[str, Any]:
-        return {"cutoff": _SMALL_SHARE**2 * self.within(size)["cutoff"]}
+        share = _ROUNDING_SHARE * self.self_energy_share
+        return {"cutoff": share**2 * self.within(size)["cutoff"]}
 
     def sum(self, weights: Sequence[float], terms: Sequence[QTT], ridge: bool = False) -> QTT:
         size = max(abs(weight) * self.size(f) for weight, f in zip(weights, terms))
@@ -166,12 +171,12 @@ def renewed(
     K₁ = bare² U Π / (1 − bare U Π).
     """
     rung, rest = (U * weight, abs(U) * budget.size(bubble), budget), crossed.rest(budget)
-    terms = [*crossed.ridges(budget.times(_RIDGE_SHARE_FOR_MULTIPLE)), rest]
+    terms = [*crossed.ridges(budget.times(_RIDGE_SHARE)), rest]
     multiple = _multiple(old.multiple, terms, *rung)
     if not bare:
         # The triplet has no boson, so nothing depends on its l and r.
         return old._replace(multiple=multiple), bubble
-    terms = [*crossed.ridges(budget.times(_RIDGE_SHARE_FOR_HEDIN)), rest]
+    terms = [*crossed.ridges(budget.times(budget.self_energy_share)), rest]
     left, right = _hedin(old.left, terms, *rung), _hedin(old.right, terms, *rung)
     polarization = bubble + qt.einsum("nu w, nu w -> w", weight, left, cutoff=FINE)
     boson = _screened(bare, U * polarization, old.boson)

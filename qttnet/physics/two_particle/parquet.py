@@ -8,9 +8,13 @@ The loop holds the vertices and Σ in units of U, and each Φ in the parts of `b
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+from functools import partial
 from itertools import cycle
+from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 import qttnet as qt
 from qttnet import QTT, Solution
@@ -19,7 +23,7 @@ from qttnet.physics.two_particle.boson_exchange import FINE, Budget, Crossed, Ex
 from qttnet.physics.two_particle.impurity import Impurity
 from qttnet.support.atomic import FilePath
 from qttnet.support.convergence import check_rtol
-from qttnet.support.errors import QTTError, check_accuracy, check_choice, check_real
+from qttnet.support.errors import QTTError, check_accuracy, check_choice, check_integer, check_real
 
 _BARE = {"density": 1, "magnetic": -1, "singlet": 2, "triplet": 0}
 # For each channel and each change of frequencies that leads to it, the factors of the others' Φ.
@@ -51,7 +55,12 @@ _PAIRS = {
 CHANNELS = tuple(_BARE)
 # The lowest powers of U in K₁, l, r and M, in units of U.
 _ORDERS = 1, 2, 2, 3
-_LAST_SHARE, _REMEMBERED_STEPS = 0.3, 5
+# The truncations of the last stage use this share of tol, and each stage before it is coarser.
+_LAST_SHARE, _STAGE_FACTOR, _COARSEST_STAGE = 0.5, 5, 0.015
+# An early stage ends at so many times its truncation, since the next moves the iterate by more.
+_STAGE_RESIDUAL = 4
+# Rounding a mixture of steps moves single points by far more than its cutoff.
+_MIXING_SHARE = 1 / 100
 
 State = tuple[QTT, ...]
 
@@ -145,8 +154,16 @@ class _Equations:
         sigma = qt.combine(weights, dynamic, cutoff=FINE) + (occupation(green) - 0.5)
         return 1j * sigma.imag if self.impurity.is_symmetric else sigma
 
-    def step(self, state: State, tol: float) -> State:
-        budget, channels = Budget(self.impurity.box, tol, self.max_bond), _exchanges(state)
+    def _share(self, sigma: QTT) -> float:
+        """A truncation looks like a jump of Σ at ν = 0, where Σ is small at a low temperature."""
+        values = abs(
+            sigma.at(nu=sigma.layout.size // 2 - 2 ** np.arange(self.impurity.nu.bits)).imag
+        )
+        return float(np.clip(values[0] / (values.max() or 1.0), 0.03, 0.3))
+
+    def step(self, error: float, state: State) -> State:
+        budget = Budget(self.impurity.box, error, self._share(state[-1]), self.max_bond)
+        channels = _exchanges(state)
         green, cutoff = self._green(state[-1]), budget.finely(1.0)["cutoff"]
         parts = {r: x.parts(_BARE[r], budget) for r, x in channels.items()}
         pairs = {x: self.impurity.pair(green, x, cutoff) for x in ("nu + w", "w - nu")}
@@ -157,6 +174,8 @@ class _Equations:
             channels[r], polarizations[r] = renewed(
                 channels[r], _BARE[r], crossed, weight, bubble, self.U, budget
             )
+            # The next channels see this one's news at once, which damps their oscillation.
+            parts[r] = channels[r].parts(_BARE[r], budget)
         sigma = self._self_energy(channels, green, cutoff)
         state = *(f for x in channels.values() for f in x), sigma
         self.latest = state, polarizations, budget
@@ -169,17 +188,25 @@ class _Equations:
         return Parquet(self.U, inside, self.U * sigma.rename(name), occupation(green), *self.latest)
 
 
-def _from_guess(guess: Any, equations: _Equations) -> State:
-    """Each function is scaled as its lowest order in U."""
+def _from_guess(guess: Any, equations: _Equations) -> tuple[State, float]:
+    """Each function scaled as its lowest order in U, and the ratio of the two U."""
     guess, impurity = getattr(guess, "value", guess), equations.impurity
     state = guess._state if isinstance(guess, Parquet) else None  # noqa: SLF001
     if state is None or state[3].layout != impurity.box:
         raise QTTError(f"guess must be a result of parquet on {impurity.nu!r}")
     if not guess.U:
-        return equations.start()
+        return equations.start(), 0.0
     (*vertices, sigma), ratio, hartree = state, equations.U / guess.U, guess.density - 0.5
     scaled = (f * ratio**order for f, order in zip(vertices, cycle(_ORDERS)))
-    return *scaled, (sigma - hartree) * ratio + hartree
+    return (*scaled, (sigma - hartree) * ratio + hartree), ratio
+
+
+def _stages(tol: float, coarsest: float) -> list[tuple[float, float]]:
+    """The truncation and the residual of each. The iteration settles once its steps truncate alike."""
+    stages = [(_LAST_SHARE * tol, tol)]
+    while (error := _STAGE_FACTOR * stages[0][0]) < coarsest:
+        stages.insert(0, (error, _STAGE_RESIDUAL * error))
+    return stages
 
 
 def parquet(
@@ -223,26 +250,32 @@ def parquet(
     """
     check_accuracy(None, None, max_bond)
     equations, tol = _Equations(green0, check_real("U", U), max_bond), check_rtol(tol, "tol")
-    start = equations.start() if guess is None else _from_guess(guess, equations)
-    try:
-        found = qt.fixed_point(
-            equations.step,
-            start,
-            tol,
-            max_iterations,
-            checkpoint,
-            mixing=mixing,
-            memory=_REMEMBERED_STEPS,
-            cutoff=(_LAST_SHARE * tol) ** 2,
-            max_bond=max_bond,
-            scale=1.0,
-        )
-    except qt.ConvergenceError as error:
-        last = replace(error.solution, value=equations.result())
-        raise qt.ConvergenceError(
-            f"parquet left a residual of {last.residual:.2g} after {last.iterations} iterations, "
-            f"short of tol={tol:g}; start from the guess of a weaker U, lower mixing, or raise "
-            "max_bond or max_iterations",
-            last,
-        ) from None
-    return replace(found, value=equations.result())
+    left, coarsest = check_integer("max_iterations", max_iterations, 1), _COARSEST_STAGE
+    if guess is None:
+        state = equations.start()
+    else:
+        state, ratio = _from_guess(guess, equations)
+        coarsest *= min(abs(ratio - 1), 1)
+    for error, residual in _stages(tol, coarsest):
+        try:
+            found = qt.fixed_point(
+                partial(equations.step, error),
+                state,
+                residual,
+                max(left, 1),
+                checkpoint and Path(checkpoint, f"within_{error:g}"),
+                mixing=mixing,
+                memory=1,
+                cutoff=(_MIXING_SHARE * error) ** 2,
+                max_bond=max_bond,
+                scale=1.0,
+            )
+        except qt.ConvergenceError as failure:
+            last, spent = failure.solution, max_iterations - left
+            raise qt.ConvergenceError(
+                f"parquet left a residual of {last.residual:.2g}, short of tol={tol:g}; start from "
+                "the guess of a weaker U, lower mixing, or raise max_bond or max_iterations",
+                Solution(equations.result(), last.residual, spent + last.iterations),
+            ) from None
+        state, left = equations.latest[0], left - found.iterations
+    return Solution(equations.result(), found.residual, max_iterations - left)
