@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -249,15 +249,12 @@ class ContourFunction:
         """
         v = _on_time("factor", factor, self._grid.t)
         before = float(v.at(t=0)) if initial is None else check_real("initial", initial)
-        one = qt.constant(1.0, self._grid.times)
-        both = qt.multiply(
-            qt.multiply(one, v, cutoff=0), v.rename({"t": "tp"}), cutoff=self.cutoff / 100
-        )
-        factors = before**2, both, both, v * before
-        matsubara, *others = self._components
+        # Two factors of a small bond cost far less than their product.
+        columns = v.rename({"t": "tp"})
+        times = partial(qt.multiply, cutoff=self.cutoff)
+        squares = [times(times(f, v), columns) for f in (self.retarded, self.lesser)]
         return self._with_components(
-            [matsubara * factors[0]]
-            + [qt.multiply(f, x, cutoff=self.cutoff) for f, x in zip(others, factors[1:])]
+            [self.matsubara * before**2, *squares, times(self.left_mixing, v * before)]
         )
 
     def second_order_self_energy(self, U: Drive, initial: float | None = None) -> ContourFunction:

@@ -11,7 +11,7 @@ t │ new rows   │      symmetry.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -25,10 +25,10 @@ from qttnet.support.convergence import converged
 from qttnet.support.progress import progress, show_figure
 
 # The shares of rtol and of the last change that a truncation may use.
-_FINEST_SHARE, _CHANGE_SHARE = 1 / 70, 1 / 1000
+_FINEST_SHARE, _CHANGE_SHARE, _COARSEST = 1 / 50, 1 / 600, 1e-3
 # The inverse only steers the corrections, so this cutoff serves it and them.
-_ROUGH = 1e-6
-_PARTS, _SAMPLES, _MEMORY = 64, 400, 6
+_ROUGH = 1e-5
+_PARTS = 64
 # After so few iterations a window doubles, and after so many, or such growth, it is halved.
 _EASY, _HARD, _GROWTH = 5, 25, 30
 
@@ -79,9 +79,15 @@ class _Window:
         # Its own square is both a row and a column, and counts half for each.
         self.shares = qt.add(self.columns, -self.square / 2, cutoff=1e-20)
 
+    def until_its_end(self, rows: list[QTT], cutoff: float) -> list[QTT]:
+        return [rows[0], qt.multiply(rows[1], self.columns, cutoff=cutoff), rows[2]]
+
     def rows_of(self, components: list[QTT], cutoff: float) -> list[QTT]:
-        retarded, lesser, mixing = (qt.multiply(f, self.inside, cutoff=cutoff) for f in components)
-        return [retarded, qt.multiply(lesser, self.columns, cutoff=cutoff), mixing]
+        return [qt.multiply(f, self.inside, cutoff=cutoff) for f in components]
+
+    def own(self, new: list[QTT], cutoff: float) -> list[QTT]:
+        """Undoes `mirrored`."""
+        return [new[0], *self.rows_of([new[1]], cutoff), new[2]]
 
     def mirrored(self, rows: list[QTT], cutoff: float) -> list[QTT]:
         """With the columns of G^< that belong to these rows."""
@@ -94,17 +100,7 @@ class _Window:
             qt.shift(f, {"t": back, "tp": back}, "open", cutoff=cutoff)
             for f in (green.retarded, green.lesser)
         ]
-        return self.rows_of([*moved, 0 * green.left_mixing], cutoff)
-
-    def sampled(self, rows: list[QTT]) -> np.ndarray:
-        """Always at the same points, half of them near the diagonal."""
-        rng, (end, length) = np.random.default_rng(0), (self.done.end, self.done.length)
-        t = end + rng.integers(length, size=_SAMPLES)
-        tp = t - rng.integers(np.minimum(t + 1, [2 * length, end + length] * (_SAMPLES // 2)))
-        tau = rng.integers(self.grid.tau.size, size=_SAMPLES)
-        return np.concatenate(
-            [rows[0].at(t=t, tp=tp), rows[1].at(t=t, tp=tp), rows[2].at(t=t, tau=tau)]
-        )
+        return [*moved, 0 * green.left_mixing]
 
     def joined(self, new: list[QTT], cutoff: float) -> ContourFunction:
         matsubara, *old = self.done.green._components
@@ -117,22 +113,11 @@ def _sizes(rows: list[QTT]) -> list[float]:
     return [qt.norm(f) * math.sqrt(rows[0].layout.size / f.layout.size) for f in rows]
 
 
-def _combined(weights: Sequence[float], terms: Sequence[list[QTT]], cutoff: float) -> list[QTT]:
+def _corrected(rows: list[QTT], steps: list[QTT], cutoff: float) -> list[QTT]:
     """``cutoff`` is relative to the first component, so that a decayed G^⌉ keeps no noise."""
-    sizes = np.max([_sizes(rows) for rows in terms[-2:]], axis=0) + 1e-150
+    sizes = np.maximum(_sizes(rows), _sizes(steps)) + 1e-150
     cutoffs = np.clip(cutoff * (sizes[0] / sizes) ** 2, cutoff, 1e-2)
-    return [qt.combine(weights, parts, cutoff=x) for parts, x in zip(zip(*terms), cutoffs)]
-
-
-def _mixed(history: list[tuple[np.ndarray, list[QTT]]], cutoff: float) -> list[QTT]:
-    """The combination of the last results whose corrections would cancel best."""
-    changes = np.array([change for change, _ in history])
-    gram = (changes.conj() @ changes.T).real
-    if len(history) == 1 or not gram.diagonal().all():
-        return history[-1][1]
-    # The corrections are rough, and the weights must not chase their errors.
-    weights = np.linalg.solve(gram + 100 * _ROUGH * np.diag(gram.diagonal()), np.ones(len(gram)))
-    return _combined(list(weights / weights.sum()), [result for _, result in history], cutoff)
+    return [qt.add(a, b, cutoff=x) for a, b, x in zip(rows, steps, cutoffs)]
 
 
 @dataclass(frozen=True)
@@ -151,26 +136,26 @@ class Windows:
         """With one more window, and how many iterations that took. It may not have converged."""
         window, finest = _Window(done), max(_FINEST_SHARE * self.rtol, 1e-12) ** 2
         grid, end = window.grid, done.end + done.length
-        bare = window.rows_of(self.free._components[1:], finest)
-        parts = (qt.multiply(f, window.inside, cutoff=finest) for f in self.free._components[1:])
+        parts = window.rows_of(self.free._components[1:], finest)
         free = self.free._with_components([self.free.matsubara, *parts])
-        if end <= self.covered or not done.end:
-            new = window.mirrored(window.rows_of(self.guess._components[1:], finest), finest)
-        else:
-            new = window.mirrored(window.predicted(finest), finest)
+        bare = window.until_its_end(parts, finest)
+        guessed = end <= self.covered or not done.end
+        rows = window.rows_of(
+            self.guess._components[1:] if guessed else window.predicted(finest), finest
+        )
+        new = window.mirrored(window.until_its_end(rows, finest), finest)
         change = self.rtol if end <= self.covered else 10 * done.residual + done.first_change
-        inverse, least, first, history = None, math.inf, 1.0, []
+        inverse, least, first = None, math.inf, 1.0
         for count in range(1, self.max_iterations + 1):
-            cutoff = max(min(_CHANGE_SHARE * change, 1e-4) ** 2, finest)
+            cutoff = max(min(_CHANGE_SHARE * change, _COARSEST) ** 2, finest)
             green = window.joined(new, cutoff)
             kernel = replace(free, cutoff=cutoff).convolve(
                 replace(self.functional(green), cutoff=cutoff)
             )
-            dressed = kernel.convolve(green)._components[1:]
-            dressed[1] = qt.multiply(dressed[1], window.columns, cutoff=cutoff)
+            dressed = window.until_its_end(kernel.convolve(green)._components[1:], cutoff)
             defects = [
                 qt.combine([1, 1, -1], terms, cutoff=_ROUGH)
-                for terms in zip(bare, dressed, window.rows_of(new, finest))
+                for terms in zip(bare, dressed, window.own(new, finest))
             ]
             if inverse is None or change > 0.1:
                 inverse = resolvent_of(
@@ -180,8 +165,7 @@ class Windows:
                 )
             steps = [qt.add(f, grid.matmul(inverse, f, _ROUGH), cutoff=_ROUGH) for f in defects]
             steps = window.mirrored(steps, _ROUGH)
-            history.append((window.sampled(steps), _combined([1, 1], [new, steps], cutoff)))
-            new = _mixed(history[-_MEMORY:], cutoff)
+            new = _corrected(new, steps, cutoff)
             # No change is resolved below the accuracy at which it was found.
             change = max(max(_sizes(steps)) / (qt.norm(new[0]) or 1.0), 10 * cutoff**0.5)
             first = change if count == 1 else first

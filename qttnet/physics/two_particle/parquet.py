@@ -202,7 +202,7 @@ def _from_guess(guess: Any, equations: _Equations) -> tuple[State, float]:
 
 
 def _stages(tol: float, coarsest: float) -> list[tuple[float, float]]:
-    """The truncation and the residual of each. The iteration settles once its steps truncate alike."""
+    """The truncation and the residual of each. Only steps that truncate alike come to rest."""
     stages = [(_LAST_SHARE * tol, tol)]
     while (error := _STAGE_FACTOR * stages[0][0]) < coarsest:
         stages.insert(0, (error, _STAGE_RESIDUAL * error))
