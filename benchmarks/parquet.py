@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 import qttnet as qt
-from benchmarks.measure import run_named, timed
+from benchmarks.measure import peak_gigabytes, run_named, timed
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 
@@ -24,7 +24,7 @@ def _solved(green0, U, beta, bits, tol):
     found, sigma = solution.value, solution.value.self_energy.at(nu=half)
     print(
         f"{bits} bits: {seconds:.0f} s, {solution.iterations} iterations, Σ {sigma:.5f}, n "
-        f"{found.density:.5f}",
+        f"{found.density:.5f}, {peak_gigabytes():.1f} GB",
         flush=True,
     )
     return found, half
@@ -60,19 +60,23 @@ def wide_band():
     print(f"1 − Im Σ/ν = {1 - found.self_energy.at(nu=half).imag * 100 / np.pi:.4f}")
 
 
-def growth():
-    """The atom at tol=2e-3, and dense boxes"""
+def dense():
+    """The atom on dense boxes"""
     import dense_parquet
 
     for size in (16, 32, 64):
         (sigma, full, *_), seconds = timed(partial(dense_parquet.solve, ATOM, 1.5, 1.0, size, 1e-5))
         print(
-            f"dense {size}³: {seconds:.1f} s, Σ {sigma[size // 2]:.5f}, F_d "
+            f"{size}³: {seconds:.1f} s, {peak_gigabytes():.1f} GB, Σ {sigma[size // 2]:.5f}, F_d "
             f"{full[(size // 2,) * 3].real:.5f}"
         )
+
+
+def growth():
+    """The atom at tol=1e-3, on 10 and on 20 bits"""
     for bits in (10, 20):
-        _solved(ATOM, 1.5, 1.0, bits, 2e-3)
+        _solved(ATOM, 1.5, 1.0, bits, 1e-3)
 
 
 if __name__ == "__main__":
-    run_named(atom, band, wide_band, growth)
+    run_named(atom, band, wide_band, dense, growth)
