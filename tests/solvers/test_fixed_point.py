@@ -43,6 +43,20 @@ def test_a_slow_mode_on_one_point_of_2_to_the_50():
     assert found.at(r=[5, 123456789012]) == pytest.approx([1 / 0.9, 20], rel=1e-4)
 
 
+def test_a_small_entry_counts_against_the_scale():
+    one = qt.constant(1.0, X)
+
+    def step(state):
+        return 0.1 * state[0] + one, 0.7 * state[1] + 1e-4 * one
+
+    own, scaled = (
+        qt.fixed_point(step, (one, 0 * one), 1e-6, mixing=1, memory=1, scale=scale)
+        for scale in (None, 1.0)
+    )
+    assert scaled.iterations < own.iterations / 2
+    assert scaled.value[1].at(x=3) == pytest.approx(1e-4 / 0.3, abs=5e-6)
+
+
 def test_steps_are_told_their_accuracy():
     source, asked = qt.exponential(3.0, X), []
 

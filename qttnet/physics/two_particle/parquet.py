@@ -1,204 +1,26 @@
-"""The parquet approximation for one impurity (Rohshap et al., Phys. Rev. Research 7, 023087).
-
-Γ_r = U_r + the Φ of the other channels          F_r = Γ_r + Φ_r          Φ_r = Γ_r · weight_r · F_r
-Σ(ν) = U (n − ½) − U T² Σ F↑↓(ν, s, ω) G(s) G(s + ω) G(ν + ω)
-
-The loop holds the vertices and Σ in units of U, and each Φ in the parts of `boson_exchange`.
-"""
+"""The loop of the parquet approximation, in stages of falling truncation errors."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+import math
 from functools import partial
-from itertools import cycle
-from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 import qttnet as qt
 from qttnet import QTT, Solution
-from qttnet.physics.one_particle.filling import occupation
-from qttnet.physics.two_particle.boson_exchange import FINE, Budget, Crossed, Exchange, renewed
-from qttnet.physics.two_particle.impurity import Impurity
+from qttnet.grids.probing import samples_of
+from qttnet.physics.two_particle.parquet_equations import Equations, State, from_guess
 from qttnet.support.atomic import FilePath
+from qttnet.support.checkpoint import Checkpoint, packed, unpacked
 from qttnet.support.convergence import check_rtol
-from qttnet.support.errors import QTTError, check_accuracy, check_choice, check_integer, check_real
+from qttnet.support.errors import check_accuracy, check_integer, check_real
 
-_BARE = {"density": 1, "magnetic": -1, "singlet": 2, "triplet": 0}
-# For each channel and each change of frequencies that leads to it, the factors of the others' Φ.
-_CROSSED = {
-    "density": {
-        ("pp", "ph"): {"singlet": 0.5, "triplet": 1.5},
-        ("ph_bar", "ph"): {"density": -0.5, "magnetic": -1.5},
-    },
-    "magnetic": {
-        ("pp", "ph"): {"singlet": -0.5, "triplet": 0.5},
-        ("ph_bar", "ph"): {"density": -0.5, "magnetic": 0.5},
-    },
-    "singlet": {
-        ("ph", "pp"): {"density": 0.5, "magnetic": -1.5},
-        ("ph_bar", "pp"): {"density": 0.5, "magnetic": -1.5},
-    },
-    "triplet": {
-        ("ph", "pp"): {"density": 0.5, "magnetic": 0.5},
-        ("ph_bar", "pp"): {"density": -0.5, "magnetic": -0.5},
-    },
-}
-# The second line of each channel's pair of propagators, and the pair's factor.
-_PAIRS = {
-    "density": ("nu + w", 1.0),
-    "magnetic": ("nu + w", 1.0),
-    "singlet": ("w - nu", -0.5),
-    "triplet": ("w - nu", 0.5),
-}
-CHANNELS = tuple(_BARE)
-# The lowest powers of U in K₁, l, r and M, in units of U.
-_ORDERS = 1, 2, 2, 3
 # The truncations of the last stage use this share of tol, and each stage before it is coarser.
 _LAST_SHARE, _STAGE_FACTOR, _COARSEST_STAGE = 0.5, 5, 0.015
 # An early stage ends at so many times its truncation, since the next moves the iterate by more.
 _STAGE_RESIDUAL = 4
 # Rounding a mixture of steps moves single points by far more than its cutoff.
 _MIXING_SHARE = 1 / 100
-
-State = tuple[QTT, ...]
-
-
-def _exchanges(state: State) -> dict[str, Exchange]:
-    """A state has K₁, l, r and M of each channel in turn, and then Σ."""
-    return {r: Exchange(*state[4 * n : 4 * n + 4]) for n, r in enumerate(CHANNELS)}
-
-
-@dataclass(frozen=True, eq=False)
-class Parquet:
-    """What `parquet` finds. Σ includes U (n − ½), and ``density`` is n for one spin.
-
-    The channels "density" and "magnetic" are in particle-hole frequencies, and "singlet" and
-    "triplet" in particle-particle ones. A vertex is assembled when it is first asked for.
-    """
-
-    U: float
-    green: QTT
-    self_energy: QTT
-    density: float
-    _state: State = field(repr=False)
-    _polarizations: dict[str, QTT] = field(repr=False)
-    _budget: Budget = field(repr=False)
-    _assembled: dict[Any, QTT] = field(repr=False, default_factory=dict)
-
-    def _vertex(self, channel: str, irreducible: bool, reducible: bool) -> QTT:
-        check_choice("channel", channel, CHANNELS)
-        if (key := (channel, irreducible, reducible)) not in self._assembled:
-            budget, box = self._budget, self._budget.box
-            parts = {r: x.parts(_BARE[r], budget) for r, x in _exchanges(self._state).items()}
-            terms = [qt.constant(float(_BARE[channel] * irreducible), box)]
-            if irreducible:
-                crossed = Crossed(parts, _CROSSED[channel])
-                terms += [*crossed.ridges(budget), crossed.rest(budget)]
-            if reducible:
-                terms += parts[channel]
-            self._assembled[key] = qt.combine(
-                [self.U] * len(terms), terms, tol=budget.error, max_bond=budget.max_bond
-            )
-        return self._assembled[key]
-
-    def full_vertex(self, channel: str) -> QTT:
-        """F(ν, ν′, ω)."""
-        return self._vertex(channel, True, True)
-
-    def irreducible_vertex(self, channel: str) -> QTT:
-        """Γ(ν, ν′, ω)."""
-        return self._vertex(channel, True, False)
-
-    def reducible_vertex(self, channel: str) -> QTT:
-        """Φ(ν, ν′, ω) = F − Γ."""
-        return self._vertex(channel, False, True)
-
-    def susceptibility(self, channel: str) -> QTT:
-        """χ(ω), as `qt.physics.susceptibility` gives it. A pair's bubble is ∓G(ν) G(ω − ν) / 2."""
-        check_choice("channel", channel, CHANNELS)
-        polarization = self._polarizations[channel]
-        return -polarization / (1 - _BARE[channel] * self.U * polarization)
-
-
-class _Equations:
-    def __init__(self, green0: QTT, U: float, max_bond: int | None) -> None:
-        self.impurity, self.U, self.max_bond = Impurity(green0, U), U, max_bond
-        self.latest: Any = None
-
-    def _green(self, sigma: QTT) -> QTT:
-        return self.impurity.green(self.U * sigma, self.U * float(sigma.at(nu=0).real))
-
-    def start(self) -> State:
-        """The vertices of second order."""
-        box, sigma = self.impurity.box, qt.constant(0.0, self.impurity.nu)
-        green, state = self._green(sigma), []
-        for r, (argument, factor) in _PAIRS.items():
-            bubble = self.impurity.pair(green, argument, 1e-12)[1] * (factor * self.U)
-            zeros = (qt.constant(0.0, x) for x in (box.without("nup"), box.without("nu"), box))
-            state += [_BARE[r] ** 2 * bubble, *zeros]
-        return *state, sigma
-
-    def _self_energy(self, channels: dict[str, Exchange], green: QTT, cutoff: float) -> QTT:
-        """Summed over one leg, F↑↓ is half the sum of K₁ + K₂ over both particle-hole channels."""
-        line, dynamic = self.impurity.line(green, "nu + w"), []
-        for r in ("density", "magnetic"):
-            x = channels[r]
-            edge = qt.multiply(x.boson + _BARE[r], x.left, cutoff=cutoff)
-            dynamic += [
-                qt.einsum("nu w, w -> nu", line, x.boson, cutoff=FINE),
-                qt.einsum("nu w, nu w -> nu", line, edge, cutoff=FINE),
-            ]
-        weights = [-0.5 / self.impurity.beta] * len(dynamic)
-        sigma = qt.combine(weights, dynamic, cutoff=FINE) + (occupation(green) - 0.5)
-        return 1j * sigma.imag if self.impurity.is_symmetric else sigma
-
-    def _share(self, sigma: QTT) -> float:
-        """A truncation looks like a jump of Σ at ν = 0, where Σ is small at a low temperature."""
-        values = abs(
-            sigma.at(nu=sigma.layout.size // 2 - 2 ** np.arange(self.impurity.nu.bits)).imag
-        )
-        return float(np.clip(values[0] / (values.max() or 1.0), 0.03, 0.3))
-
-    def step(self, error: float, state: State) -> State:
-        budget = Budget(self.impurity.box, error, self._share(state[-1]), self.max_bond)
-        channels = _exchanges(state)
-        green, cutoff = self._green(state[-1]), budget.finely(1.0)["cutoff"]
-        parts = {r: x.parts(_BARE[r], budget) for r, x in channels.items()}
-        pairs = {x: self.impurity.pair(green, x, cutoff) for x in ("nu + w", "w - nu")}
-        polarizations = {}
-        for r, (argument, factor) in _PAIRS.items():
-            weight, bubble = (factor * f for f in pairs[argument])
-            crossed = Crossed(parts, _CROSSED[r])
-            channels[r], polarizations[r] = renewed(
-                channels[r], _BARE[r], crossed, weight, bubble, self.U, budget
-            )
-            # The next channels see this one's news at once, which damps their oscillation.
-            parts[r] = channels[r].parts(_BARE[r], budget)
-        sigma = self._self_energy(channels, green, cutoff)
-        state = *(f for x in channels.values() for f in x), sigma
-        self.latest = state, polarizations, budget
-        return state
-
-    def result(self) -> Parquet:
-        sigma = self.latest[0][-1]
-        green, name = self._green(sigma), {"nu": self.impurity.axis.name}
-        inside = qt.substitute(green, {}, layout=self.impurity.nu).rename(name)
-        return Parquet(self.U, inside, self.U * sigma.rename(name), occupation(green), *self.latest)
-
-
-def _from_guess(guess: Any, equations: _Equations) -> tuple[State, float]:
-    """Each function scaled as its lowest order in U, and the ratio of the two U."""
-    guess, impurity = getattr(guess, "value", guess), equations.impurity
-    state = guess._state if isinstance(guess, Parquet) else None  # noqa: SLF001
-    if state is None or state[3].layout != impurity.box:
-        raise QTTError(f"guess must be a result of parquet on {impurity.nu!r}")
-    if not guess.U:
-        return equations.start(), 0.0
-    (*vertices, sigma), ratio, hartree = state, equations.U / guess.U, guess.density - 0.5
-    scaled = (f * ratio**order for f, order in zip(vertices, cycle(_ORDERS)))
-    return (*scaled, (sigma - hartree) * ratio + hartree), ratio
 
 
 def _stages(tol: float, coarsest: float) -> list[tuple[float, float]]:
@@ -207,6 +29,21 @@ def _stages(tol: float, coarsest: float) -> list[tuple[float, float]]:
     while (error := _STAGE_FACTOR * stages[0][0]) < coarsest:
         stages.insert(0, (error, _STAGE_RESIDUAL * error))
     return stages
+
+
+def _keep(store: Checkpoint, state: State, error: float, spent: int) -> None:
+    record: dict[str, Any] = {"error": error, "iterations": spent}
+    for n, f in enumerate(state):
+        record |= packed(f"part{n}", f.cores())
+    store.write("stage", record)
+
+
+def _resumed(store: Checkpoint, start: State) -> tuple[State, float, int]:
+    """The result of the last finished stage, its truncation, and the iterations so far."""
+    if (record := store.read("stage")) is None:
+        return start, math.inf, 0
+    parts = (qt.from_cores(unpacked(f"part{n}", record), f.layout) for n, f in enumerate(start))
+    return tuple(parts), float(record["error"]), int(record["iterations"])
 
 
 def parquet(
@@ -249,21 +86,26 @@ def parquet(
     0.5
     """
     check_accuracy(None, None, max_bond)
-    equations, tol = _Equations(green0, check_real("U", U), max_bond), check_rtol(tol, "tol")
-    left, coarsest = check_integer("max_iterations", max_iterations, 1), _COARSEST_STAGE
+    equations, tol = Equations(green0, check_real("U", U), max_bond), check_rtol(tol, "tol")
+    check_integer("max_iterations", max_iterations, 1)
+    coarsest = _COARSEST_STAGE
     if guess is None:
         state = equations.start()
     else:
-        state, ratio = _from_guess(guess, equations)
+        state, ratio = from_guess(guess, equations)
         coarsest *= min(abs(ratio - 1), 1)
-    for error, residual in _stages(tol, coarsest):
+    store = Checkpoint(
+        checkpoint, f"parquet on {green0.layout.axes}, {U=:.12g}", samples_of([green0])
+    )
+    state, reached, spent = _resumed(store, state)
+    for error, residual in _stages(tol, min(coarsest, reached / 2)):
         try:
             found = qt.fixed_point(
                 partial(equations.step, error),
                 state,
                 residual,
-                max(left, 1),
-                checkpoint and Path(checkpoint, f"within_{error:g}"),
+                max(max_iterations - spent, 1),
+                store.folder and store.folder / f"from_{reached:g}_to_{error:g}",
                 mixing=mixing,
                 memory=1,
                 cutoff=(_MIXING_SHARE * error) ** 2,
@@ -271,11 +113,13 @@ def parquet(
                 scale=1.0,
             )
         except qt.ConvergenceError as failure:
-            last, spent = failure.solution, max_iterations - left
+            last = failure.solution
             raise qt.ConvergenceError(
                 f"parquet left a residual of {last.residual:.2g}, short of tol={tol:g}; start from "
                 "the guess of a weaker U, lower mixing, or raise max_bond or max_iterations",
                 Solution(equations.result(), last.residual, spent + last.iterations),
             ) from None
-        state, left = equations.latest[0], left - found.iterations
-    return Solution(equations.result(), found.residual, max_iterations - left)
+        state, reached, spent = equations.latest[0], error, spent + found.iterations
+        if residual > tol:
+            _keep(store, state, error, spent)
+    return Solution(equations.result(), found.residual, spent)

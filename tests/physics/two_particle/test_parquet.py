@@ -28,7 +28,7 @@ def test_a_box_of_32_cubed():
     assert abs(d.to_array() - density_vertex).max() < 2 * tol
     assert abs(m.to_array() - magnetic_vertex).max() < 2 * tol
     crossed = change_channel(-(d + 3 * m) / 2, "ph", "ph_bar")
-    assert abs((crossed - d).to_array()[12:20, 12:20, 12:20]).max() < 2 * tol
+    assert abs((crossed - d).to_array()[12:20, 12:20, 12:20]).max() < tol
 
 
 def test_a_guess_a_checkpoint_and_a_failure(tmp_path):
@@ -39,6 +39,8 @@ def test_a_guess_a_checkpoint_and_a_failure(tmp_path):
     with pytest.raises(qt.QTTError, match="another problem"):
         parquet(atom, 1.2, checkpoint=tmp_path)
     first = parquet(atom, 1.0, tol=1e-3, checkpoint=tmp_path)
+    again = parquet(atom, 1.0, tol=1e-3, checkpoint=tmp_path)
+    assert qt.max_abs(again.value.self_energy - first.value.self_energy) < 1e-6
     second = parquet(atom, 1.02, tol=1e-3, guess=first)
     assert second.iterations < first.iterations
     sigma = dense_parquet.solve(lambda v: -1j / v, 1.02, 1.0, 8)[0]
