@@ -24,11 +24,10 @@ from qttnet.kernels.products.sketch import (
     Sweep,
     cross_summed,
     mirror,
-    sketch,
     start,
     sweep,
 )
-from qttnet.kernels.products.widths import OVERSAMPLING, product_bond, trial_widths
+from qttnet.kernels.products.widths import OVERSAMPLING, product_bond, trial_widths, wide_enough
 from qttnet.kernels.rounding.chains import (
     find_peak,
     floating_if_it_fits,
@@ -70,10 +69,8 @@ def _fit(pairs: list[Pair], guess: Sweep, width: int) -> Sweep:
 def _projected(
     pairs: list[Pair], truncation: Truncation, fit: bool, rng: np.random.Generator
 ) -> Cores:
-    for width in trial_widths(pairs, truncation, 1.2 if fit else OVERSAMPLING):
-        result = sweep(pairs, sketch(pairs, width, rng), width, last=not fit)
-        if result.missed <= max(truncation.cutoff / 8, (8 * backend.epsilon(pairs[0].like)) ** 2):
-            break
+    widths = trial_widths(pairs, truncation, 1.2 if fit else OVERSAMPLING)
+    result, width = wide_enough(pairs, widths, truncation.cutoff, rng, last=not fit)
     if fit:
         result = _fit(pairs, result, width)
     return round_orthogonal(result.cores, result.exponent, OrthogonalGauge(truncation))

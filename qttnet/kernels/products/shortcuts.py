@@ -16,18 +16,21 @@ from qttnet.kernels.linalg.truncation import Truncation
 from qttnet.kernels.products.check import ProductCheck
 from qttnet.kernels.products.pairs import Pair
 from qttnet.kernels.products.pointwise import is_pointwise, quick_cross
-from qttnet.kernels.products.sketch import SPARE_COLUMNS, mirror, sketch, start, sweep
+from qttnet.kernels.products.sketch import SPARE_COLUMNS, mirror, start
 from qttnet.kernels.products.widths import (
     OVERSAMPLING,
     full_bond,
     operand_bond,
     product_bond,
     trial_widths,
+    wide_enough,
 )
 from qttnet.kernels.rounding.chains import canonical, round_orthogonal
 
 _CROSS_OVERSAMPLING = 1.45
-_WORTH_SINGLE_PRECISION = 3e10
+_WORTH_SINGLE_PRECISION = 1e10
+# From this cutoff on, a product loses enough for single precision even if no cap binds.
+_COARSE_CUTOFF = 1e-9
 _WORTH_CROSSES = 1600
 
 
@@ -50,9 +53,12 @@ def _single_precision_noise(pairs: list[Pair], singles: list[Pair]) -> float:
 def in_single_precision(pairs: list[Pair], truncation: Truncation, seed: int) -> Cores | None:
     """The sketch at twice the speed, or None unless the truncation dwarfs the rounding errors."""
     bonds, cap = [pair.right_bonds for pair in pairs], truncation.max_bond
-    if cap is None or cap * cap > 4 * product_bond(pairs):
+    widths, like = trial_widths(pairs, truncation, OVERSAMPLING), pairs[0].like
+    if cap is not None and cap * cap <= 4 * product_bond(pairs):
+        widths = widths[-1:]
+    elif truncation.cutoff < _COARSE_CUTOFF:
         return None
-    width, like = trial_widths(pairs, truncation, OVERSAMPLING)[-1], pairs[0].like
+    width = widths[0]
     operations = like.itemsize**2 // 8 * sum(width * a * b * (max(a, b) + width) for a, b in bonds)
     if operations < _WORTH_SINGLE_PRECISION or not backend.is_numpy(like):
         return None
@@ -60,7 +66,7 @@ def in_single_precision(pairs: list[Pair], truncation: Truncation, seed: int) ->
     harmless = (10 * max(_single_precision_noise(pairs, singles), 1e-6)) ** 2
     if not harmless < 1e-8 or 0 < (truncation.promised or 0) < harmless:
         return None
-    result = sweep(singles, sketch(singles, width, np.random.default_rng(seed)), width, last=True)
+    result, _ = wide_enough(singles, widths, truncation.cutoff, np.random.default_rng(seed), True)
     # What lies below the rounding errors would only fill the bonds with noise.
     gauge = OrthogonalGauge(replace(truncation, cutoff=max(truncation.cutoff, GRAM_RESOLUTION)))
     cores = round_orthogonal([backend.floating(c) for c in result.cores], result.exponent, gauge)

@@ -6,9 +6,10 @@ import math
 
 import numpy as np
 
+from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.truncation import Truncation
 from qttnet.kernels.products.pairs import Pair
-from qttnet.kernels.products.sketch import ADVICE, SPARE_COLUMNS
+from qttnet.kernels.products.sketch import ADVICE, SPARE_COLUMNS, Sweep, sketch, sweep
 from qttnet.support.memory import require_memory
 
 OVERSAMPLING = 1.35
@@ -41,6 +42,17 @@ def trial_widths(pairs: list[Pair], truncation: Truncation, oversampling: float)
         widths.append(width)
         width *= 2
     return [*widths, last]
+
+
+def wide_enough(
+    pairs: list[Pair], widths: list[int], cutoff: float, rng: np.random.Generator, last: bool
+) -> tuple[Sweep, int]:
+    """The first sketched sweep that misses little beside ``cutoff``, and its width."""
+    for width in widths:
+        result = sweep(pairs, sketch(pairs, width, rng), width, last)
+        if result.missed <= max(cutoff / 8, (8 * backend.epsilon(pairs[0].like)) ** 2):
+            break
+    return result, width
 
 
 def require_room_for_states(pairs: list[Pair], width: int) -> None:
