@@ -167,7 +167,7 @@ def resolvent_of(kernel: QTT, grid: Branches, cutoff: float) -> QTT:
     for coarser in progress(range(level)[::-1], "inverting"):
         block, inverse = part(coarser, _LOWER_LEFT), qt.add(one, resolvent, cutoff=0)
         if weight := qt.norm(block):
-            enough = min(cutoff * max(qt.norm(resolvent) / weight, 1.0) ** 2, 1e-4)
+            enough = min(math.sqrt(cutoff) * max(qt.norm(resolvent) / weight, 1.0), 1e-2) ** 2
             block = grid.matmul(inverse, qt.compress(block, cutoff=enough), enough)
             resolvent = qt.add(resolvent, grid.matmul(block, inverse, enough), cutoff=cutoff)
     return resolvent

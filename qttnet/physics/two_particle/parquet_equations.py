@@ -141,8 +141,17 @@ class Equations:
                 qt.einsum("nu w, nu w -> nu", line, edge, cutoff=FINE),
             ]
         weights = [-0.5 / self.impurity.beta] * len(dynamic)
-        sigma = qt.combine(weights, dynamic, cutoff=FINE) + (occupation(green) - 0.5)
-        return 1j * sigma.imag if self.impurity.is_symmetric else sigma
+        sigma = qt.combine(weights, dynamic, cutoff=FINE)
+        if self.impurity.is_symmetric:
+            return 1j * sigma.imag
+        return sigma + self._hartree(sigma, occupation(green) - 0.5)
+
+    def _hartree(self, dynamic: QTT, first: float) -> float:
+        """n − ½. Left to the loop it would overshoot, so it takes a secant step of its own."""
+        second = occupation(self._green(dynamic + first)) - 0.5
+        third = occupation(self._green(dynamic + second)) - 0.5
+        slope = (third - second) / (second - first) if abs(second - first) > 1e-7 else 0.0
+        return first + (second - first) / (1 - min(slope, 0.0))
 
     def _share(self, sigma: QTT) -> float:
         """A truncation looks like a jump of Σ at ν = 0, where Σ is small at a low temperature."""
