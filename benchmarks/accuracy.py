@@ -16,7 +16,11 @@ def expressions():
     """3000 random expressions on 40 to 60 bits"""
     from expressions import outcome
 
-    print(dict(Counter(outcome(seed)[0] for seed in range(3000))))
+    outcomes = [outcome(seed) for seed in range(3000)]
+    print(dict(Counter(verdict for verdict, _ in outcomes)))
+    for seed, (verdict, text) in enumerate(outcomes):
+        if verdict != "right":
+            print(f"seed {seed} is {verdict}: {text}")
 
 
 def edges():
