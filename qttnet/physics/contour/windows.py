@@ -28,6 +28,8 @@ from qttnet.support.progress import progress, show_figure
 _FINEST_SHARE, _CHANGE_SHARE, _COARSEST = 1 / 50, 1 / 600, 1e-3
 # The inverse only steers the corrections, so this cutoff serves it and them.
 _ROUGH = 1e-5
+# Far from the solution a cubic Σ would explode, so a step moves by this share of G₀ at most.
+_FAR, _LONGEST_STEP = 0.1, 0.6
 _PARTS = 64
 # After so few iterations a window doubles, and after so many, or such growth, it is halved.
 _EASY, _HARD, _GROWTH = 5, 25, 30
@@ -145,7 +147,7 @@ class Windows:
         )
         new = window.mirrored(window.until_its_end(rows, finest), finest)
         change = self.rtol if end <= self.covered else 10 * done.residual + done.first_change
-        inverse, least, first = None, math.inf, 1.0
+        inverse, least, first, height = None, math.inf, 1.0, qt.max_abs(bare[0]) or 1.0
         for count in range(1, self.max_iterations + 1):
             cutoff = max(min(_CHANGE_SHARE * change, _COARSEST) ** 2, finest)
             green = window.joined(new, cutoff)
@@ -157,7 +159,7 @@ class Windows:
                 qt.combine([1, 1, -1], terms, cutoff=_ROUGH)
                 for terms in zip(bare, dressed, window.own(new, finest))
             ]
-            if inverse is None or change > 0.1:
+            if inverse is None or change > _FAR:
                 inverse = resolvent_of(
                     qt.multiply(kernel.retarded, window.square * grid.t.step, cutoff=_ROUGH),
                     grid,
@@ -165,7 +167,8 @@ class Windows:
                 )
             steps = [qt.add(f, grid.matmul(inverse, f, _ROUGH), cutoff=_ROUGH) for f in defects]
             steps = window.mirrored(steps, _ROUGH)
-            new = _corrected(new, steps, cutoff)
+            reach = max(map(qt.max_abs, steps)) / height if change > _FAR else 0.0
+            new = _corrected(new, [f / max(reach / _LONGEST_STEP, 1.0) for f in steps], cutoff)
             # No change is resolved below the accuracy at which it was found.
             change = max(max(_sizes(steps)) / (qt.norm(new[0]) or 1.0), 10 * cutoff**0.5)
             first = change if count == 1 else first
