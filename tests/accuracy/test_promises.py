@@ -21,6 +21,11 @@ def test_random_expressions(first):
     assert [text for kind, text in outcomes if kind != "right"] == []
 
 
+def test_the_valleys_of_one_term_do_not_hide_the_peak_of_another():
+    kind, text = outcome(1162)
+    assert kind == "right", text
+
+
 @pytest.mark.parametrize("seed", [1, 2, 3, 4, 5, 32])
 def test_random_expressions_of_two_axes(seed):
     kind, text = outcome(seed, two_axes=True)

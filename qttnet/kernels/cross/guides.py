@@ -29,7 +29,12 @@ def _rows(state: np.ndarray) -> np.ndarray:
     if len(state) == 1:
         return np.array(interpolating_basis(state[0])[1])
     bond = state.shape[2]
-    return cover(state[0], NOISE * states.magnitudes(state), _DEPTH, bond + bond // 2 + 4).rows
+    found = cover(state[0], NOISE * states.magnitudes(state), _DEPTH, bond + bond // 2 + 4)
+    if not found.excess:
+        return found.rows
+    # The valleys of some components took all the room, which must not cost another its peak.
+    peaks = interpolating_basis(state[0] / (abs(state[0]).max(0) + 1e-300))[1]
+    return np.union1d(found.rows, peaks)
 
 
 def _scouted(
