@@ -146,8 +146,7 @@ class Learner:
         self._noise_tested_at, search = bond, self.search
         points = np.hstack([self._failing(verdict, 0.0, 12), search.summit])
         levels, sizes = noise_levels(search.values, search.grid.shape, points)
-        # An edge looks like noise to a run across it, but only at a few of the points.
-        if (levels > 0).sum() > len(levels) // 2:
+        if levels.any():
             level = float(np.sort(levels)[-2])
             relative = float(np.sort(levels / (sizes + 1e-300))[-2])
             self._noise = max(self._noise, level)

@@ -17,6 +17,9 @@ _ORDER, _STRIDE_RATIO = 6, 8
 # Short runs raise the suspicion. In long ones, a few ridges or a steep flank cannot pass for noise.
 _SHORT_RUN, _LONG_RUN = 13, 45
 _DEVIATIONS_PER_MEDIAN = 1.5 / math.sqrt(math.comb(2 * _ORDER, _ORDER))
+# An edge looks like noise at a few points. Rounding errors form a sawtooth, which shows at only
+# about half of them.
+_NOISY_SHARE = 1 / 4
 # A plateau is two strides in a row whose levels agree within this factor.
 _FLAT = 4.0
 _SUDDEN = 0.25 / _STRIDE_RATIO**_ORDER
@@ -28,10 +31,11 @@ def noise_levels(
     function: AtPoints, shape: tuple[int, ...], points: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """At each point the standard deviation of the noise, or 0, and the size of the values."""
-    levels, sizes = _levels(function, shape, points, _SHORT_RUN)
-    if 2 * np.count_nonzero(levels) < len(levels):
-        return levels, sizes
-    return _levels(function, shape, points, _LONG_RUN)
+    for run in (_SHORT_RUN, _LONG_RUN):
+        levels, sizes = _levels(function, shape, points, run)
+        if np.count_nonzero(levels) <= _NOISY_SHARE * len(levels):
+            return 0 * levels, sizes
+    return levels, sizes
 
 
 def _levels(
