@@ -21,6 +21,8 @@ from qttnet.trains.operator import QTTOperator
 from qttnet.transforms.fourier_cores import CONSTRUCTIONS, fourier_cores
 
 _NORM_POWERS = {"sum": 0.0, "ortho": 0.5, "mean": 1.0}
+# The share of a cutoff that the errors of the operator itself may use.
+_OPERATOR_SHARE = 0.01
 
 
 def exact_number(name: str, value: Any) -> Fraction:
@@ -72,6 +74,16 @@ def fourier_operator(
     )
 
 
+def _operator_cutoff(truncation: Truncation, size: int) -> float:
+    """A power of ten, so that few operators are cached. A coarser one has a smaller bond."""
+    if truncation.tol is not None:
+        return 1e-26 if truncation.tol >= 1e-9 else 1e-29
+    if truncation.cutoff < DEFAULT_CUTOFF:
+        return 1e-29
+    # At worst, all that the operator lacks falls on the one function that it is applied to.
+    return max(10.0 ** math.floor(math.log10(_OPERATOR_SHARE * truncation.cutoff / size)), 1e-26)
+
+
 @dataclass(frozen=True)
 class AxisTransform:
     """``factor`` Σ_r exp(sign 2πi (k + k₀)(r + r₀) / N), with ``origins`` = (r₀, k₀)."""
@@ -84,10 +96,8 @@ class AxisTransform:
 
     def chain(self, truncation: Truncation) -> Chain:
         """The operator, with digits labelled ("row", digit) and ("column", digit)."""
-        ordinary = truncation.amplitude >= (DEFAULT_CUTOFF**0.5 if truncation.tol is None else 1e-9)
-        cores = fourier_cores(
-            self.source.radices, self.sign, 1e-26 if ordinary else 1e-29, self.origins
-        )
+        cutoff = _operator_cutoff(truncation, self.source.size)
+        cores = fourier_cores(self.source.radices, self.sign, cutoff, self.origins)
         cores = [core.reshape(len(core), -1, core.shape[3]) for core in cores]
         sites = [
             (("row", k), ("column", r))

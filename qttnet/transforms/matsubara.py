@@ -37,7 +37,7 @@ def _lowest_frequency(axis: Axis) -> Fraction:
 
 
 @lru_cache(maxsize=32)
-def _half_hat(nu: Axis) -> tuple[QTT, QTT]:
+def _half_hat(nu: Axis, digits: int) -> tuple[QTT, QTT]:
     """h = ∫₀¹ (1 − u) exp(−iθu) du at θ = ν Δτ, and the whole hat's transform 2 Re h."""
 
     def half(frequency: np.ndarray) -> np.ndarray:
@@ -45,9 +45,8 @@ def _half_hat(nu: Axis) -> tuple[QTT, QTT]:
             -2j * np.pi * frequency / (nu.step * nu.size), _HALF_HAT_SERIES
         )
 
-    return from_function(half, nu, tol=1e-13), from_function(
-        lambda x: 2 * half(x).real, nu, tol=1e-13
-    )
+    tol = 10.0**-digits
+    return from_function(half, nu, tol=tol), from_function(lambda x: 2 * half(x).real, nu, tol=tol)
 
 
 @lru_cache(maxsize=32)
@@ -99,7 +98,8 @@ class _ToFrequency:
         if at_beta is None:
             at_beta = added(2 * last, -before_last, _lossless(truncation))
         jump = added(sign * at_beta, -first, truncation.for_operands())
-        half, whole = (_like(weight, g) for weight in _half_hat(nu))
+        digits = 13 if inner.floating else math.ceil(-math.log10(inner.amplitude / 10 + 1e-13))
+        half, whole = (_like(weight, g) for weight in _half_hat(nu, digits))
         hats = multiplied(plain_sum(g, inner), whole, inner)
         return added(hats, multiplied(jump * tau.step, half, inner), truncation)
 

@@ -45,7 +45,7 @@ METHODS = ("auto", "exact", "fit", "sketch")
 Axes = Sequence[set[int]]
 
 _MAX_FIT_SWEEPS = 8
-_SMALL_BOND = 48
+_SMALL_BOND, _LARGEST_PEAK = 48, 280
 _LARGEST_UNROUNDED_BOND = 1000
 # A product that is rounded again, with its addends, may use a third of the error.
 _BEFORE_A_SUM = 3
@@ -109,7 +109,11 @@ def _is_small(pairs: list[Pair], truncation: Truncation) -> bool:
         narrow = min(max(pair.right_bonds[n] for pair in pairs) for n in (0, 1))
         return narrow == 1 or (not is_pointwise(pairs) and (narrow <= 4 or bond <= _SMALL_BOND))
     small = _SMALL_BOND if truncation.tol is None else 2 * _SMALL_BOND
-    return bond <= max(small, 1.5 * trial_widths(pairs, truncation, 1.5)[0])
+    width = trial_widths(pairs, truncation, 1.5)[0]
+    # A sketch is as wide at every bond, which is wasteful where few of them are large.
+    typical = math.sqrt(sum(math.prod(pair.right_bonds) ** 2 for pair in pairs) / len(pairs))
+    peaked = truncation.tol is None and bond <= _LARGEST_PEAK and typical <= 0.95 * width
+    return peaked or bond <= max(small, 1.5 * width)
 
 
 def _only_rescales(pairs: list[Pair]) -> bool:

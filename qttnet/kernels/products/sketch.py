@@ -167,7 +167,14 @@ def _missed_weight(rows: Array, tests: Array, samples: Array, triangle: Array) -
     return (left_out / size) ** 2 if size else 0.0
 
 
-def sweep(pairs: list[Pair], far_side: Iterator[Array], width: int, last: bool = False) -> Sweep:
+def sweep(
+    pairs: list[Pair],
+    far_side: Iterator[Array],
+    width: int,
+    last: bool = False,
+    give_up_at: float = math.inf,
+) -> Sweep:
+    """Stops short, with no use for its cores, once a basis has missed more than ``give_up_at``."""
     result = Sweep([], 0, _Trail(0 if last else _stride(pairs, width)), 0.0)
     environment, remaining = start(pairs), sum(pair.emits for pair in pairs)
     for pair in progress(pairs, "multiplying"):
@@ -195,6 +202,8 @@ def sweep(pairs: list[Pair], far_side: Iterator[Array], width: int, last: bool =
                 if not complete and len(tests) == width:
                     missed = _missed_weight(rows, tests, samples, triangle)
                     result.missed = max(result.missed, missed)
+                    if missed > give_up_at:
+                        return result
             result.cores.append(basis.reshape(bond, dim, -1))
             environment = _reduce(block, reducer)
             result.trail.log(partial(cross_reduced, pair, reducer))

@@ -48,9 +48,11 @@ def wide_enough(
     pairs: list[Pair], widths: list[int], cutoff: float, rng: np.random.Generator, last: bool
 ) -> tuple[Sweep, int]:
     """The first sketched sweep that misses little beside ``cutoff``, and its width."""
+    allowed = max(cutoff / 8, (8 * backend.epsilon(pairs[0].like)) ** 2)
     for width in widths:
-        result = sweep(pairs, sketch(pairs, width, rng), width, last)
-        if result.missed <= max(cutoff / 8, (8 * backend.epsilon(pairs[0].like)) ** 2):
+        give_up_at = allowed if width < widths[-1] else math.inf
+        result = sweep(pairs, sketch(pairs, width, rng), width, last, give_up_at)
+        if result.missed <= allowed:
             break
     return result, width
 

@@ -31,7 +31,7 @@ _WIDE_GAP = 0.5
 # How fast the gap's logarithm follows the missing interaction, and how much Σ depends on it.
 _GAP_RATE, _GAP_WEIGHT = 0.5, 0.25
 # The residual that the first steps resolve, and how fast that falls once the loop has settled.
-_FIRST_RESOLUTION, _REFINEMENT, _SETTLED = 0.01, 3, 0.15
+_FIRST_RESOLUTION, _REFINEMENT, _SETTLED = 0.03, 2, 0.15
 
 
 @dataclass(frozen=True)

@@ -37,6 +37,16 @@ class Iterate:
     mu_misfit: float
 
 
+def _envelope(nu: Axis) -> QTT:
+    """1/|ν| up to a factor of two. Constant on each octave, it has the bond 3 in place of 14."""
+    # The states: still in the innermost octave of negative or of positive ν, or past it.
+    core = np.zeros((3, 2, 3))
+    core[0, 1, 0] = core[1, 0, 1] = 2
+    core[0, 0, 2] = core[1, 1, 2] = core[2, :, 2] = 1
+    cores = [np.eye(2, 3)[None] * (4 / (nu.step * nu.size)), *[core] * (nu.bits - 1)]
+    return qt.from_cores([*cores[:-1], cores[-1].sum(2, keepdims=True)], nu)
+
+
 class Problem:
     def __init__(
         self, model: TightBinding, layout: Layout, U: float, filling: float, tol: float
@@ -68,7 +78,7 @@ class Problem:
         self.working = working_layout(self.momenta, self.nu)
         self.eps = eps.relayout(self.working.without(given.name))
         self.frequency = qt.coordinate(self.nu)
-        self.free = -1j / self.frequency
+        self.free, self.envelope = -1j / self.frequency, _envelope(self.nu)
         # The last results of the two sampled functions, as guesses for the next.
         self._rest: QTT | None = None
         self._interaction: QTT | None = None
@@ -90,25 +100,23 @@ class Problem:
         return mu, 2 * self.beta * float((occupied * (1 - occupied)).mean())
 
     def iterate(self, sigma: QTT, mu: float, accuracy: float) -> Iterate:
-        def beyond_tail(sigma: np.ndarray, eps: np.ndarray, nu: np.ndarray) -> np.ndarray:
-            return (eps + sigma - mu) / (1j * nu + mu - eps - sigma)
+        def beyond_tail(*values: np.ndarray) -> np.ndarray:
+            sigma, eps, nu, envelope = values
+            return (eps + sigma - mu) / (1j * nu + mu - eps - sigma) / (1j * nu * envelope)
 
-        # Learned as iν G − 1, G keeps its accuracy at high frequencies, whose errors add up.
-        operands, diagrams, free = (
-            (sigma, self.eps, self.frequency),
-            self.diagrams(accuracy),
-            self.free,
+        # Learned as about iν G − 1, G keeps its accuracy at high frequencies, whose errors add up.
+        operands = sigma, self.eps, self.frequency, self.envelope
+        diagrams, free = self.diagrams(accuracy), self.free
+        self._rest = qt.map(
+            beyond_tail, *operands, tol=8 * accuracy, guess=self._rest, thorough=False
         )
-        self._rest = rest = qt.map(
-            beyond_tail, *operands, tol=3 * accuracy, guess=self._rest, thorough=False
-        )
-        regular = qt.multiply(rest, free, cutoff=diagrams.cutoff)
+        regular = qt.multiply(self._rest, self.envelope, cutoff=diagrams.cutoff)
         in_time = diagrams.to_real_space(regular, tail=0.0, plus=-0.5)
         chi = diagrams.bubble(in_time)
-        local = rest.sum(*(axis.name for axis in self.momenta)) / self.zone
+        local = self._rest.sum(*(axis.name for axis in self.momenta)) / self.zone
         # T Σ 1/ν² over the frequencies beyond the box.
         beyond = self.beta / (math.pi**2 * self.nu.size)
-        inside = float(qt.einsum("n, n ->", local, free).real) / self.beta
+        inside = float(qt.einsum("n, n ->", local, self.envelope).real) / self.beta
         lacking = self.filling - 1 - 2 * (inside + (mu - self.centre) * beyond)
         # dn/dμ = −2 (T/N) Σ G², where the 1/(iν) alone gives β/2.
         names, nu = " ".join(regular.layout.names), self.nu.name
