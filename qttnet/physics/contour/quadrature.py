@@ -121,29 +121,19 @@ class Branches:
         )
 
     @_remembered
-    def _differences(self, f: QTT, sign: int) -> QTT:
-        """f(sign (τ − s)) times the weights of s, with f(0⁺) on the diagonal."""
+    def matsubara_kernel(self, f: QTT, sign: int = 1) -> QTT:
+        """K with Σ_s K(τ, s) g(s) = ∫ ds f(sign (τ − s)) g(s). The diagonal mends f's jump."""
         square = Layout.fused(self.tau, self.tau.renamed("s"))
         matrix = qt.affine(f, [[sign, -sign]], boundary="antiperiodic", layout=square, cutoff=FINE)
-        return qt.multiply(matrix, self.tau_weights.rename({"tau": "s"}), cutoff=FINE)
-
-    @_remembered
-    def matsubara_kernel(self, f: QTT) -> QTT:
-        """K with Σ_s K(τ, s) g(s) = ∫ ds f(τ − s) g(s). The diagonal makes up for f's jump."""
-        matrix, jump = self._differences(f, 1), f.at(tau=0) + at_beta(f)
-        repair = qt.add(1, qt.delta(self.tau, self.tau.size - 1), cutoff=0) * (
-            -jump * self.tau.step / 2
-        )
-        return qt.add(
-            matrix, qt.multiply(unit_matrix(matrix.layout), repair, cutoff=0), cutoff=FINE
-        )
+        matrix = qt.multiply(matrix, self.tau_weights.rename({"tau": "s"}), cutoff=FINE)
+        end = qt.delta(self.tau, self.tau.size - 1) if sign == 1 else -qt.delta(self.tau, 0)
+        repair = qt.add(1, end, cutoff=0) * (-(f.at(tau=0) + at_beta(f)) * self.tau.step / 2)
+        return qt.add(matrix, qt.multiply(unit_matrix(square), repair, cutoff=0), cutoff=FINE)
 
     def times_matsubara(self, a: QTT, f: QTT, cutoff: float) -> QTT:
         """∫ ds a(t, s) f(s − τ)."""
-        jump = f.at(tau=0) + at_beta(f)
-        repair = qt.add(1, -qt.delta(self.tau, 0), cutoff=0) * (-jump * self.tau.step / 2)
-        smooth = qt.einsum("t s, tau s -> t tau", a, self._differences(f, -1), cutoff=cutoff)
-        return qt.add(smooth.relayout(self.mixed), qt.multiply(a, repair, cutoff=0), cutoff=cutoff)
+        kernel = self.matsubara_kernel(f, -1)
+        return qt.einsum("t s, tau s -> t tau", a, kernel, cutoff=cutoff).relayout(self.mixed)
 
 
 def resolvent_of(kernel: QTT, grid: Branches, cutoff: float) -> QTT:

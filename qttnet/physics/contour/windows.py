@@ -19,7 +19,7 @@ import numpy as np
 import qttnet as qt
 from qttnet import QTT, Solution
 from qttnet.physics.contour.function import COMPONENTS, ContourFunction
-from qttnet.physics.contour.quadrature import dagger, resolvent_of
+from qttnet.physics.contour.quadrature import dagger, resolvent_of, unit_matrix
 from qttnet.support.checkpoint import Checkpoint, packed, unpacked
 from qttnet.support.convergence import converged
 from qttnet.support.progress import progress, show_figure
@@ -155,22 +155,26 @@ class Windows:
                 replace(self.functional(green), cutoff=cutoff)
             )
             dressed = window.until_its_end(kernel.convolve(green)._components[1:], cutoff)
-            defects = [
-                qt.combine([1, 1, -1], terms, cutoff=_ROUGH)
-                for terms in zip(bare, dressed, window.own(new, finest))
-            ]
+            # Truncations may leak out of the window, where nothing would correct them.
+            rows = window.own(new, finest)
+            defects = [qt.combine([1, 1, -1], x, cutoff=_ROUGH) for x in zip(bare, dressed, rows)]
             if inverse is None or change > _FAR:
                 inverse = resolvent_of(
                     qt.multiply(kernel.retarded, window.square * grid.t.step, cutoff=_ROUGH),
                     grid,
                     _ROUGH / 100,
                 )
-            steps = [qt.add(f, grid.matmul(inverse, f, _ROUGH), cutoff=_ROUGH) for f in defects]
-            steps = window.mirrored(steps, _ROUGH)
+                inverse = qt.add(unit_matrix(grid.times), inverse, cutoff=0)
+            steps = [grid.matmul(inverse, f, _ROUGH) for f in defects]
             reach = max(map(qt.max_abs, steps)) / height if change > _FAR else 0.0
-            new = _corrected(new, [f / max(reach / _LONGEST_STEP, 1.0) for f in steps], cutoff)
+            damping = max(reach / _LONGEST_STEP, 1.0)
+            rows = _corrected(rows, [f / damping for f in steps], cutoff)
+            previous, new = new, window.mirrored(rows, cutoff)
+            # Only the Hermitian part of a step of G^< is taken.
+            sizes = _sizes(steps)
+            sizes[1] = damping * qt.distance(new[1], previous[1])
             # No change is resolved below the accuracy at which it was found.
-            change = max(max(_sizes(steps)) / (qt.norm(new[0]) or 1.0), 10 * cutoff**0.5)
+            change = max(max(sizes) / (qt.norm(new[0]) or 1.0), 10 * cutoff**0.5)
             first = change if count == 1 else first
             least = min(least, change)
             if change <= self.rtol or not change < _GROWTH * least or count == _HARD:
