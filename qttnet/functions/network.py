@@ -10,7 +10,6 @@ from typing import Any
 
 import quimb.tensor as qtn
 
-from qttnet.functions.inherited import unguarded
 from qttnet.grids.grid import Grid
 from qttnet.kernels import cores as exact
 from qttnet.kernels.linalg import backend
@@ -33,18 +32,23 @@ def site_tags(*layouts: Grid) -> list[tuple[str, ...]]:
     return [tuple(dict.fromkeys(held)) for held in tags]
 
 
+@lru_cache(maxsize=256)
+def _site_indices(ids: tuple[str, ...], count: int) -> list[tuple[str, ...]]:
+    return [tuple(id_.format(n) for id_ in ids) for n in range(count)]
+
+
 def fill_chain(network: Any, cores: Cores, ids: Sequence[str], tags: list[tuple[str, ...]]) -> None:
     """Make ``network`` the chain of these cores, which have one dimension per index in ``ids``."""
     stem, last = qtn.rand_uuid(), len(cores) - 1
-    tensors = []
-    for n, core in enumerate(cores):
+    links = [(), *((f"{stem}_{n}",) for n in range(last)), ()]
+    qtn.TensorNetwork.__init__(network, [])
+    for n, (core, names) in enumerate(zip(cores, _site_indices(tuple(ids), len(cores)))):
         # quimb's order is (left, right, sites), and a bond of 1 at an end would make it cyclic.
         data = backend.permute(core, (0, core.ndim - 1, *range(1, core.ndim - 1)))
-        data = data[0 if n == 0 else slice(None), 0 if n == last else slice(None)]
-        links = [f"{stem}_{m}" for m in (n - 1, n) if 0 <= m < last]
-        tensors.append(qtn.Tensor(data, (*links, *(id_.format(n) for id_ in ids)), tags[n]))
-    with unguarded():
-        qtn.TensorNetwork.__init__(network, tensors, virtual=True, check_collisions=False)
+        if n in (0, last):
+            data = data[0 if n == 0 else slice(None), 0 if n == last else slice(None)]
+        tensor = qtn.Tensor(data, links[n] + links[n + 1] + names, tags[n])
+        qtn.TensorNetwork.add_tensor(network, tensor, n, virtual=True)
     network._site_tag_id, network._L, network.cyclic = "I{}", len(cores), False
 
 
@@ -60,12 +64,6 @@ def grouped(tensor: Any, groups: Sequence[Sequence[str]]) -> Array:
     """The tensor's data with one dimension per group of indices."""
     indices, data = tensor.inds, tensor.data
     wanted = [index for group in groups for index in group]
-    if (
-        len(groups) == 3 == len(wanted)
-        and indices == (wanted[0], wanted[2], wanted[1])
-        and all(groups)
-    ):
-        return backend.permute(backend.floating(data), (0, 2, 1))
     if len(wanted) != len(indices) or set(wanted) != set(indices):
         raise QTTError(
             f"a tensor has the indices {indices} where {tuple(wanted)} were expected: the network "
@@ -88,14 +86,18 @@ def with_quimb_exponent(network: Any, arrays: Cores) -> Cores:
 
 def chain_cores(network: Any, ids: Sequence[str]) -> Cores:
     """The cores of a quimb chain, whatever has been done to its gauge, order and exponent."""
-    tags = [network.site_tag_id.format(n) for n in range(network.L)]
+    tags = [tag for (tag,) in _site_indices((network.site_tag_id,), network.L)]
     if sum(len(network.tag_map.get(tag, ())) for tag in tags) != network.num_tensors:
         raise QTTError("the network holds tensors that do not belong to exactly one site")
     tensors = [site_tensor(network, tag) for tag in tags]
     links = [[], *([i for i in a.inds if i in b.inds] for a, b in zip(tensors, tensors[1:])), []]
     cores = [
-        grouped(tensor, [links[n], *([id_.format(n)] for id_ in ids), links[n + 1]])
-        for n, tensor in enumerate(tensors)
+        backend.floating(tensor.data).swapaxes(1, 2)
+        if len(names) == 1 and left and right and tensor.inds == (left[0], right[0], *names)
+        else grouped(tensor, [left, *([name] for name in names), right])
+        for tensor, left, right, names in zip(
+            tensors, links, links[1:], _site_indices(tuple(ids), len(tags))
+        )
     ]
     return with_quimb_exponent(network, cores)
 

@@ -87,6 +87,9 @@ def common_type(arrays: Sequence[Array]) -> list[Array]:
     first = arrays[0]
     if all(type(x) is type(first) and x.dtype == first.dtype for x in arrays):
         return list(arrays)
+    if all(type(x) is np.ndarray for x in arrays):
+        joint = np.result_type(*{x.dtype for x in arrays})
+        return [x.astype(joint, copy=False) for x in arrays]
     if len(libraries := {ar.infer_backend(x) for x in arrays}) > 1:
         raise QTTError(
             f"the operands mix the backends {' and '.join(sorted(libraries))}; "
