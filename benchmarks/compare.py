@@ -6,7 +6,6 @@ Every setting runs in a forked process under a limit on time and memory, so this
 """
 
 import multiprocessing
-import resource
 import statistics
 import sys
 import warnings
@@ -19,7 +18,7 @@ import psutil
 
 from benchmarks import flops
 from benchmarks.cases import CASES
-from benchmarks.measure import peak_gigabytes, timed
+from benchmarks.measure import limit_memory, peak_gigabytes, timed
 
 LIBRARIES = ("qttnet", "quimb", "seemps", "torchtt", "teneva")
 TIME_LIMIT = 60
@@ -41,7 +40,7 @@ class Run:
 
 def _measure(call, judge, allowed, to_beat, pipe):
     process = psutil.Process().memory_info()
-    resource.setrlimit(resource.RLIMIT_AS, (process.vms + MEMORY_LIMIT, resource.RLIM_INFINITY))
+    limit_memory(process.vms + MEMORY_LIMIT)
     try:
         result, first = timed(call)
         pipe.send("first run done")

@@ -16,6 +16,13 @@ def peak_gigabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 
 
+def limit_memory(size):
+    """Cap the address space of this process, unless it has a tighter cap already."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_AS)
+    if soft == resource.RLIM_INFINITY or size < soft:
+        resource.setrlimit(resource.RLIMIT_AS, (size, hard))
+
+
 def largest_error(values, reference):
     return abs(values - reference).max() / abs(reference).max()
 

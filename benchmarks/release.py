@@ -9,7 +9,6 @@ turns, so that a busy machine slows both. Without names, all the quick workloads
 import argparse
 import multiprocessing
 import os
-import resource
 import statistics
 import subprocess
 import sys
@@ -17,7 +16,7 @@ import tempfile
 import warnings
 from pathlib import Path
 
-from benchmarks.measure import peak_gigabytes, timed
+from benchmarks.measure import limit_memory, peak_gigabytes, timed
 
 RELEASE = "158413f"
 ROOT = Path(__file__).parents[1]
@@ -28,7 +27,7 @@ ROUNDS, SECONDS_PER_ROUND, LONG = 7, 0.2, 5
 
 def _serve(folder, name, pipe):
     """Answers each request with the time of one round."""
-    resource.setrlimit(resource.RLIMIT_AS, (MEMORY_LIMIT, MEMORY_LIMIT))
+    limit_memory(MEMORY_LIMIT)
     sys.path.insert(0, folder)
     warnings.simplefilter("ignore")
     from benchmarks import workloads
