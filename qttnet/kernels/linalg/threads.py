@@ -10,6 +10,8 @@ from typing import Any
 import scipy.linalg  # noqa: F401  # Its BLAS must be loaded to be found.
 from threadpoolctl import ThreadpoolController
 
+# OpenBLAS shares out a triangular solve from this many real numbers on, and the rest later.
+_WAKES_THREADS = 1024
 _lock = threading.Lock()
 # For each library that is held: how many callers hold it, and the count to restore.
 _held: dict[Any, tuple[int, int]] = {}
@@ -51,8 +53,12 @@ def threads_for(bond: int) -> AbstractContextManager[Any]:
     return _OneThread(_blas()) if bond <= 128 else nullcontext()
 
 
+@cache
+def _scipy_on_one_thread() -> _OneThread:
+    return _OneThread([library for library in _blas() if "scipy.libs" in library.filepath])
+
+
 def quiet_scipy(matrix: Any) -> AbstractContextManager[Any]:
     """Keep SciPy's own BLAS threads asleep: once woken they spin against NumPy's."""
-    if matrix.size <= 4000:
-        return nullcontext()
-    return _OneThread([library for library in _blas() if "scipy.libs" in library.filepath])
+    numbers = matrix.size * (2 if matrix.dtype.kind == "c" else 1)
+    return nullcontext() if numbers < _WAKES_THREADS else _scipy_on_one_thread()
