@@ -95,12 +95,12 @@ def test_chemical_potential():
 
 def test_the_lattice_bse_of_hubbard_one():
     model, atom = TightBinding.square(0.5), qt.physics.HubbardAtom(3.0, 1.0)
-    box = atom.layout(10)
+    box = atom.layout(12)
     g = dyson(model.dispersion(model.layout(3)), box["nu"], -2.25j / qt.coordinate(box["nu"])).value
     gamma = atom.irreducible_vertex("magnetic", box, tol=1e-4)
     chi = lattice_susceptibility(gamma, g, tol=3e-4).value
-    found = chi.at(kx=[4, 0, 2, 4], ky=[4, 0, 1, 4], w=[512, 512, 512, 513])
-    assert found == pytest.approx([0.3688942, 0.3084516, 0.3245712, 0.0142548], abs=5e-4)
+    found = chi.at(kx=[4, 0, 2, 4], ky=[4, 0, 1, 4], w=[2048, 2048, 2048, 2049])
+    assert found == pytest.approx([0.3688942, 0.3084516, 0.3245712, 0.0142548], abs=3e-4)
     with pytest.raises(qt.QTTError, match="beta"):
         lattice_susceptibility(qt.constant(1.0, qt.physics.HubbardAtom(1.0, 2.0).layout(3)), g)
 
