@@ -17,7 +17,7 @@ import numpy as np
 
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Array
-from qttnet.kernels.linalg.rrlu import Skeleton
+from qttnet.kernels.linalg.rrlu import Skeleton, skeleton
 from qttnet.kernels.linalg.truncation import Truncation
 
 # Below this relative weight the eigenvalues of a Gram matrix are rounding noise.
@@ -139,15 +139,38 @@ def gauge_for(truncation: Truncation) -> Gauge:
     return (OrthogonalGauge if truncation.tol is None else InterpolatingGauge)(truncation)
 
 
+def _leading_directions(matrix: np.ndarray, cut: float, most: int) -> tuple[np.ndarray, float]:
+    """Right singular vectors of the values above ``cut``, and the next value, faster than an SVD.
+
+    A Gram matrix resolves six orders of magnitude, so what lies below them gets one of its own.
+    """
+    wide = matrix.shape[0] <= matrix.shape[1]
+    rest = matrix if wide else backend.dagger(matrix)
+    frame, found = np.eye(len(rest), dtype=rest.dtype), list[np.ndarray]()
+    while True:
+        weights, vectors = np.linalg.eigh(rest @ backend.dagger(rest))
+        sizes, vectors = np.sqrt(weights[::-1].clip(0)), vectors[:, ::-1].copy()
+        resolved = GRAM_RESOLUTION**0.5 * sizes[0]
+        count = min(max(int((sizes > max(cut, resolved)).sum()), not found), most)
+        rest = backend.dagger(vectors) @ rest
+        frame = frame if wide else frame @ vectors
+        found.append(backend.dagger(rest[:count]) / sizes[:count] if wide else frame[:, :count])
+        following, most = sizes[count:].max(initial=0.0), most - count
+        if resolved <= max(cut, following) or count == len(rest):
+            return np.hstack(found), following if following > cut else 0.0
+        rest, frame = rest[count:], frame[:, count:]
+
+
 def spectral_skeleton(matrix: np.ndarray, allowed: float, max_rank: int) -> Skeleton:
     """`rrlu.skeleton` through singular vectors, which average over all columns.
 
     Pivots magnify whatever noise they reach into. This costs more, and leaves a third of the error.
     """
-    # An orthogonal change of the columns leaves tiny rows tiny, with their own digits.
-    narrow = backend.triangle(matrix.T).T if matrix.shape[1] > len(matrix) else matrix
-    _, s, vh = backend.svd(narrow)
-    cut = _SINGULAR_VALUE_PER_ENTRY * max(allowed, backend.epsilon(s) * s[0])
-    rank = min(max(int((s > cut).sum()), 1), max_rank)
-    basis, rows = interpolating_basis(narrow @ backend.dagger(vh[:rank]))
-    return Skeleton(basis, np.array(rows), s[rank] / cut if s[rank:].max(initial=0) > cut else 0.0)
+    if (peak := backend.largest(matrix)) <= allowed:
+        return skeleton(matrix, allowed, max_rank)
+    matrix, cut = matrix / peak, _SINGULAR_VALUE_PER_ENTRY * allowed / peak
+    cut = max(cut, _SINGULAR_VALUE_PER_ENTRY * backend.epsilon(matrix) * backend.norm(matrix))
+    directions, following = _leading_directions(matrix, cut, max_rank)
+    # A change of the columns leaves tiny rows tiny, with their own digits.
+    basis, rows = interpolating_basis(matrix @ directions)
+    return Skeleton(basis, np.array(rows), following / cut)
