@@ -37,6 +37,8 @@ _WORTH_A_NOISE_TEST = 20
 _NOISE_HEADROOM = 20.0
 # While the error is large, a wide sweep is not worth making more accurate than this share of it.
 _DEAR_BOND, _GAIN_PER_SWEEP = 48, 3e-6
+# Singular vectors leave at least this share of the error that a cap costs pivots.
+_SPECTRAL_GAIN = 0.02
 # A settled fit typically has this share of the error that it may have.
 _USUAL_MISS = 0.5
 # For how many more sweeps the points at which a fit failed stay among the columns.
@@ -181,8 +183,7 @@ class Learner:
             informed = self.cross.sweeps > 1 or bool(self.guides) or search.is_exhaustive
             settled = sum(fit.bonds) <= 1.08 * size or (informed and not fit.saturated)
             settled &= allowance.for_now <= allowance.threshold
-            # Pivots cost the cap more than singular vectors will.
-            allowance.cap_error *= was_spectral
+            allowance.cap_error *= 1.0 if was_spectral else _SPECTRAL_GAIN
             size = sum(fit.bonds)
             self.cross.thrifty_from = math.inf if search.has_edges or stalls else _DEAR_BOND
             limit = max(_SEARCH_MARGIN * tol * search.peak, 4 * allowance.roughness)
