@@ -92,7 +92,7 @@ def _draw(atom: physics.HubbardAtom, channel: str, result: QTT, solved: bool, pa
         errors["the finite box's part of it"] = abs(dense - exact)
         errors["the compression's part of it"] = abs(found - dense)
     top = max(max(x.max() for x in errors.values()), 1e-16)
-    picture = figure.Figure(figsize=(3.5 * len(errors) + 4.5, 3.7), layout="constrained")
+    picture = figure.Figure(figsize=(3.5 * len(errors) + 4.5, 4.2), layout="constrained")
     first, *others = picture.subplots(1, 1 + len(errors), sharey=True)
     x, scale = nu.coordinate(rows), colors.LogNorm(top / 1000, top)
     picture.colorbar(first.pcolormesh(x, x, found.T, norm=colors.CenteredNorm(), cmap="RdBu_r"))
