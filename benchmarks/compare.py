@@ -25,6 +25,8 @@ TIME_LIMIT = 60
 MEMORY_LIMIT = 8 * 2**30
 ROUNDS = 7
 LONG = 10
+# quimb takes nearly this long to compile its kernels on first use.
+COMPILING = 30
 
 
 @dataclass
@@ -48,7 +50,7 @@ def _measure(call, judge, allowed, to_beat, pipe):
         if not error <= allowed:
             return pipe.send(Run(failure=f"error {error:.1e}"))
         # The first run may compile or fill caches, so it counts only if it is long or has lost.
-        repeats = 0 if first > min(1.3 * to_beat + 2, LONG) else min(int(1 / first) + 1, 50)
+        repeats = 0 if first > min(1.3 * to_beat + 2, COMPILING) else min(int(1 / first) + 1, 50)
         seconds = statistics.median([timed(call)[1] for _ in range(repeats)] or [first])
         details = f"error {error:.1e}, bond {bond}, {max(memory, 0):.2f} GB"
         pipe.send(Run(seconds, details))
