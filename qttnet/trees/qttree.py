@@ -14,19 +14,24 @@ from qttnet.functions.quimb_classes import TensorNetworkGenVector
 from qttnet.grids.axis import Axis
 from qttnet.grids.layout import Layout, as_layout
 from qttnet.kernels import cores as exact
-from qttnet.kernels.chain import Chain
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Array, Cores
 from qttnet.kernels.linalg.truncation import FLOATING, Truncation
 from qttnet.kernels.rounding import tree_forms
 from qttnet.kernels.rounding import trees as tree
-from qttnet.kernels.rounding.chains import round_cores
-from qttnet.kernels.rounding.rearrange import rearrange
-from qttnet.kernels.trees.placing import placed, without_floating
+from qttnet.kernels.trees.placing import placed
+from qttnet.kernels.trees.shape import Shape, path_of
 from qttnet.support.errors import QTTError
 from qttnet.support.notebook import html_table
 from qttnet.trains.qtt import QTT, digit_values, require_train
 from qttnet.trees.layout import TreeLayout
+
+
+def _relaid(cores: Cores, source: Shape, target: Shape, truncation: Truncation) -> Cores:
+    cores = placed(cores, source, target, truncation.before_a_sum())
+    if not truncation.is_lossless:
+        cores = tree.round_sum([cores], target.children, truncation.tighter(1.25))
+    return [core * 1 for core in cores]
 
 
 @guard_inherited
@@ -94,12 +99,7 @@ class QTTree(QuimbNetwork, GridFunction, TensorNetworkGenVector):
     @classmethod
     def _from_chain(cls, f: QTT, layout: TreeLayout, truncation: Truncation) -> QTTree:
         layout._require_axes(f.layout.axes)
-        truncation = without_floating(truncation, layout.size)
-        chain = rearrange(f._chain(), list(filter(None, layout.sites)), truncation.tighter(3))
-        dims = [dim if site else 0 for site, dim in zip(layout.sites, layout.dims)]
-        return cls._of(
-            tree_forms.from_chain(chain.cores, dims, layout._children, truncation), layout
-        )
+        return cls._of(_relaid(*path_of(f._chain()), layout._shape, truncation), layout)
 
     def to_chain(
         self,
@@ -110,17 +110,11 @@ class QTTree(QuimbNetwork, GridFunction, TensorNetworkGenVector):
         max_bond: int | None = None,
     ) -> QTT:
         """The same function as a train: on ``layout``, or else branch after branch."""
-        own, truncation = (
-            self._layout,
-            without_floating(Truncation.of(cutoff, tol, max_bond), self._layout.size),
-        )
+        own, truncation = self._layout, Truncation.of(cutoff, tol, max_bond)
         layout = Layout(own.axes, filter(None, own.sites)) if layout is None else as_layout(layout)
         layout._require_axes(own.axes)
-        chain = Chain(
-            tree_forms.to_chain(self._cores(), own._children, truncation), own.sites, own._radices
-        )
-        chain = rearrange(chain.without_empty_sites(), layout.sites, truncation)
-        return QTT._of(round_cores(chain.cores, truncation.tighter(1.5)), layout)
+        cores = _relaid(self._cores(), own._shape, TreeLayout.path(layout)._shape, truncation)
+        return QTT._of(tree.with_leaf_bonds(cores), layout)
 
     def relayout(
         self,
@@ -135,10 +129,8 @@ class QTTree(QuimbNetwork, GridFunction, TensorNetworkGenVector):
             return self.to_chain(layout, cutoff=cutoff, tol=tol, max_bond=max_bond)
         layout._require_axes(self._layout.axes)
         truncation = Truncation.of(cutoff, tol, max_bond)
-        cores = placed(self._cores(), self._layout._shape, layout._shape, truncation.before_a_sum())
-        if not truncation.is_lossless:
-            cores = tree.round_sum([cores], layout._children, truncation.tighter(1.25))
-        return QTTree._of([core * 1 for core in cores], layout)
+        cores = _relaid(self._cores(), self._layout._shape, layout._shape, truncation)
+        return QTTree._of(cores, layout)
 
     @property
     def real(self) -> QTTree:

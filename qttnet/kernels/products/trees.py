@@ -25,7 +25,6 @@ from qttnet.kernels.products.interpolated import times
 from qttnet.kernels.rounding import chains as rounding
 from qttnet.kernels.rounding import trees as tree
 from qttnet.kernels.rounding.floating import allowance_for, feasible
-from qttnet.kernels.scales import rescaled
 from qttnet.kernels.topology import Children
 from qttnet.support.memory import require_memory
 from qttnet.support.progress import progress
@@ -126,10 +125,8 @@ def multiply(
 ) -> Cores:
     flat = backend.common_type([*a, *b])
     (a, first), (b, second) = (
-        rescaled(tree.with_leaf_bonds(cores), topology.tree(children))
-        for cores in (flat[: len(a)], flat[len(a) :])
+        tree.rescaled(cores, children) for cores in (flat[: len(a)], flat[len(a) :])
     )
-    a, b = tree.bare_leaves(a, children), tree.bare_leaves(b, children)
     small = max(math.prod(x.shape) * math.prod(y.shape) for x, y in zip(a, b)) <= _EXACT_ENTRIES
     truncation = feasible(truncation, a[0], [core.shape[-2] for core in a])
     narrow = min(max(exact.bonds(cores), default=1) for cores in (a, b)) == 1

@@ -14,6 +14,7 @@ from functools import reduce
 import numpy as np
 
 from qttnet.kernels import cores as exact
+from qttnet.kernels import scales
 from qttnet.kernels.cross import states
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Array, Cores
@@ -40,6 +41,12 @@ def with_leaf_bonds(cores: Cores) -> Cores:
 
 def bare_leaves(cores: Cores, children: Children) -> Cores:
     return [core if below else core[0] for core, below in zip(cores, children)]
+
+
+def rescaled(cores: Cores, children: Children) -> tuple[Cores, int]:
+    """Cores and partial products of moderate size, and the power of two that was taken out."""
+    cores, exponent = scales.rescaled(with_leaf_bonds(cores), tree(children))
+    return bare_leaves(cores, children), exponent
 
 
 def times_leg(core: Array, leg: int, matrix: Array) -> Array:

@@ -5,12 +5,17 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
+import networkx as nx
+
 from qttnet.kernels.chain import Chain
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Cores
 from qttnet.kernels.linalg.truncation import Truncation
-from qttnet.kernels.rounding.trees import round_sum
-from qttnet.kernels.trees.moves import LooseTree
+from qttnet.kernels.products.contraction import Settings, contract
+from qttnet.kernels.rounding.chains import floating_if_it_fits, keeps_everything
+from qttnet.kernels.rounding.floating import feasible
+from qttnet.kernels.rounding.trees import round_sum, with_leaf_bonds
+from qttnet.kernels.trees.moves import FloatingTree, GaugedTree, LooseTree
 from qttnet.kernels.trees.shape import Shape, path_of
 from qttnet.kernels.trees.threads import Threading
 
@@ -18,14 +23,8 @@ from qttnet.kernels.trees.threads import Threading
 _THREADED_ENTRIES, _FLOATING_ENTRIES = 2**15, 2**20
 # The errors of a few hundred moves add up.
 _MOVES = 100
-# On a larger grid the 2-norm does not see single points.
-_SEEN_BY_THE_NORM = 2**20
-
-
-def without_floating(truncation: Truncation, size: int) -> Truncation:
-    """By default the 2-norm, or the largest error on a grid whose points the norm cannot see."""
-    huge = truncation.is_floating and size > _SEEN_BY_THE_NORM
-    return replace(truncation, floating=False, tol=1e-12 if huge else truncation.tol)
+# A sum over the grid adds up all errors, which only the 2-norm bounds.
+_BEFORE_A_TRANSFORM = Truncation(1e-28)
 
 
 def _limit(truncation: Truncation) -> int:
@@ -36,18 +35,22 @@ def _limit(truncation: Truncation) -> int:
 def _by_moves(
     op: Chain | None, cores: Cores, source: Shape, target: Shape, truncation: Truncation
 ) -> Cores:
+    def moved(loose: LooseTree, last: Truncation) -> Cores:
+        if op is not None:
+            loose.apply(op, target.home if source.parents == target.parents else {})
+        return round_sum([loose.rebuilt(target)], target.children, last)
+
+    if keeps_everything([*cores, *(op.cores if op else ())], truncation):
+        return moved(FloatingTree(cores, source, truncation), truncation)
     if truncation.spectral and (truncation.floating or truncation.tol):
-        # A sum over the grid adds up all errors, which only the 2-norm bounds.
-        step = Truncation(1e-28)
-    else:
-        truncation = without_floating(
-            truncation, math.prod(map(target.dim, range(len(target.sites))))
-        )
-        step = truncation.widened(4).tighter(_MOVES)
-    loose = LooseTree(cores, source, step)
-    if op is not None:
-        loose.apply(op, target.home if source.parents == target.parents else {})
-    return round_sum([loose.rebuilt(target)], target.children, truncation)
+        return moved(GaugedTree(cores, source, _BEFORE_A_TRANSFORM), truncation)
+    allowed = feasible(truncation, cores[0], [*map(target.dim, range(len(target.sites)))])
+    uncapped, in_norm = allowed.widened(None), replace(allowed, floating=False)
+    return floating_if_it_fits(
+        allowed,
+        lambda: moved(FloatingTree(cores, source, uncapped), uncapped),
+        lambda: moved(GaugedTree(cores, source, in_norm.widened(4).tighter(_MOVES)), in_norm),
+    )
 
 
 def placed(cores: Cores, source: Shape, target: Shape, truncation: Truncation) -> Cores:
@@ -63,6 +66,36 @@ def placed(cores: Cores, source: Shape, target: Shape, truncation: Truncation) -
     return _by_moves(None, cores, source, target, truncation)
 
 
+def _unrolled(source: Shape, op: Chain) -> Shape | None:
+    """A path through branch after branch that meets the operator's digits in order, if any does."""
+    turn = {source.home[x]: n for n, site in enumerate(op.sites) for x in site if x in source.home}
+    if not turn:
+        return None
+    root = max(turn, key=turn.__getitem__)
+    branches = nx.dfs_tree(source.graph, root)
+    runs: dict[int, list[int]] = {}
+    for n in nx.dfs_postorder_nodes(branches, root):
+        below = sorted(
+            map(runs.pop, branches[n]), key=lambda run: max(turn.get(k, -1) for k in run)
+        )
+        runs[n] = [*(k for run in below for k in run), n]
+    sites = [source.sites[n] for n in runs[root] if source.sites[n]]
+    turns = [turn[n] for n in runs[root] if n in turn]
+    return Shape(sites, range(1, len(sites)), source.radices) if turns == sorted(turns) else None
+
+
+def _on_a_chain(
+    op: Chain, cores: Cores, source: Shape, line: Shape, target: Shape, truncation: Truncation
+) -> Cores:
+    """For a transform, whose wide bond would enter and leave each branch on its way."""
+    cores = with_leaf_bonds(placed(cores, source, line, _BEFORE_A_TRANSFORM))
+    places = {label: (n, 0) for label, n in target.home.items()}
+    chain = Chain(cores, line.sites, line.radices)
+    chain = contract(chain, op, places, Settings(truncation.before_a_sum()))
+    last = replace(truncation, spectral=0) if truncation.tol else truncation
+    return _by_moves(None, *path_of(chain), target, last.tighter(1.25))
+
+
 def applied(op: Chain, cores: Cores, source: Shape, target: Shape, truncation: Truncation) -> Cores:
     """Sum over the digits that ``op`` shares with ``source``. The rest are those of ``target``."""
     flat = backend.common_type([*cores, *(backend.convert(core, cores[0]) for core in op.cores)])
@@ -76,4 +109,7 @@ def applied(op: Chain, cores: Cores, source: Shape, target: Shape, truncation: T
         )
         if threading.largest_core <= _limit(truncation):
             return round_sum([threading.cores()], target.children, truncation)
+        both_ways = any(sum(x not in homes for x in labels) > 2 for labels in threading.crossing)
+        if truncation.spectral and both_ways and (path := _unrolled(source, op)):
+            return _on_a_chain(op, cores, source, path, target, truncation)
     return _by_moves(op, cores, source, target, truncation)

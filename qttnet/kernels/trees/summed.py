@@ -8,32 +8,36 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any
 
 import numpy as np
 
 from qttnet.kernels import cores as exact
 from qttnet.kernels import topology
-from qttnet.kernels.cross import known
+from qttnet.kernels.cross import known, states
 from qttnet.kernels.cross.allowance import Largest
-from qttnet.kernels.cross.columns import picks_of
-from qttnet.kernels.cross.guides import joint_columns
+from qttnet.kernels.cross.columns import Columns, picks_of
+from qttnet.kernels.cross.guides import columns_of, columns_of_product, joint_columns
 from qttnet.kernels.cross.states import Picks
 from qttnet.kernels.cross.sweep import Cross
-from qttnet.kernels.cross.terms import Network, weighted_sum
+from qttnet.kernels.cross.terms import Expression, Network, Side, weighted_sum
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Array, Cores
 from qttnet.kernels.linalg.plans import contracted
 from qttnet.kernels.linalg.truncation import DEFAULT_CAP, Truncation
 from qttnet.kernels.products.trees import ADVICE, Sketch, exact_product, sketched
 from qttnet.kernels.rounding import trees as tree
+from qttnet.kernels.rounding.chains import floating_if_it_fits, keeps_everything
+from qttnet.kernels.rounding.floating import allowance_for, feasible
 from qttnet.kernels.topology import Children, Step
-from qttnet.kernels.trees.placing import without_floating
 from qttnet.support.memory import require_memory
 
 _EXACT_ENTRIES, _FLOATING_ENTRIES = 2**14, 2**20
 _ENTRIES_PER_BATCH = 2**22
 _SCOUTING_WIDTH = 24
+# A product that fails its check is formed whole, if no node of it is larger.
+_LARGEST_UNROUNDED = 2**24
 
 
 @dataclass
@@ -57,17 +61,24 @@ class _Pending:
 
 
 class _Product:
-    """A term of the cross sweep. Its states are [layer, point, bond of a, bond of b]."""
+    """A term of the cross sweep. Its states are [layer, point, bond of a, bond of b].
 
-    def __init__(self, a: Cores, b: Cores) -> None:
+    With ``twin``, they also follow its rounding errors.
+    """
+
+    def __init__(self, a: Cores, b: Cores, twin: bool = False) -> None:
         self.a, self.b = ([x[None] if x.ndim == 3 else x for x in cores] for cores in (a, b))
-        self.start = backend.eye(1, a[0]).reshape(1, 1, 1, 1)
+        self._layers = [(self.a, self.b)]
+        if twin:
+            nudged = [states.nudged(x, n) for n, x in enumerate([*self.a, *self.b])]
+            self._layers.append((nudged[: len(a)], nudged[len(a) :]))
+        self.start = backend.cast(np.ones((1 + twin, 1, 1, 1)), a[0])
 
-    def _node(self, step: Step) -> tuple[list[Any], int]:
+    def _node(self, step: Step, layer: int = 0) -> tuple[list[Any], int]:
         """Both cores under labels, and how many points fit in one batch."""
         *sources, site, target = step.order
         order = [n + (n > site) for n in sources] + [site, site + 1, target + (target > site)]
-        a, b = (backend.permute(cores[step.node], order) for cores in (self.a, self.b))
+        a, b = (backend.permute(cores[step.node], order) for cores in self._layers[layer])
         entries = min(
             math.prod(x.shape) * max(y.shape) // min(x.shape[0], x.shape[-1])
             for x, y in ((a, b), (b, a))
@@ -82,41 +93,97 @@ class _Product:
     def carry(self, step: Step, sources: Sequence[np.ndarray], picks: Picks | None) -> Any:
         if picks is None:
             return _Pending(self, step, sources)
-        node, batch = self._node(step)
-        (a, _), (b, _) = node
-        state = backend.zeros((1, picks.shape[1], a.shape[-1], b.shape[-1]), a)
-        for value in np.unique(picks[-1]).tolist():
+        nodes = [self._node(step, layer) for layer in range(len(self._layers))]
+        (a, _), (b, _) = nodes[0][0]
+        state = backend.zeros((len(nodes), picks.shape[1], a.shape[-1], b.shape[-1]), a)
+        for (layer, (node, batch)), value in product(enumerate(nodes), set(picks[-1].tolist())):
             fixed = [
                 (x[..., value, :, :], [y for y in labels if y != "site"]) for x, labels in node
             ]
             points = np.flatnonzero(picks[-1] == value)
             for part in np.array_split(points, -(-len(points) // batch)):
                 inputs = [
-                    (source[0, rows[part]], ["p", ("a", n), ("b", n)])
+                    (source[layer, rows[part]], ["p", ("a", n), ("b", n)])
                     for n, (source, rows) in enumerate(zip(sources, picks))
                 ]
-                state[0, part] = contracted([*inputs, *fixed], ["p", "a", "b"])
+                state[layer, part] = contracted([*inputs, *fixed], ["p", "a", "b"])
         return state
 
-    def unfolded(self, side: int, state: np.ndarray) -> np.ndarray:
-        return state.reshape(*state.shape[:2], -1)
+    def unfolded(self, side: int, state: Any) -> np.ndarray:
+        """Of all candidates at once, there is room only for some random mixtures."""
+        if not isinstance(state, _Pending):
+            return state.reshape(*state.shape[:2], -1)
+        nodes = [self._node(state.step, layer) for layer in range(len(self._layers))]
+        bonds = [x.shape[-1] for x, _ in nodes[0][0]]
+        count, width = math.prod(bonds), max(bonds) + _SCOUTING_WIDTH
+        rng = np.random.default_rng(side)
+        mixtures = np.eye(count) if count <= width else rng.standard_normal((width, count))
+        far = backend.cast(mixtures.reshape(-1, *bonds), self.start)
+        return np.array(
+            [_closed(*node, [x[n] for x in state.sources], far) for n, node in enumerate(nodes)]
+        )
 
     def values(self, step: Step, near: Any, far: np.ndarray) -> np.ndarray:
         if not isinstance(near, _Pending):
             return self.unfolded(0, near)[0] @ self.unfolded(0, far)[0].T
+        return _closed(*self._node(step), [x[0] for x in near.sources], far[0])
+
+    def magnitudes(self, step: Step, near: Any, far: np.ndarray) -> np.ndarray:
+        """The size of the numbers from which the `values` were computed."""
+        if not isinstance(near, _Pending):
+            return states.magnitudes_between(self.unfolded(0, near), self.unfolded(0, far))
         node, batch = self._node(step)
-        inputs = [(x[0], [n, ("a", n), ("b", n)]) for n, x in enumerate(near.sources)]
-        legs = [*range(len(inputs)), "site", "p"]
-        parts = [
-            contracted([*inputs, *node, (far[0, first : first + batch], ["p", "a", "b"])], legs)
-            for first in range(0, far.shape[1], batch)
-        ]
-        return np.concatenate(parts, axis=-1).reshape(near.shape[1], -1)
+        node, sides = [(abs(x), labels) for x, labels in node], [*near.sources, far]
+        sizes: Any = 0
+        for n, side in enumerate(sides):
+            parts = [abs(x[0]) for x in sides]
+            parts[n] = states.magnitudes(side)
+            sizes = sizes + _closed(node, batch, parts[:-1], parts[-1])
+        return sizes
+
+
+def _closed(
+    node: list[Any], batch: int, sources: Sequence[np.ndarray], far: np.ndarray
+) -> np.ndarray:
+    """[candidate, far point], from one layer of the states on all sides of a node."""
+    inputs = [(x, [n, ("a", n), ("b", n)]) for n, x in enumerate(sources)]
+    legs = [*range(len(inputs)), "site", "p"]
+    parts = [
+        contracted([*inputs, *node, (far[first : first + batch], ["p", "a", "b"])], legs)
+        for first in range(0, len(far), batch)
+    ]
+    return np.concatenate(parts, axis=-1).reshape(-1, len(far))
+
+
+class _FollowedSum(Expression):
+    """A product plus networks, all with twins. The product's states are never written out."""
+
+    def __init__(self, product: _Product, addends: Sequence[Network]) -> None:
+        super().__init__([product, *addends])
+        self.product = product
+
+    def between(self, step: Step, near: Side, far: Side) -> tuple[np.ndarray, np.ndarray]:
+        values = self.product.values(step, near[0], far[0])
+        sizes = self.product.magnitudes(step, near[0], far[0])
+        for x, y in zip(near[1:], far[1:]):
+            values, sizes = values + x[0] @ y[0].T, sizes + states.magnitudes_between(x, y)
+        return values, sizes
+
+
+def _merged(cores: Cores) -> Cores:
+    """An operand as an ordinary tree, whose sites include the summed digits."""
+    return [x.reshape(*x.shape[:-3], -1, x.shape[-1]) for x in cores]
+
+
+def _rescaled(cores: Cores, children: Children) -> tuple[Cores, int]:
+    merged, exponent = tree.rescaled(_merged(cores), children)
+    return [x.reshape(core.shape) for x, core in zip(merged, cores)], exponent
 
 
 def total(a: Cores, b: Cores, children: Children) -> Array:
     """The number that is left if every digit is summed."""
-    term, shape, exponent = _Product(a, b), topology.tree(children), 0
+    (a, first), (b, second) = _rescaled(a, children), _rescaled(b, children)
+    term, shape, exponent = _Product(a, b), topology.tree(children), first + second
     sides = shape.sides(term.start)
     for step in shape.upward:
         sources = [sides[side] for side in step.sources]
@@ -153,6 +220,44 @@ def _by_cross(
     return [backend.convert(core, like) for core in tree.bare_leaves(fit.pieces, children)]
 
 
+def _features(operand: Cores, shape: topology.Topology) -> Columns:
+    """An operand's own points, without the digits that are summed."""
+    columns = columns_of(Network(tree.with_leaf_bonds(_merged(operand)), shape, twin=True))
+    for step in shape.to_outsides:
+        columns[step.target][-1] //= operand[step.node].shape[-2]
+    return columns
+
+
+def _like_floating_point(
+    a: Cores,
+    b: Cores,
+    children: Children,
+    truncation: Truncation,
+    addends: list[Cores],
+    rng: np.random.Generator,
+) -> tuple[Cores, float]:
+    """The cores, and their error in units of what is accepted."""
+    like, shape, dims = a[0], topology.tree(children), [core.shape[-3] for core in a]
+    a, b = backend.on_host(a), backend.on_host(b)
+    term = _Product(a, b, twin=True)
+    added = [
+        Network(tree.with_leaf_bonds(backend.on_host(cores)), shape, True, salt)
+        for salt, cores in enumerate(addends, 2)
+    ]
+    bond = max(x.shape[-1] * y.shape[-1] for x, y in zip(a, b))
+    guides = [
+        columns_of_product(term, shape, dims, bond, rng),
+        *(_features(x, shape) for x in (a, b)),
+        *map(columns_of, added),
+    ]
+    # No bond of the sum is above that of its terms together, so the rest would be noise.
+    cap = (bond + sum(max(exact.bonds(x), default=1) for x in addends)) * 5 // 4 + 4
+    allowance = allowance_for(truncation, like, bond)
+    cross = Cross(_FollowedSum(term, added), shape, dims, allowance, cap, rng)
+    fit, miss = known.like_floating_point(cross, guides, "product")
+    return [backend.convert(core, like) for core in tree.bare_leaves(fit.pieces, children)], miss
+
+
 def summed_product(
     a: Cores,
     b: Cores,
@@ -168,16 +273,30 @@ def summed_product(
         math.prod(x.shape) * math.prod(y.shape) // (x.shape[-3] * x.shape[-2] ** 2)
         for x, y in zip(a, b)
     )
-    if method == "exact" or entries <= (
-        _FLOATING_ENTRIES if truncation.floating else _EXACT_ENTRIES
-    ):
-        return tree.round_sum([exact_product(a, b), *addends], children, truncation)
-    truncation = without_floating(truncation, math.prod(core.shape[-3] for core in a))
-    rng = np.random.default_rng(seed)
-    if truncation.tol:
-        (a, first), (b, second) = exact.balanced(a), exact.balanced(b)
-        a = exact.with_exponent(a, first + second)
-        return _by_cross(a, b, children, truncation, addends, guesses, rng)
-    inner = replace(truncation.before_a_sum(), promised=None) if addends else truncation
-    cores = sketched(a, b, children, inner, rng)
-    return tree.round_sum([cores, *addends], children, truncation) if addends else cores
+    (a, first), (b, second) = _rescaled(a, children), _rescaled(b, children)
+    a, rng = exact.with_exponent(a, first + second, -1), np.random.default_rng(seed)
+
+    def whole(allowed: Truncation) -> Cores:
+        return tree.round_sum([exact_product(a, b), *addends], children, allowed)
+
+    def floating() -> Cores:
+        allowed = truncation.widened(None)
+        cores, miss = _like_floating_point(a, b, children, allowed, addends, rng)
+        if miss > 1 and entries <= _LARGEST_UNROUNDED:
+            return whole(allowed)
+        known.warn_of_lost_digits("this product", miss if miss > 1 else 0.0)
+        return cores
+
+    def in_norm() -> Cores:
+        allowed = replace(truncation, floating=False)
+        if allowed.tol:
+            return _by_cross(a, b, children, allowed, addends, guesses, rng)
+        inner = replace(allowed.before_a_sum(), promised=None) if addends else allowed
+        cores = sketched(a, b, children, inner, rng)
+        return tree.round_sum([cores, *addends], children, allowed) if addends else cores
+
+    small = entries <= (_FLOATING_ENTRIES if truncation.floating else _EXACT_ENTRIES)
+    if method == "exact" or small or keeps_everything([*a, *b], truncation):
+        return whole(truncation)
+    dims = [core.shape[-3] for core in a]
+    return floating_if_it_fits(feasible(truncation, a[0], dims), floating, in_norm)
