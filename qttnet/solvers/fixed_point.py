@@ -9,9 +9,11 @@ from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
-from qttnet.functions.algebra import algebra_of
-from qttnet.functions.function import GridFunction
+import numpy as np
+
+from qttnet.functions.function import GridFunction, is_scalar
 from qttnet.kernels.linalg.truncation import FLOATING, Truncation
+from qttnet.solvers.convergence import Judge
 from qttnet.solvers.iterates import StoredIterate, as_state, like_state
 from qttnet.solvers.mixing import Anderson, State
 from qttnet.support.atomic import FilePath
@@ -25,7 +27,6 @@ from qttnet.support.errors import (
 )
 from qttnet.support.progress import progress, show_figure
 from qttnet.trains.solution import Solution
-from qttnet.verbs.arithmetic import distance, norm
 
 # The share of rtol that the last truncations may use. Earlier ones follow the residual, and
 # take this much less, because the next step may gain that factor.
@@ -45,55 +46,10 @@ def _takes_tol(step: Callable[..., Any]) -> bool:
         return False
 
 
-class _Measure:
-    """The relative change of each entry: first on the mixer's points, and in the end exactly."""
-
-    def __init__(self, mixer: Anderson, rtol: float, least: float) -> None:
-        self.mixer, self.rtol, self.least = mixer, rtol, least
-        self.scales: list[float] = []
-        # How much of ``least`` each entry reaches. A small one needs fewer digits.
-        self.shares: list[float] = []
-        self._first: list[float] = []
-        self._largest: list[float] = []
-
-    def update(self) -> float:
-        """Set the ``scales`` from the last step, and say by what factor the iterate has grown."""
-        last = self.mixer.steps[-1]
-        sizes = [
-            float(max(abs(y).max(), abs(y - d).max())) for y, d in zip(last.values, last.changes)
-        ]
-        self._first = [a or b for a, b in zip(self._first or sizes, sizes)]
-        self._largest = list(map(max, self._largest or sizes, sizes))
-        functions = [size for size, y in zip(sizes, last.y) if isinstance(y, GridFunction)]
-        self.scales = []
-        for size, first, largest, y in zip(sizes, self._first, self._largest, last.y):
-            # An entry that tends to zero, or to infinity, has no size of its own to go by.
-            if isinstance(y, GridFunction):
-                size = max(size, self.rtol * largest)
-            else:
-                size = max(largest, min(max(functions, default=1.0), 1.0))
-            size = min(size, max(self._first) / self.rtol if first else size)
-            self.scales.append(max(size, self.least) or 1.0)
-        self.shares = [min(size / self.least, 1.0) if self.least else 1.0 for size in sizes]
-        return max(sizes) / (max(self._first) or 1.0)
-
-    def sampled(self) -> float:
-        changes = self.mixer.steps[-1].changes
-        return max(float(abs(x).max()) / scale for x, scale in zip(changes, self.scales))
-
-    def exact(self) -> float:
-        last, worst = self.mixer.steps[-1], self.sampled()
-        for n, (x, y, scale) in enumerate(zip(last.x, last.y, self.scales)):
-            if not isinstance(y, GridFunction):
-                continue
-            change, point = algebra_of(y, x).summit(y, x)
-            if change > self.rtol * scale:
-                self.mixer.also_watch(n, point)
-                self.update()
-            vanishing = self.scales[n] == self.rtol * self._largest[n]
-            in_norm = 0.0 if vanishing else distance(y, x) / (norm(y) or norm(x) or 1.0)
-            worst = max(worst, change / self.scales[n], in_norm * self.shares[n])
-        return worst
+def _checked_residual(residual: Any) -> float:
+    if not is_scalar(residual) or np.iscomplexobj(residual) or residual < 0:
+        raise QTTError(f"measure returned {residual!r}, but must return a number of at least 0")
+    return math.inf if math.isnan(residual) else float(residual)
 
 
 def _is_stuck(residuals: list[float], x: State, max_bond: int | None) -> bool:
@@ -115,6 +71,7 @@ def fixed_point(
     tol: float | None = None,
     max_bond: int | None = None,
     scale: float | None = None,
+    measure: Callable[[Any, Any], float] | None = None,
 ) -> Solution:
     """Solve x = step(x) by Anderson mixing, which also converges where plain iteration does not.
 
@@ -124,9 +81,10 @@ def fixed_point(
         Takes x, and returns the like. If it has a parameter ``tol``, it is told how accurate it
         must be, which is coarse at first. It may return a `Solution`, to give its own residual.
     start
-        A function, or a tuple of functions and numbers.
+        A function, a number, or a tuple of them.
     rtol
-        For the change step(x) − x relative to x, in the 2-norm and at its largest.
+        For the change step(x) − x, in the 2-norm and at its largest. Each entry counts relative
+        to its own size, and none may still be growing.
     max_iterations
         How many times ``step`` may be called.
     checkpoint
@@ -141,6 +99,8 @@ def fixed_point(
     scale
         The change of an entry that is smaller than this counts relative to it. Give it if the
         entries are parts of one quantity, and the small ones need fewer digits.
+    measure
+        Takes x and step(x), and returns the residual, if you know a better one.
 
     Returns
     -------
@@ -156,6 +116,8 @@ def fixed_point(
     """
     if not callable(step):
         raise QTTError(f"step={step!r} must be a function")
+    if measure is not None and not callable(measure):
+        raise QTTError(f"measure={measure!r} must be a function of the old and the new state")
     first, rtol, mixing = (
         as_state("start", start),
         check_rtol(rtol),
@@ -163,12 +125,13 @@ def fixed_point(
     )
     check_accuracy(cutoff, tol, max_bond)
     mixer = Anderson(first, mixing, check_integer("memory", memory, 1), cutoff is not None)
-    measure = _Measure(mixer, rtol, 0.0 if scale is None else check_positive("scale", scale))
+    least = 0.0 if scale is None else check_positive("scale", scale)
     finest = tol or math.sqrt(cutoff or 0) or _FINAL_SHARE * rtol
     steps = progress(range(check_integer("max_iterations", max_iterations, 1)), "self-consistency")
     store, adapts = StoredIterate(checkpoint, first), _takes_tol(step)
     residuals: list[float] = []
-    x, iterations = store.read()
+    x, iterations, courses = store.read()
+    judge = Judge(mixer, rtol, least, courses)
 
     def outward(state: State) -> Any:
         return state if isinstance(start, tuple | list) else state[0]
@@ -187,16 +150,13 @@ def fixed_point(
         with without_accuracy_warnings() if adapts else nullcontext():
             result = step(outward(x), **({"tol": accuracy} if adapts else {}))
         own = isinstance(result, Solution)
-        mixer.record(
-            x, like_state(result.value if own else result, first), accuracy if adapts else finest
-        )
-        if not measure.update() < _DIVERGED:
+        y = like_state(result.value if own else result, first)
+        mixer.record(x, y, accuracy if adapts else finest)
+        if not judge.record() < _DIVERGED:
             return math.inf
-        if own:
-            return result.residual
-        if (residual := measure.sampled()) <= rtol:
-            residual = measure.exact()
-        return residual
+        if measure is not None:
+            return _checked_residual(measure(outward(x), outward(y)))
+        return result.residual if own else judge.residual()
 
     accuracy, advice = accuracy_at(1.0), "raise max_iterations, or lower mixing"
     for _ in steps:
@@ -207,7 +167,7 @@ def fixed_point(
             and accuracy > finest
             and residual < max(rtol, 0 if residuals else _RESOLVED * accuracy)
         ):
-            mixer.steps.pop()
+            judge.forget_last()
             residual = residual_at(
                 accuracy := min(accuracy_at(residual), max(accuracy / 10, finest))
             )
@@ -227,8 +187,11 @@ def fixed_point(
         with without_accuracy_warnings():
             allowed = [
                 truncation_at(accuracy / max(share, min(accuracy / _COARSEST_RESIDUAL, 1.0)))
-                for share in measure.shares
+                for share in judge.shares
             ]
-            x = mixer.propose(measure.scales, accuracy, allowed)
-        store.write(x, iterations)
+            x = mixer.propose(judge.scales, judge.rough_scales, accuracy, allowed)
+        store.write(x, iterations, courses)
+    else:
+        if any(course.growth_to_come() >= 1 for course in courses):
+            advice = f"the state keeps growing, so there may be no solution; else {advice}"
     return converged(solution, rtol, "fixed_point", advice)

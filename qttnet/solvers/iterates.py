@@ -9,6 +9,7 @@ import numpy as np
 from qttnet.functions.function import GridFunction, is_scalar, require_on_axes
 from qttnet.grids.probing import samples_of
 from qttnet.io.storage import load, save
+from qttnet.solvers.convergence import Course
 from qttnet.solvers.mixing import State
 from qttnet.support.atomic import FilePath
 from qttnet.support.checkpoint import Checkpoint, packed, unpacked
@@ -18,7 +19,7 @@ from qttnet.support.errors import QTTError, check_number
 def as_state(name: str, value: Any) -> State:
     entries = tuple(value) if isinstance(value, tuple | list) else (value,)
     if not entries or not all(is_scalar(x) or isinstance(x, GridFunction) for x in entries):
-        raise QTTError(f"{name} must be a function, or a tuple of functions and numbers")
+        raise QTTError(f"{name} must be a function, a number, or a tuple of them")
     return tuple(check_number(name, x) if is_scalar(x) else x for x in entries)
 
 
@@ -51,18 +52,22 @@ class StoredIterate:
         assert self._store.folder is not None
         return self._store.folder / f"entry{entry}_{iterations % 2}.h5"
 
-    def read(self) -> tuple[State, int]:
-        """The next input, and the iterations that led to it."""
+    def read(self) -> tuple[State, int, list[Course]]:
+        """The next input, the iterations that led to it, and how each entry got there."""
+        courses = [Course() for _ in self._start]
         if (record := self._store.read("iterate")) is None:
-            return self._start, 0
+            return self._start, 0, courses
         iterations, numbers = int(record["iterations"]), iter(unpacked("numbers", record))
         state = tuple(
             next(numbers).item() if is_scalar(x) else load(self._file(n, iterations))
             for n, x in enumerate(self._start)
         )
-        return state, iterations
+        # A runaway shows only in its past. Early releases did not keep that.
+        for course, (sizes, changes) in zip(courses, record.get("courses", ())):
+            course.sizes, course.changes = sizes.tolist(), changes.tolist()
+        return state, iterations, courses
 
-    def write(self, state: State, iterations: int) -> None:
+    def write(self, state: State, iterations: int, courses: list[Course]) -> None:
         if self._store.folder is None:
             return
         for n, x in enumerate(state):
@@ -70,4 +75,5 @@ class StoredIterate:
                 self._file(n, iterations).unlink(missing_ok=True)
                 save(self._file(n, iterations), x)
         numbers = packed("numbers", [x for x in state if is_scalar(x)])
-        self._store.write("iterate", {"iterations": iterations, **numbers})
+        past = [(course.sizes, course.changes) for course in courses]
+        self._store.write("iterate", {"iterations": iterations, "courses": past, **numbers})

@@ -134,15 +134,17 @@ class Anderson:
             for truncation, terms in zip(allowed, zip(*states))
         )
 
-    def propose(self, scales: list[float], accuracy: float, allowed: list[Truncation]) -> State:
-        """The next input. ``scales`` are the sizes against which each entry's change counts."""
+    def propose(
+        self, scales: list[float], ranges: list[float], accuracy: float, allowed: list[Truncation]
+    ) -> State:
+        """The next input. Changes count against ``scales``, and leaps against ``ranges``."""
         last = self.steps[-1]
         last.target = last.y
         if self.mixing != 1:
             last.target = self._mixed([1 - self.mixing, self.mixing], [last.x, last.y], allowed)
         kept, weights = [], []
         for step, weight in zip(
-            list(self.steps)[:-1], self._restrained(self._weights(scales), scales)
+            list(self.steps)[:-1], self._restrained(self._weights(scales), ranges)
         ):
             apart = max(
                 (abs(a - b).max() + abs(c - d).max()) / scale

@@ -100,3 +100,60 @@ def test_invert_and_kernels_against_numpy(rng):
     assert largest_error(found.value, 2 * np.linalg.inv(dense + 9 * np.eye(2))) < 1e-7
     kernel, matrix = random_pair(rng, qt.Layout.serial(X.renamed("s"), X))
     assert largest_error(qt.operators.from_kernel(kernel, {"x": "s"}).to_matrix(), matrix.T) < 1e-9
+
+
+@pytest.mark.parametrize("start", [1e6, -3e12, 1e-9, 0.0])
+def test_the_start_does_not_set_the_scale(start):
+    assert qt.fixed_point(np.cos, start).value == pytest.approx(0.7390851332, rel=3e-6)
+    found = qt.fixed_point(lambda v: v / 2 + 1e-9, start)
+    assert found.value == pytest.approx(2e-9, rel=1e-5)
+    f = qt.fixed_point(lambda f: f / 2 + 1e-9, qt.constant(start, X)).value
+    assert largest_error(f, np.full(64, 2e-9)) < 1e-5
+
+
+@pytest.mark.parametrize("plain", [{}, {"mixing": 1, "memory": 1}])
+def test_each_entry_has_its_own_size(plain):
+    def step(state):
+        f, small, large = state
+        return f / 3 + 1, 1e-12 * np.cos(1e12 * small), large / 2 + 1e9
+
+    found = qt.fixed_point(step, (qt.constant(0.0, X), 0.0, 0.0), **plain).value
+    assert found[1:] == pytest.approx([0.7390851332e-12, 2e9], rel=1e-5, abs=0)
+
+
+def test_an_entry_that_is_noise_around_zero_ends(rng):
+    found = qt.fixed_point(lambda x: (np.cos(x[0]), x[1] / 2 + 1e-13 * rng.normal()), (0.0, 0.4))
+    assert found.value == pytest.approx([0.7390851332, 0], abs=3e-6) and found.iterations < 40
+    assert abs(qt.fixed_point(lambda v: 0.9 * v, 1.0).value) < 1e-9
+
+
+@pytest.mark.parametrize(
+    "step", [lambda f: f + 1 + 0.1 * np.sin(f), lambda f: f + 1 / (1 + f), lambda f: f + 1e-9]
+)
+@pytest.mark.parametrize("rtol", [1e-3, 1e-6])
+def test_a_runaway_is_never_converged(step, rtol, tmp_path):
+    for _ in range(2):
+        with pytest.raises(qt.ConvergenceError):
+            qt.fixed_point(step, 0.0, rtol, checkpoint=tmp_path)
+    with pytest.raises(qt.ConvergenceError):
+        qt.fixed_point(step, qt.constant(0.0, qt.Axis.interval("x", 2)), rtol, 30)
+
+
+def test_a_distant_solution_is_no_runaway():
+    assert qt.fixed_point(lambda v: 0.999 * v + 1, 0.0).value == pytest.approx(1000, rel=2e-3)
+    assert qt.fixed_point(lambda v: 1 + 100 * np.log1p(v), 0.0).value == pytest.approx(
+        648.6, rel=1e-3
+    )
+
+
+def test_a_measure_of_ones_own():
+    found = qt.fixed_point(np.cos, 0.0, 1e-9, measure=lambda old, new: 1e3 * abs(new - old))
+    assert found.residual == 1e3 * abs(np.cos(found.value) - found.value) <= 1e-9
+    with pytest.raises(qt.QTTError, match="measure returned"):
+        qt.fixed_point(np.cos, 0.0, measure=lambda old, new: (old, new))
+
+
+def test_the_folder_of_another_step_gives_ones_own_result(tmp_path):
+    qt.fixed_point(lambda v: v / 2 + 1e3, 0.0, checkpoint=tmp_path)
+    found = qt.fixed_point(lambda v: v / 2 + 1e-3, 0.0, checkpoint=tmp_path)
+    assert found.value == pytest.approx(2e-3, rel=1e-5)
