@@ -5,11 +5,12 @@ from __future__ import annotations
 import inspect
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from qttnet.functions.integers import Integers
+from qttnet.functions.integers import Integers, intact
 from qttnet.functions.options import Options
 from qttnet.grids.axis import Axis
 from qttnet.grids.grid import Grid
@@ -24,6 +25,11 @@ _SCALAR_ONLY_SIGNS = (
     "unhashable type",
     "define __round__",
 )
+# So many points of the first batch are asked for again alone, and one of those may be repeated.
+_ASKED_ALONE = 3
+# Relative to the largest value: above the first, a dependence on the batch is more than rounding
+# or an adaptive integrator's error, and above the second it is another function.
+_SUSPICIOUS, _NOT_POINTWISE = 1e-6, 1e-3
 
 
 def warn_of_swapped_names(function: Callable[..., Any], names: Sequence[str]) -> None:
@@ -44,6 +50,8 @@ class Checked:
     """``function`` on equally long arrays named ``names``, returning doubles.
 
     One that takes only numbers is called point by point. Each value has this ``shape``.
+    It gets copies, which it may change. ``repeated`` counts the points spent on making sure that
+    a value does not depend on the rest of its batch.
     """
 
     def __init__(
@@ -62,6 +70,7 @@ class Checked:
         self.function = function.pyfunc if self.by_points else function  # type: ignore[attr-defined]
         self.shape = shape
         self.names, self.finite, self.is_constant = names, finite, False
+        self.repeated, self.is_trusted = 0, False
 
     def _point_by_point(self, arguments: list[np.ndarray]) -> np.ndarray:
         values = []
@@ -78,7 +87,7 @@ class Checked:
         if not self.by_points:
             try:
                 guarded = (x.view(Integers) if x.dtype == np.int64 else x for x in arguments)
-                return np.asarray(self.function(*guarded))
+                return np.array(intact(self.function(*(x.copy() for x in guarded))))
             except (TypeError, ValueError) as error:
                 if not any(sign in str(error) for sign in _SCALAR_ONLY_SIGNS):
                     raise
@@ -111,16 +120,53 @@ class Checked:
                 f"fn returned {values[bad]} {self._place(arguments, bad)}; "
                 "it must be finite on the grid"
             )
-        return values.astype(complex if values.dtype.kind == "c" else float, copy=False)
+        narrow = values.dtype.char in "efF"
+        values = values.astype(complex if values.dtype.kind == "c" else float, copy=False)
+        if not (self.is_trusted or self.by_points) and len(values) > 1 and values.any():
+            self.is_trusted = True
+            self._require_pointwise(arguments, values, _NOT_POINTWISE if narrow else _SUSPICIOUS)
+        return values
+
+    def _alone(self, arguments: list[np.ndarray], n: int, batched: np.ndarray) -> np.ndarray:
+        # A function that squeezes its arguments may fail on one point, but not on it twice.
+        for count in (1, 2):
+            self.repeated += count
+            with suppress(Exception), np.errstate(all="ignore"):
+                found = self._called([x[[n] * count] for x in arguments])
+                return found.reshape(count, *self.shape)[0]
+        return batched
+
+    def _require_pointwise(
+        self, arguments: list[np.ndarray], values: np.ndarray, harmless: float
+    ) -> None:
+        sizes = np.nan_to_num(abs(values), posinf=0).reshape(len(values), -1).max(1)
+        for n in dict.fromkeys((len(values) - 1, len(values) // 3, int(sizes.argmax()))):
+            alone = self._alone(arguments, n, values[n])
+            if not np.isfinite(values[n]).all() or not sizes.any():
+                continue
+            apart = np.nan_to_num(abs(alone - values[n]), nan=sizes.max()).max() / sizes.max()
+            if apart <= harmless:
+                continue
+            if (
+                abs(self._alone(arguments, n, values[n]) - alone).max()
+                > harmless * sizes.max() * apart
+            ):
+                return None  # It is random, which the search for noise deals with.
+            message = (
+                f"fn is not pointwise: {self._place(arguments, n)} it gives {alone} alone, but "
+                f"{values[n]} among other points. It gets whole arrays, which norm, max, sum and "
+                "the like reduce; give those an axis, or pass np.vectorize(fn)"
+            )
+            if apart > _NOT_POINTWISE:
+                raise QTTError(message)
+            return warn_accuracy(message, apart)
 
     def _constant(self, value: np.ndarray, arguments: list[np.ndarray]) -> np.ndarray:
         """One number is a constant function, unless it came from reducing the arguments."""
         with np.errstate(all="ignore"):
-            again = [
-                self.function(*(x[part] for x in arguments)) for part in (slice(1), slice(-1, None))
-            ]
+            again = [self._called([x[[n]] for x in arguments]) for n in (0, -1)]
         same = all(np.array_equal(x, value, equal_nan=True) for x in again)
-        self.is_constant = same
+        self.is_constant = self.is_trusted = same
         return np.full(arguments[0].shape, value) if same else value
 
     def _place(self, arguments: list[np.ndarray], n: int) -> str:
@@ -130,7 +176,10 @@ class Checked:
 
 
 class OnIndices:
-    """A function of coordinates as one of grid indices, counted from ``corner``."""
+    """A function of coordinates as one of grid indices, counted from ``corner``.
+
+    Only values that will be ``fitted`` are worth the test for a function that is not pointwise.
+    """
 
     def __init__(
         self,
@@ -138,8 +187,10 @@ class OnIndices:
         axes: Sequence[Axis],
         corner: Sequence[int] | None = None,
         shape: tuple[int, ...] = (),
+        fitted: bool = False,
     ) -> None:
         self.checked, self.axes = Checked(function, [axis.name for axis in axes], shape=shape), axes
+        self.checked.is_trusted = not fitted
         self.corner = corner or [0] * len(axes)
 
     def __call__(self, indices: list[np.ndarray]) -> np.ndarray:
@@ -162,19 +213,23 @@ class Remembered:
             [layout.axes[n] for n in self._outer],
             tuple(layout.shape[n] for n in self._inner),
         )
-        self._function = OnIndices(function, axes, shape=shape)
+        self._function = OnIndices(function, axes, shape=shape, fitted=True)
         warn_of_swapped_names(function, [axis.name for axis in axes])
-        self.checked, self.evaluations = self._function.checked, 0
+        self.checked, self._uncached = self._function.checked, 0
         caches = options.cache or self._inner or options.max_evaluations
-        self._cache = Cache(self._function, options.max_evaluations) if caches else None
+        budget = options.max_evaluations and options.max_evaluations - _ASKED_ALONE - 1
+        self._cache = Cache(self._function, budget) if caches else None
+
+    @property
+    def evaluations(self) -> int:
+        distinct = self._uncached if self._cache is None else self._cache.evaluations
+        return distinct + self.checked.repeated
 
     def __call__(self, indices: list[np.ndarray]) -> np.ndarray:
         if self._cache is None:
-            self.evaluations += len(indices[0])
+            self._uncached += len(indices[0])
             return self._function(indices)
-        values = self._cache([indices[n] for n in self._outer], *(indices[n] for n in self._inner))
-        self.evaluations = self._cache.evaluations
-        return values
+        return self._cache([indices[n] for n in self._outer], *(indices[n] for n in self._inner))
 
 
 def checked_pivots(pivots: Any, layout: Grid) -> np.ndarray:

@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from qttnet.support.errors import QTTError
+
 _GROWING = {np.add, np.subtract, np.multiply, np.square, np.power, np.left_shift}
 # These need the low digits of a number that has outgrown int64.
 _ON_DIGITS = {
@@ -19,10 +21,19 @@ _ON_DIGITS = {
 _LIMIT = 2.0**63 - 2.0**11
 
 
+def intact(x: Any) -> Any:
+    if getattr(x, "_overflowed", False):
+        raise QTTError(
+            "fn writes integers into an array that cannot hold them; assign the result to a name, "
+            "as in r = r * r, or convert with r.astype(float) first"
+        )
+    return x
+
+
 def _plain(x: Any) -> Any:
     if isinstance(x, list | tuple):
         return type(x)(map(_plain, x)) if type(x) in (list, tuple) else x
-    return x.view(np.ndarray) if isinstance(x, Integers) else x
+    return intact(x).view(np.ndarray) if isinstance(x, Integers) else x
 
 
 def _is_whole(x: Any) -> bool:
@@ -48,8 +59,33 @@ def _wrapped(result: Any) -> Any:
 
 def _outgrown(values: np.ndarray, ufunc: np.ufunc, inputs: tuple) -> Any:
     result = np.asarray(values).view(Integers)
-    result._recipe = ufunc, tuple(x if getattr(x, "_recipe", None) else np.copy(x) for x in inputs)
+    result._recipe = ufunc, tuple(map(_snapshot, inputs))
     return result
+
+
+def _snapshot(x: Any) -> Any:
+    """Safe from what is later written into x."""
+    if not getattr(x, "_recipe", None):
+        return np.copy(x)
+    view = x.view()
+    view._recipe = x._recipe
+    return view
+
+
+def _written(result: Any, target: Any) -> Any:
+    """If the result does not fit, `r *= r` still works: Python binds r to what is returned."""
+    if target is None:
+        return result
+    if result.dtype.kind == "f" and target.dtype.kind != "f":
+        target._overflowed = True
+        return result
+    if target._recipe and not getattr(result, "_recipe", None):
+        # The number is small again, and `r %= 7` should give integers.
+        target.view(np.ndarray)[...], target._recipe = result, None
+        return result
+    target.view(np.ndarray)[...] = result
+    target._recipe = getattr(result, "_recipe", None)
+    return target
 
 
 def _on_whole_numbers(ufunc: np.ufunc, inputs: tuple) -> Any:
@@ -77,18 +113,16 @@ class Integers(np.ndarray):
     """int64 values, or floats with the ``_recipe`` from which the exact ones follow."""
 
     _recipe: tuple | None = None
+    _overflowed = False
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         guarded = ufunc in _GROWING or ufunc in _ON_DIGITS
-        in_place = options.keys() == {"out"} and options["out"][0] is inputs[0]
-        if (
-            method == "__call__"
-            and guarded
-            and (in_place or not options)
-            and all(map(_is_whole, inputs))
-        ):
-            # For `r *= r` a new array will do, since Python binds the name to what is returned.
-            return _on_whole_numbers(ufunc, inputs)
+        target, *_ = options.get("out", (None,))
+        ours = not options or (len(options) == 1 and isinstance(target, Integers))
+        if method == "__call__" and guarded and ours and all(map(_is_whole, map(intact, inputs))):
+            return _written(_on_whole_numbers(ufunc, inputs), target)
+        if isinstance(target, Integers):
+            target._recipe = None
         options = {key: _plain(value) for key, value in options.items()}
         return _wrapped(getattr(ufunc, method)(*map(_plain, inputs), **options))
 

@@ -87,6 +87,8 @@ class Splitter:
     max_patches: int = MAX_PATCHES
     executor: Any = None
     checkpoint: Checkpoint = field(default_factory=lambda: Checkpoint(None, ""))
+    # Whether a patch that was read back solves the present problem.
+    confirms: Callable[[Task, Outcome], bool] = lambda task, outcome: True
 
     def _refusal(self, cause: str) -> QTTError:
         return QTTError(f"no split meets {self.cap}: {cause}; raise it, or ask for less accuracy")
@@ -117,6 +119,14 @@ class Splitter:
             f"even max_patches={self.max_patches} patches would be too large, as they are for noise"
         )
 
+    def _read_back(self, task: Task, record: dict[str, Any]) -> Outcome:
+        outcome = Outcome.of(record)
+        if outcome.cores and not self.confirms(task, outcome):
+            raise self.checkpoint.foreign(
+                f"the patch {boxes.describe(self.layout, task.box)} does not fit this one"
+            )
+        return outcome
+
     def _settled(self, tasks: list[Task]) -> Iterator[tuple[Box, Outcome]]:
         workers, count, failures = Workers(self.executor), len(tasks), 0
         results = iter(workers)
@@ -125,7 +135,7 @@ class Splitter:
                 known = []
                 for task in tasks:
                     if (record := self.checkpoint.read(task.name)) is not None:
-                        known.append((task, Outcome.of(record)))
+                        known.append((task, self._read_back(task, record)))
                     else:
                         workers.add(
                             task,

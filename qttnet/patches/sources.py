@@ -16,6 +16,7 @@ from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Cores
 from qttnet.kernels.linalg.truncation import DEFAULT_CAP, Truncation
 from qttnet.kernels.sampling import problems
+from qttnet.kernels.sampling.climbing import climbed
 from qttnet.kernels.sampling.learner import Learner
 from qttnet.kernels.sampling.problems import Start
 from qttnet.kernels.sampling.weighted import weighted_points
@@ -27,6 +28,9 @@ from qttnet.trains.sampling import map_learner, within_cap
 
 _HINTS = 48
 _ANCHORS = 10
+_TESTED_WHOLE = 2**12
+# A true error may be so many times its estimate.
+_STORED_ERROR = 30
 
 
 def _one_above_cap(truncation: Truncation) -> Truncation:
@@ -86,9 +90,31 @@ def of_function(
     mean: float,
 ) -> Outcome:
     local, corner = boxes.local_layout(layout, task.box), _corner(layout, task)
-    function = OnIndices(fn, layout.axes, corner[:, 0].tolist())
+    function = OnIndices(fn, layout.axes, corner[:, 0].tolist(), fitted=True)
     learner = problems.of_indices(function, local, _start(task, corner, truncation, seed, mean))
     return _interpolated(learner, local, truncation, corner)
+
+
+def agrees_with(
+    fn: Callable[..., Any], layout: Layout, truncation: Truncation, task: Task, stored: Outcome
+) -> bool:
+    """Whether a stored patch passes the search for errors that a new one would have to pass."""
+    local, corner = boxes.local_layout(layout, task.box), _corner(layout, task)
+    function = OnIndices(fn, layout.axes, corner[:, 0].tolist())
+
+    def error(points: np.ndarray) -> np.ndarray:
+        return abs(function(list(points)) - exact.evaluate(stored.cores, local._encode(points)))
+
+    if local.size <= _TESTED_WHOLE:
+        worst = error(np.indices(local.shape).reshape(len(local.axes), -1)).max()
+    else:
+        hints = task.hints - corner
+        points = np.hstack(
+            [hints, probe_points(local, np.random.default_rng(1), _TESTED_WHOLE, hints)]
+        )
+        worst = climbed(error, local.shape, points[:, [error(points).argmax()]])[0]
+    allowed = max(truncation.amplitude, stored.error)
+    return bool(worst <= _STORED_ERROR * allowed * max(task.peak, stored.peak))
 
 
 def of_map(

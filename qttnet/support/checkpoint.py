@@ -48,9 +48,13 @@ class Checkpoint:
             )
         ):
             cause = "other input values" if stored["problem"] == problem else f"{stored['problem']}"
-            raise QTTError(
-                f"checkpoint={path} is from another problem ({cause}); name a new folder"
-            )
+            raise self.foreign(cause)
+
+    def foreign(self, cause: str) -> QTTError:
+        """Samples can miss a difference, so each solver also tests what it reads back."""
+        return QTTError(
+            f"checkpoint={self.folder} is from another problem ({cause}); name a new folder"
+        )
 
     def read(self, name: str) -> dict[str, np.ndarray] | None:
         if self.folder is None or not (path := self.folder / f"{name}.npz").is_file():

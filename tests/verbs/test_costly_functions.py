@@ -16,10 +16,11 @@ def logged(fn, log):
 
 
 @pytest.mark.parametrize("layout", [ZONE, qt.TreeLayout.comb(*ZONE.axes)], ids=["chain", "tree"])
-def test_no_point_is_asked_for_twice(layout):
+def test_only_the_points_tried_alone_are_asked_for_twice(layout):
     f = qt.from_function(logged(green, log := []), layout, tol=1e-5)
     asked = np.hstack(log)
-    assert f.evaluations == asked.shape[1] == np.unique(asked, axis=1).shape[1] < ZONE.size
+    assert [x.shape[1] for x in log[1:4]] == [1, 1, 1]
+    assert f.evaluations == asked.shape[1] == np.unique(asked, axis=1).shape[1] + 3 < ZONE.size
     assert largest_error(f, green(*mesh(ZONE))) < 1e-5
 
 
@@ -41,6 +42,6 @@ def test_all_components_come_from_one_call():
         logged(matrix, log := []), qt.Layout.serial(b, x, a), components=("a", "b")
     )
     assert f(a=1, b=2, x=0.5) == pytest.approx(np.exp(2.5j))
-    assert f.evaluations == len(np.unique(np.hstack(log))) == np.hstack(log).size
+    assert f.evaluations == len(np.unique(np.hstack(log))) + 3 == np.hstack(log).size
     with pytest.raises(qt.QTTError, match=r"return shape \(points, 3, 2\)"):
         qt.from_function(matrix, qt.Layout.serial(b, x, a), components=("b", "a"))
