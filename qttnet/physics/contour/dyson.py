@@ -32,6 +32,9 @@ _WINDOW = 4.0
 _FINEST_ACCURACY = 1e-13
 # The product of the step and the largest energy, from which on errors reach several percent.
 _COARSE_STEP = 0.25
+# In units of rtol: how far a stored G may miss the present equation and still be kept,
+# and from where on it is not even taken as a guess.
+_OWN_MISFIT, _FOREIGN = 2, 30
 
 
 def _matsubara(free: ContourFunction, self_energy: QTT, guess: QTT, rtol: float) -> QTT:
@@ -99,6 +102,22 @@ def _equilibrium(free: ContourFunction, functional: Functional, start: QTT, rtol
     return converged(found, rtol, "contour_dyson on the imaginary branch", "give a better guess")
 
 
+def _confirmed(
+    stored: Progress, free: ContourFunction, functional: Functional, rtol: float, store: Checkpoint
+) -> Progress:
+    """With the residual that one step of the present equation leaves on the stored times."""
+    green, t = stored.green, free._grid.t
+    bare = replace(free, cutoff=green.cutoff)
+    new = bare + bare.convolve(replace(functional(green), cutoff=green.cutoff)).convolve(green)
+    until = qt.shift(qt.constant(1.0, t), {"t": t.size - stored.end}, "open")
+    parts = [qt.multiply(f, until, cutoff=FINE) for f in new._components[1:]]
+    parts[1] = qt.multiply(parts[1], until.rename({"t": "tp"}), cutoff=FINE)
+    misfit = _misfit(green, new._with_components([new.matsubara, *parts]))
+    if misfit > _FOREIGN * rtol:
+        raise store.foreign(f"its G misses this equation by {misfit:.1g}")
+    return replace(stored, residual=misfit) if misfit > _OWN_MISFIT * rtol else stored
+
+
 def _self_consistent(
     free: ContourFunction,
     functional: Functional,
@@ -115,11 +134,9 @@ def _self_consistent(
     length = min(
         2 ** max(math.floor(math.log2(_WINDOW / (energy * free._grid.t.step + 1e-300))), 1), size
     )
-    if (
-        (stored := restored(store, free)) is not None
-        and stored.residual <= rtol
-        and stored.end == size
-    ):
+    if (stored := restored(store, free)) is not None and stored.residual <= rtol:
+        stored = _confirmed(stored, free, functional, rtol, store)
+    if stored is not None and stored.residual <= rtol and stored.end == size:
         return Solution(stored.green, stored.residual, stored.iterations)
     spent = stored.iterations if stored else 0
     if stored is not None and (stored.residual > rtol or stored.end == size):

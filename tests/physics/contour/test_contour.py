@@ -146,3 +146,38 @@ def test_a_shorter_guess_is_extended_and_windows_resume(tmp_path):
         qt.physics.contour_dyson(other, lambda g: g, guess=guess)
     with pytest.raises(qt.AccuracyWarning, match=r"give t \d+ bits"):
         qt.physics.contour_dyson(other, lambda g: 400 * g)
+
+
+def test_a_stored_run_is_tested_on_the_present_equation(tmp_path, monkeypatch):
+    # As if the probes had missed the pulse.
+    monkeypatch.setattr("qttnet.physics.contour.dyson.samples_of", lambda _: np.zeros(0))
+    free = ContourFunction.free(*axes(7, 2.0))
+
+    def run(U):
+        def pulse(t):
+            return np.where((t >= 1) & (t < 1.125), U, 1.0)
+
+        return contour_dyson(free, lambda g: g.weighted(pulse), rtol=1e-4, checkpoint=tmp_path)
+
+    first = run(1.0)
+    with pytest.raises(qt.QTTError, match="misses this equation"):
+        run(4.0)
+    assert run(1.0).iterations == first.iterations
+
+
+def test_a_window_leaves_finished_times_as_they_are(monkeypatch):
+    from qttnet.physics.contour import windows
+
+    short, free = (
+        ContourFunction.free(qt.Axis.real_time("t", n, 2**n / 32), axes(5)[1]) for n in (5, 6)
+    )
+    guess, corrected = contour_dyson(short, driven, rtol=1e-5).value, windows._corrected
+
+    def leaking(rows, steps, cutoff):
+        """A coarse truncation spreads its error over all times."""
+        retarded, lesser, mixing = corrected(rows, steps, cutoff)
+        return [retarded, qt.add(lesser, 1j * cutoff**0.5, cutoff=1e-24), mixing]
+
+    monkeypatch.setattr(windows, "_corrected", leaking)
+    longer = contour_dyson(free, driven, rtol=1e-5, guess=guess).value
+    assert abs(longer.lesser.to_array()[:30, :30] - guess.lesser.to_array()[:30, :30]).max() < 3e-5
