@@ -3,6 +3,7 @@ import pytest
 from references import every_style, largest_error, mesh, points
 
 import qttnet as qt
+from qttnet.io.triqs.meshes import Mesh, notes_of
 
 
 def spread(axis, rng):
@@ -90,3 +91,85 @@ def test_resampling_keeps_a_spike():
     assert qt.resample(f, {"x": qt.Axis.interval("x", 40)}).at(
         x=123456789 * 2**10
     ) == pytest.approx(2)
+
+
+KINDS = {
+    "train": lambda f: f,
+    "tree": lambda f: f.relayout(qt.TreeLayout.comb(*f.layout.axes)),
+    "patched": lambda f: qt.PatchedQTT.from_qtt(f, 1),
+}
+
+
+@pytest.mark.parametrize(
+    "bits, tol, order", [(30, None, 1), (16, 1e-4, 1), (14, 1e-4, 2), (8, 1e-6, 2)]
+)
+def test_the_estimate_of_a_derivative_is_at_most_twice_too_low(rng, bits, tol, order):
+    k = qt.Axis.momentum("k", bits)
+    g = qt.derivative(2 * qt.from_function(lambda k: np.exp(np.cos(k)), k, tol=tol), "k", order)
+    x = k.coordinate(i := rng.integers(k.size, size=20000))
+    exact = 2 * np.exp(np.cos(x)) * (-np.sin(x) if order == 1 else np.sin(x) ** 2 - np.cos(x))
+    error = abs(g.at(k=i) - exact).max() / abs(exact).max()
+    assert g.error_estimate / 30 < error < min(2 * g.error_estimate, 100 * (tol or 1e-8))
+
+
+def test_a_faint_ripple_keeps_its_slope():
+    x, rate = qt.Axis.interval("x", 30), 2 * np.pi * 2**17
+    f = qt.exponential(1.0, x) + 1e-9 * qt.exponential(1j * rate, x).imag
+    assert qt.derivative(f, "x")(x=0.5) == pytest.approx(np.exp(0.5) + 1e-9 * rate, rel=1e-6)
+
+
+def test_patches_of_small_values_are_not_called_rough():
+    layout = qt.Layout.serial(qt.Axis.interval("x", 7), qt.Axis.interval("y", 3))
+    x, y = mesh(layout)
+    values = np.exp(-3 * x * x - 30 * y * y)
+    noisy = values + 1e-11 * np.random.default_rng(0).standard_normal(layout.shape)
+    g = qt.derivative(qt.PatchedQTT.from_array(noisy, layout, 2), "x")
+    assert largest_error(g, -6 * x * values) < 2 * g.error_estimate < 1e-5
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("size", [11, 101, 2])
+def test_resampling_onto_an_end_point(kind, size):
+    x, y = qt.Axis.interval("x", size=100), qt.Axis.interval("y", 2)
+    f = KINDS[kind](qt.exponential(1.0, x) * qt.exponential(2.0, y))
+    g = qt.resample(f, {"x": qt.Axis.interval("x", size=size, endpoint=True)})
+    x, y = mesh(g.layout)
+    assert largest_error(g, np.exp(x + 2 * y)) < 1e-9
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    "size, target",
+    [
+        (2**30, qt.Axis.interval("x", 10)),
+        (2**60, qt.Axis.interval("x", 1)),
+        (10**9, qt.Axis.interval("x", size=1000)),
+        (2**30, qt.Axis.interval("x", 8, 77 / 2**30, 77 / 2**30 + 0.75)),
+        (2**30, qt.Axis.interval("x", 8, 0, 3**13 / 2**22)),
+    ],
+)
+def test_resampling_by_a_large_ratio(kind, size, target):
+    x, y = qt.Axis.interval("x", size=size), qt.Axis.interval("y", 2)
+    f = KINDS[kind](qt.exponential(9j, x) * qt.exponential(2.0, y) + qt.coordinate(x))
+    g = qt.resample(f, {"x": target})
+    x, y = mesh(g.layout)
+    assert largest_error(g, np.exp(9j * x + 2 * y) + x) < 1e-9 and g.max_bond() < 8
+
+
+def test_thinning_out_keeps_small_values_and_wraps_around():
+    k = qt.Axis.momentum("k", 40)
+    around = qt.Axis.interval("k", 6, -np.pi, np.pi)
+    g = qt.resample(1e-20 + qt.exponential(-9.0, k), {"k": around})
+    expected = 1e-20 + np.exp(-9 * (points(around) % (2 * np.pi)))
+    assert g.to_array() == pytest.approx(expected, rel=1e-9, abs=0)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("size", [4, 24])
+def test_resampling_keeps_the_lattice_from_triqs(kind, size):
+    lattice = {"units": [[1.0, 0.0], [0.5, 0.9]]}
+    axes = Mesh("BrZone", 64, dims=(8, 8, 1), lattice=lattice).axes(None)
+    f = KINDS[kind](qt.exponential(1j, axes[1]) * qt.constant(1.0, qt.Layout.serial(*axes)))
+    g = qt.resample(f, {"ky": qt.Axis.momentum("q", size=size)})
+    assert [notes_of(axis) for axis in g.layout.axes] == [notes_of(axis) for axis in axes]
+    assert notes_of(g.layout["q"])["lattice"] == lattice
