@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from qttnet.functions.algebra import algebra_of
 from qttnet.functions.arrays import checked_array
 from qttnet.functions.callbacks import OnIndices, checked_pivots, warn_of_swapped_names
 from qttnet.functions.function import GridFunction
-from qttnet.functions.options import sampling_truncation
+from qttnet.functions.options import Options, sampling_truncation
 from qttnet.grids.axis import Axis
 from qttnet.grids.layout import Layout, as_layout
 from qttnet.kernels import cores as exact
@@ -287,16 +288,24 @@ class PatchedQTT(GridFunction):
     def _on(self, layout: Layout) -> Any:
         return self._mapped(lambda patch: patch._cores, layout)
 
-    def relayout(self, layout: Layout | Axis) -> PatchedQTT:
-        """The same patches, with their bits in another order."""
+    def relayout(
+        self,
+        layout: Layout | Axis,
+        *,
+        cutoff: float | None = None,
+        tol: float | None = None,
+        max_bond: int | None = None,
+    ) -> PatchedQTT:
+        """The same patches, with their bits in another order. For a tree, `merge` them first."""
         (layout := as_layout(layout))._require_axes(self.layout.axes)
-        moved = []
+        truncation, moved = Truncation.of(cutoff, tol, max_bond), []
+        on_the_way = truncation.before_a_sum().widened(None)
         for patch in self.patches:
             box = tuple(patch._box[self.layout.names.index(name)] for name in layout.names)
-            moved.append(
-                Patch(layout, box, patch.train.relayout(boxes.local_layout(layout, box))._cores())
-            )
-        return PatchedQTT._of(layout, moved)
+            train = patch.train.relayout(boxes.local_layout(layout, box), **on_the_way.keywords)
+            moved.append(Patch(layout, box, train._cores()))
+        f = PatchedQTT._of(layout, moved)
+        return f if truncation.is_floating else algebra_of(f).combine([1], [f], Options(truncation))
 
     def conj(self) -> PatchedQTT:
         """The complex conjugate."""

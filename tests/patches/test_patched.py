@@ -127,3 +127,13 @@ def test_bad_input(rng):
     ]:
         with pytest.raises(qt.QTTError, match=cause):
             call()
+
+
+@pytest.mark.parametrize("keywords", [{"tol": 1e-4}, {"cutoff": 1e-10}, {"max_bond": 6}])
+def test_relayout_truncates(keywords):
+    x, y = qt.Axis.interval("x", 7), qt.Axis.interval("y", size=96)
+    values = np.exp(-20 * np.add.outer(np.linspace(0, 1, 128), np.linspace(0, 1, 96)) ** 2)
+    f = qt.PatchedQTT.from_array(values, qt.Layout.serial(x, y), 1)
+    whole, small = (f.relayout(qt.Layout.interleaved(y, x), **own) for own in ({}, keywords))
+    assert abs(small.to_array().T - values).max() < (1e-3 if "max_bond" in keywords else 1e-4)
+    assert small.max_bond() < whole.max_bond() and len(small.patches) == len(f.patches)
