@@ -7,24 +7,20 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache
+from functools import partial
 from typing import Any
 
 import cloudpickle
-from threadpoolctl import ThreadpoolController
 
 from qttnet.support.errors import QTTError
-
-
-@cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController()
+from qttnet.support.threads import OneThread, blas_libraries, thread_pools
 
 
 def _run(work: Callable[[], Any] | bytes) -> Any:
     """One BLAS thread: workers would fight over more, and sums would depend on their number."""
     call = cloudpickle.loads(work) if isinstance(work, bytes) else work
-    with _blas().limit(limits=1):
+    # OpenMP counts for each thread apart, so only BLAS needs the shared hold.
+    with OneThread(blas_libraries()), thread_pools("openmp").limit(limits=1):
         return call()
 
 
@@ -71,24 +67,23 @@ class Workers:
 
     def __iter__(self) -> Iterator[tuple[Any, Any]]:
         finished: queue.SimpleQueue[Future] = queue.SimpleQueue()
-        with _blas().limit(limits=1):
-            try:
-                while self.waiting or self.running:
-                    while self.waiting and self.executor is not None:
-                        key, place, work = self.waiting.popleft()
-                        self.running[future := self.executor.submit(_run, self._packed(work))] = (
-                            key,
-                            place,
-                        )
-                        future.add_done_callback(finished.put)
-                    if self.executor is None:
-                        key, place, work = self.waiting.popleft()
-                    else:
-                        key, place = self.running.pop(future := finished.get())
-                        work = future.result
-                    with _blaming(place):
-                        result = work()
-                    yield key, result
-            finally:
-                for future in self.running:
-                    future.cancel()
+        try:
+            while self.waiting or self.running:
+                while self.waiting and self.executor is not None:
+                    key, place, work = self.waiting.popleft()
+                    future = self.executor.submit(_run, self._packed(work))
+                    self.running[future] = key, place
+                    future.add_done_callback(finished.put)
+                # BLAS is not held across the yield: after an error, the caller never comes back.
+                if self.executor is None:
+                    key, place, work = self.waiting.popleft()
+                    work = partial(_run, work)
+                else:
+                    key, place = self.running.pop(future := finished.get())
+                    work = future.result
+                with _blaming(place):
+                    result = work()
+                yield key, result
+        finally:
+            for future in self.running:
+                future.cancel()

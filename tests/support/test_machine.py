@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import qttnet as qt
 from qttnet.support import memory
+from qttnet.support.workers import Workers
 
 LIMITED = """
 import resource, psutil, qttnet as qt
@@ -68,3 +70,35 @@ def test_threads_leave_blas_as_it_was():
     with threadpool_limits(2, "blas"), ThreadPoolExecutor(4) as pool:
         list(pool.map(lambda n: f.at(x=np.arange(n)), range(1000, 1200)))
         assert {x["num_threads"] for x in threadpool_info() if x["user_api"] == "blas"} == {2}
+
+
+def blas_threads():
+    return {x["num_threads"] for x in threadpool_info() if x["user_api"] == "blas"}
+
+
+def test_an_error_between_two_results_leaves_blas_as_it_was():
+    workers = Workers(None)
+    for n in range(2):
+        workers.add(n, "here", blas_threads)
+    with threadpool_limits(2, "blas"):
+        # A traceback keeps the iterator alive in just this way.
+        results = iter(workers)
+        assert next(results) == (0, {1}) and blas_threads() == {2}
+
+
+def test_work_that_outlives_an_error_leaves_blas_as_it_was():
+    started, failed = threading.Event(), threading.Event()
+
+    def slow():
+        started.set()
+        failed.wait(30)
+
+    with threadpool_limits(2, "blas"):
+        with ThreadPoolExecutor(2) as pool:
+            workers = Workers(pool)
+            workers.add(0, "here", slow)
+            workers.add(1, "there", lambda: started.wait(30) / 0)
+            with pytest.raises(ZeroDivisionError, match="there"):
+                list(workers)
+            failed.set()
+        assert blas_threads() == {2}
