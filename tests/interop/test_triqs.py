@@ -1,5 +1,8 @@
 """With the real TRIQS and TPRF, which `make interop` installs."""
 
+from importlib import import_module
+from importlib.util import find_spec
+
 import numpy as np
 import pytest
 from references import largest_error, noise
@@ -7,9 +10,8 @@ from references import largest_error, noise
 import qttnet as qt
 
 REASON = "TRIQS is not installed; make interop runs these tests"
-gf, lattice, h5 = (
-    pytest.importorskip(x, reason=REASON) for x in ("triqs.gf", "triqs.lattice", "h5")
-)
+lattice, h5 = (pytest.importorskip(x, reason=REASON) for x in ("triqs.lattice", "h5"))
+gf = import_module("triqs.gfs" if find_spec("triqs.gfs") else "triqs.gf")
 
 BETA, H = 10.0, np.array([[0.3, 0.2 + 0.4j], [0.2 - 0.4j, -0.5]])
 CELL = lattice.BravaisLattice([[1, 0, 0], [0.5, 1, 0]], [(0, 0, 0), (0.5, 0.2, 0)])
@@ -125,3 +127,55 @@ def test_the_atom_and_the_bubble_equal_those_of_tprf():
     ).value
     chi0 = qt.resample(qt.physics.bubble(green, tol=1e-8), {"w": lindhard.layout["w"]})
     assert qt.max_abs(chi0 - lindhard.conj()) < 1e-7
+
+
+@pytest.mark.parametrize("statistic", ["Fermion", "Boson"])
+@pytest.mark.parametrize("w_max, eps", [(2.0, 1e-6), (3.0, 1e-8), (10.0, 1e-12)])
+def test_symmetrized_coefficients_keep_their_own_poles(statistic, w_max, eps):
+    g = gf.make_gf_dlr(poles(gf.MeshDLRImFreq(BETA, statistic, w_max, eps, True)))
+    back = qt.to_triqs(qt.from_triqs(g))
+    assert largest_error(back.data, poles(back.mesh).data) < 100 * eps
+
+
+def test_meshes_follow_names_and_kinds(rng):
+    sizes = {"kx": 2, "ky": 3, "qx": 4, "qy": 5}
+    axes = [
+        qt.Axis.matsubara("w", None, BETA, "boson", size=3),
+        qt.Axis.matsubara("nu", 1, BETA, "fermion"),
+        *(qt.Axis.momentum(name, size=size) for name, size in sizes.items()),
+        qt.Axis.discrete("a", 2),
+    ]
+    values = noise(rng, [axis.size for axis in axes], complex)
+    for order in (range(7), [3, 6, 5, 1, 2, 0, 4]):
+        layout = qt.Layout.serial(*(axes[n] for n in order))
+        g = qt.to_triqs(qt.from_array(values.transpose(order), layout))
+        w, nu, k, q = g.mesh.components
+        assert (w.statistic, nu.statistic) == ("Boson", "Fermion")
+        assert (list(k.dims), list(q.dims)) == ([2, 3, 1], [4, 5, 1])
+        assert largest_error(g.data, values.reshape(3, 2, 6, 20, 2)) < 1e-12
+
+
+def test_tprf_takes_a_green_function_of_k_and_nu(rng):
+    tprf = pytest.importorskip("triqs_tprf.lattice")
+    axes = [qt.Axis.discrete(name, 2) for name in "ab"]
+    axes += [qt.Axis.momentum("k", 2), qt.Axis.matsubara("nu", 3, BETA, "fermion")]
+    values = noise(rng, (2, 2, 4, 8), complex)
+    in_space = tprf.fourier_wk_to_wr(qt.to_triqs(qt.from_array(values, qt.Layout.serial(*axes))))
+    assert largest_error(in_space.data[:, 0], values.mean(2).transpose(2, 0, 1)) < 1e-12
+
+
+def test_the_interaction_that_tprf_takes_for_each_bubble(rng):
+    tprf = pytest.importorskip("triqs_tprf.lattice")
+    bare = gf.Gf(mesh=gf.MeshProduct(gf.MeshImFreq(BETA, "Boson", 1), ZONE), target_shape=[2] * 4)
+    values, u = 0.02 * noise(rng, bare.data.shape, complex), noise(rng, (2,) * 4, complex)
+    orbitals = [qt.Axis.discrete(name, 2) for name in "abcd"]
+    layout = qt.Layout.serial(*orbitals, qt.Axis.momentum("k", size=30))
+    ours = qt.physics.rpa(qt.from_array(np.moveaxis(values[0], 0, -1), layout), u, tol=1e-10)
+    ours = np.moveaxis(ours.to_array(), -1, 0)[None]
+    for theirs, interaction in (
+        (lambda chi: chi, np.einsum("badc->abcd", u)),
+        (np.conj, np.einsum("badc->abcd", u).conj()),
+        (lambda chi: np.einsum("wkcdab->wkabcd", chi), np.einsum("dcba->abcd", u)),
+    ):
+        bare.data[:] = theirs(values)
+        assert largest_error(tprf.solve_rpa_PH(bare, interaction.copy()).data, theirs(ours)) < 1e-8

@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from types import ModuleType
 
 import h5py
 import numpy as np
@@ -7,6 +8,8 @@ import pytest
 from references import error, largest_error, mesh, points
 
 import qttnet as qt
+from qttnet.io.triqs import live
+from qttnet.io.triqs.ordering import arranged
 
 H = np.array([[0.3, 0.2 + 0.4j], [0.2 - 0.4j, -0.5]])
 
@@ -124,3 +127,80 @@ def test_a_vertex_in_the_order_of_triqs():
     kernel = np.einsum("isw,sw->wis", gamma.to_array(), bubble.to_array())
     assert error(full, np.linalg.solve(np.eye(10) - kernel, theirs.to_array())) < 1e-6
     assert error(qt.physics.bse_rhs(theirs, bubble, full), full.to_array()) < 1e-6
+
+
+def test_times_at_half_steps(data):
+    path, first = data / "green/triqs_old_tau.h5", [-0.02749578, -0.02656829]
+    assert qt.read_triqs(path, "up_xy", native=True)(tau=[0.05, 0.15]) == pytest.approx(first)
+    with pytest.warns(UserWarning, match="half steps"):
+        g = qt.read_triqs(path, "up_xy", bits=14, tol=1e-6)
+    assert g(tau=[0.05, 0.15]) == pytest.approx(first, abs=3e-5)
+
+
+@pytest.mark.filterwarnings("ignore:.*native=True keeps")
+@pytest.mark.parametrize("size", [64, 100])
+@pytest.mark.parametrize("kind, shift", [(0, 0.5), (2, 0.0)])
+@pytest.mark.parametrize("scheme, low", [("GfImTime", 0.0), ("GfReFreq", -1.0), ("GfReTime", 1.0)])
+def test_old_meshes_without_their_ends(tmp_path, scheme, low, kind, shift, size):
+    times = low + (np.arange(size) + shift) * (4 - low) / size
+    path = archive(
+        tmp_path, 2 + times, scheme, kind=kind, min=low, max=4.0, beta=4.0, statistic="F"
+    )
+    own = qt.read_triqs(path, "G", native=True)
+    assert points(own.layout.axes[0]) == pytest.approx(times) and error(own, 2 + times) < 1e-12
+    g = qt.read_triqs(path, "G")
+    assert error(g, 2 + points(g.layout.axes[0])) < 1e-12
+
+
+def test_two_legendre_meshes_are_refused(data):
+    with pytest.raises(qt.QTTError, match="two Legendre meshes.*from_array"):
+        qt.read_triqs(data / "two-particle/cthyb_g2.h5", "G2_iwll_pp")
+
+
+@pytest.mark.parametrize("kind", ["DLR", "DLRImFreq", "DLRImTime"])
+def test_a_bosonic_dlr_with_a_pole_at_zero(tmp_path, kind):
+    beta, weights, fractions = 3.0, np.array([0.3, 0.5, 0.9]), np.array([0.1, 0.5, 0.8])
+
+    def exact(w):
+        poles = np.tanh(beta / 2) * (0.9 / (1j * w - 1) - 0.3 / (1j * w + 1))
+        return poles - 0.5 * beta / 2 * (w == 0)
+
+    rates = beta * np.array([-1.0, 0.0, 1.0])
+    held = {
+        "DLR": weights,
+        "DLRImFreq": exact(2 * np.pi / beta * np.arange(-1, 2)),
+        "DLRImTime": -np.exp(-np.outer(fractions, rates)) / (1 + np.exp(-rates)) @ weights,
+    }
+    nodes = {"dlr_freq": rates, "dlr_if__if": [-1, 0, 1], "dlr_it__it": fractions}
+    path = archive(tmp_path, held[kind], "Gf", f"Mesh{kind}", beta=beta, statistic="B", **nodes)
+    g, w = qt.read_triqs(path, "G", bits=40), 2 * np.pi / beta * np.array([0, 1, -1, 2, 10**6])
+    assert g(w=w) == pytest.approx(exact(w), rel=1e-8)
+
+
+@pytest.mark.parametrize(
+    "names, expected",
+    [
+        ("kx ky qx qy", "kx ky, qx qy"),
+        ("ky qy qx kx", "kx ky, qx qy"),
+        ("k q", "k, q"),
+        ("k2 k1", "k1 k2"),
+        ("kyp kx nup ky nu kxp w", "w, nu, nup, kx ky, kxp kyp"),
+    ],
+)
+def test_axes_form_meshes_by_name_and_kind(names, expected):
+    axes = [
+        qt.Axis.momentum(name, 2)
+        if name[0] in "kq"
+        else qt.Axis.matsubara(name, 2, 1.0, "boson" if name == "w" else "fermion")
+        for name in names.split()
+    ]
+    meshes = [" ".join(axis.name for axis in mesh.values()) for mesh in arranged(axes)[0]]
+    assert ", ".join(meshes) == expected
+
+
+def test_the_module_of_triqs_4_comes_first(monkeypatch):
+    for name in ("triqs", "triqs.gf", "triqs.gfs"):
+        monkeypatch.setitem(sys.modules, name, ModuleType(name))
+    assert live._green_functions().__name__ == "triqs.gfs"
+    monkeypatch.setitem(sys.modules, "triqs.gfs", None)
+    assert live._green_functions().__name__ == "triqs.gf"

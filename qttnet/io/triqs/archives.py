@@ -15,7 +15,7 @@ from qttnet.io import hdf5
 from qttnet.io.hdf5 import fault, has, member, scalar
 from qttnet.io.triqs import native as own_meshes
 from qttnet.io.triqs.binary import gridded
-from qttnet.io.triqs.meshes import BASES, UNIFORM, Mesh
+from qttnet.io.triqs.meshes import BASES, BOTH_ENDS, HALF_STEPS, UNIFORM, WITHOUT_LAST, Mesh
 from qttnet.kernels.linalg.truncation import Truncation
 from qttnet.support.atomic import FilePath
 from qttnet.support.errors import QTTError, check_choice, check_integer, warn_accuracy
@@ -118,11 +118,12 @@ def _mesh(group: Any, kind: str, length: int) -> Mesh:
                 group, f"{length} {mesh.statistics}ic frequencies cannot lie evenly around 0"
             )
     elif kind in UNIFORM:
-        if length < 2 or (has(group, "kind") and scalar(group, "kind", int) != 1):
+        mesh.placement = scalar(group, "kind", int) if has(group, "kind") else BOTH_ENDS
+        if length < 2 or mesh.placement not in (HALF_STEPS, BOTH_ENDS, WITHOUT_LAST):
             raise fault(
                 group,
-                "does not include both ends of its range; read the data with h5py for "
-                "qt.from_samples",
+                f"has {length} points of the kind {mesh.placement}, which make no known mesh; "
+                "read the data with h5py for qt.from_samples",
             )
         mesh.ends = (
             (0.0, mesh.beta)

@@ -13,8 +13,12 @@ from qttnet.io.triqs.meshes import Mesh
 
 
 def _poles(mesh: Mesh, nu: np.ndarray) -> np.ndarray:
-    weights = np.tanh(mesh.beta * mesh.energies / 2) if mesh.statistics == "boson" else 1.0
-    return weights / (1j * nu[:, None] - mesh.energies)
+    gaps = 1j * nu[:, None] - mesh.energies
+    if mesh.statistics != "boson":
+        return 1 / gaps
+    # A pole at 0 is the constant −½ in τ, which only ν = 0 sees.
+    limit = np.full(gaps.shape, -mesh.beta / 2, complex)
+    return np.divide(np.tanh(mesh.beta * mesh.energies / 2), gaps, out=limit, where=gaps != 0)
 
 
 def _legendre(mesh: Mesh, nu: np.ndarray) -> np.ndarray:

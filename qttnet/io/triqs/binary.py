@@ -10,7 +10,14 @@ import numpy as np
 from qttnet.functions.arrays import checked_array
 from qttnet.grids.axis import Axis
 from qttnet.grids.layout import Layout
-from qttnet.io.triqs.meshes import Mesh, completed, noted, orbital_axes, uniquely_named
+from qttnet.io.triqs.meshes import (
+    BOTH_ENDS,
+    HALF_STEPS,
+    Mesh,
+    completed,
+    uniquely_named,
+    with_origin,
+)
 from qttnet.support.errors import QTTError
 from qttnet.support.memory import require_memory
 
@@ -44,8 +51,9 @@ class Gridded:
 def _axis(mesh: Mesh, bits: int | None) -> Axis:
     if mesh.kind == "ImFreq":
         return mesh.uniform_axis(2 ** (bits or max((mesh.frequencies - 1).bit_length(), 1)), False)
-    size = 2 ** (bits or max((mesh.length - 2).bit_length(), 1))
-    axis, (low, high) = mesh.uniform_axis(size, size == mesh.length), mesh.ends
+    size = 2 ** (bits or max((mesh.steps - 1).bit_length(), 1))
+    endpoint = size == mesh.length and mesh.placement == BOTH_ENDS
+    axis, (low, high) = mesh.uniform_axis(size, endpoint), mesh.ends
     usual = {"ReFreq": -high, "ReTime": 0.0}.get(mesh.kind, low)
     return (
         axis
@@ -54,10 +62,11 @@ def _axis(mesh: Mesh, bits: int | None) -> Axis:
     )
 
 
-def _resampled(data: np.ndarray, n: int, size: int) -> np.ndarray:
-    """From a uniform mesh with both its ends, to ``size`` points without the last end."""
-    below, beyond = np.divmod(np.arange(size) * (data.shape[n] - 1), size)
-    weights = (beyond / size).reshape(-1, *[1] * (data.ndim - n - 1))
+def _resampled(data: np.ndarray, n: int, mesh: Mesh, size: int) -> np.ndarray:
+    """To ``size`` points without the last end. The outer lines continue to the ends."""
+    places = np.arange(size) * mesh.steps / size - (mesh.placement == HALF_STEPS) / 2
+    below = places.astype(int).clip(0, mesh.length - 2)
+    weights = (places - below).reshape(-1, *[1] * (data.ndim - n - 1))
     return data.take(below, n) * (1 - weights) + data.take(below + 1, n) * weights
 
 
@@ -83,10 +92,8 @@ def _with_tail(data: np.ndarray, axis: Axis) -> tuple[np.ndarray, float]:
 def gridded(meshes: list[Mesh], data: np.ndarray, bits: int | None, pad: str | None) -> Gridded:
     """With ``pad`` None, a single frequency is continued by its tail, and several by zeros."""
     target, notes, nearest = data.shape[len(meshes) :], [], []
-    axes = [
-        noted(axis, target=target) for (axis,) in uniquely_named([[_axis(x, bits)] for x in meshes])
-    ]
-    layout = Layout.interleaved(*axes, *orbital_axes(target))
+    axes = [axis for (axis,) in uniquely_named([[_axis(mesh, bits)] for mesh in meshes])]
+    layout = Layout.interleaved(*with_origin(axes, target))
     require_memory(
         64 * max(layout.size, math.prod(data.shape)), "putting it on its grid", "use fewer bits"
     )
@@ -100,14 +107,15 @@ def gridded(meshes: list[Mesh], data: np.ndarray, bits: int | None, pad: str | N
     for n, (mesh, axis) in enumerate(zip(meshes, axes)):
         length, change = data.shape[n], f"{axis.name} from {data.shape[n]} to {axis.size} points"
         if mesh.kind != "ImFreq":
-            nearest.append(axis.index(np.linspace(axis.start, axis.stop, length)))
+            nearest.append(axis.index(mesh.points.clip(axis.start, axis.coordinate(axis.size - 1))))
             if not axis.endpoint:
-                data = _resampled(data, n, axis.size)
-                notes.append(
-                    f"left out the last sample of {axis.name}"
-                    if length == axis.size + 1
-                    else f"interpolated linearly: {change}"
-                )
+                data = _resampled(data, n, mesh, axis.size)
+                if mesh.placement == HALF_STEPS:
+                    notes.append(f"interpolated linearly from half steps: {change}")
+                elif mesh.steps != axis.size:
+                    notes.append(f"interpolated linearly: {change}")
+                elif length > axis.size:
+                    notes.append(f"left out the last sample of {axis.name}")
             continue
         if length > axis.size:
             kept = np.arange(axis.size) + (length // 2 - axis.size // 2)

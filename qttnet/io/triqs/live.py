@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from importlib import import_module
 from typing import Any
 
@@ -14,8 +15,17 @@ from qttnet.grids.axis import Axis
 from qttnet.grids.radices import MAX_BITS
 from qttnet.io.triqs.meshes import BASES, UNIFORM, Mesh, notes_of
 from qttnet.io.triqs.native import native
+from qttnet.io.triqs.ordering import PERIODIC, arranged
 from qttnet.kernels.linalg.truncation import Truncation
 from qttnet.support.errors import QTTError, check_integer
+
+
+def _green_functions() -> Any:
+    """TRIQS 4 renamed the module, and warns of the old name."""
+    for name in ("triqs.gfs", "triqs.gf"):
+        with suppress(ImportError):
+            return import_module(name)
+    raise QTTError("to_triqs needs TRIQS; install triqs from conda-forge")
 
 
 def _described(mesh: Any) -> Mesh:
@@ -36,10 +46,8 @@ def _described(mesh: Any) -> Mesh:
     found = Mesh(kind, len(mesh), mesh.beta, mesh.statistic.lower(), (0.0, mesh.beta))
     found.positive_only = kind == "ImFreq" and mesh.positive_only()
     if kind.startswith("DLR"):
-        arguments = mesh.beta, mesh.statistic, mesh.w_max, mesh.eps
-        poles = import_module(type(mesh).__module__).MeshDLR(*arguments)
-        if len(poles) != len(mesh) or mesh != type(mesh)(*arguments):
-            poles = type(poles)(*arguments, True)
+        # Built from the mesh itself: its parameters do not say whether it was symmetrized.
+        poles = mesh if kind == "DLR" else _green_functions().MeshDLR(mesh)
         found.energies = np.array([point.value for point in poles]) / mesh.beta
         found.nodes = np.array(
             [p.value / mesh.beta if kind == "DLRImTime" else p.index for p in mesh]
@@ -93,15 +101,16 @@ def from_triqs(
     return native(meshes, np.asarray(gf.data), bits, truncation)
 
 
-def _periodic_mesh(triqs: Any, axes: list[Axis]) -> Any:
-    lattices, notes = import_module("triqs.lattice"), [notes_of(axis) for axis in axes]
-    directions = [note.get("direction", n) for n, note in enumerate(notes)]
-    directions = directions if directions == sorted(set(directions)) else list(range(len(axes)))
-    dims = [dict(zip(directions, (axis.size for axis in axes))).get(n, 1) for n in range(3)]
-    keywords = notes[0].get("lattice") or {"units": np.eye(directions[-1] + 1)}
+def _periodic_mesh(triqs: Any, axes: dict[int, Axis]) -> Any:
+    lattices = import_module("triqs.lattice")
+    dims = [axes[n].size if n in axes else 1 for n in range(3)]
+    known = filter(None, (notes_of(axis).get("lattice") for axis in axes.values()))
+    keywords = next(
+        (x for x in known if len(x["units"]) > max(axes)), {"units": np.eye(max(axes) + 1)}
+    )
     units = np.pad(keywords["units"], ((0, 0), (0, 3 - len(keywords["units"][0]))))
     lattice = lattices.BravaisLattice(units, keywords.get("orbital_positions", [(0, 0, 0)]))
-    if axes[0].kind == "momentum":
+    if axes[min(axes)].kind == "momentum":
         return triqs.MeshBrZone(lattices.BrillouinZone(lattice), dims)
     return triqs.MeshCycLat(lattice, dims)
 
@@ -133,23 +142,6 @@ def _with_mesh(triqs: Any, axis: Axis, data: np.ndarray, n: int) -> tuple[Any, n
     return triqs.MeshImFreq(axis.beta, statistic, (data.shape[n] + 1) // 2), data
 
 
-def _grouped(axes: list[Axis]) -> list[list[Axis]]:
-    """Neighbouring momenta form one mesh, and so do lattice axes, until a direction comes again."""
-    groups: list[list[Axis]] = []
-    for axis in axes:
-        last = groups[-1] if groups else [None]
-        joins = axis.kind in ("momentum", "lattice") and getattr(last[0], "kind", "") == axis.kind
-        if (
-            joins
-            and len(last) < 3
-            and notes_of(axis).get("direction", 3) > notes_of(groups[-1][-1]).get("direction", -1)
-        ):
-            groups[-1].append(axis)
-        else:
-            groups.append([axis])
-    return groups
-
-
 def to_triqs(f: Any) -> Any:
     """The dense TRIQS Green's function of f: the way back from `from_triqs`.
 
@@ -157,7 +149,9 @@ def to_triqs(f: Any) -> Any:
     ----------
     f
         A function of any kind, or a dict of blocks. Discrete axes become the target indices, and
-        the others meshes. One that came from TRIQS knows its lattice and its target shape.
+        the others meshes: bosonic frequencies first, and space last. Names such as ``kx``, ``ky``,
+        ``qx``, ``qy`` say which axes share a mesh. One that came from TRIQS knows its order of
+        meshes, its lattice and its target shape.
 
     Returns
     -------
@@ -170,10 +164,7 @@ def to_triqs(f: Any) -> Any:
     >>> qt.to_triqs(qt.physics.poles(nu, 0.0)).density().real.round(6)  # doctest: +SKIP
     0.5
     """
-    try:
-        triqs = import_module("triqs.gf")
-    except ImportError:
-        raise QTTError("to_triqs needs TRIQS; install triqs from conda-forge") from None
+    triqs = _green_functions()
     if isinstance(f, Mapping):
         blocks = {name: to_triqs(block) for name, block in f.items()}
         if not all(isinstance(name, tuple) for name in blocks):
@@ -181,22 +172,19 @@ def to_triqs(f: Any) -> Any:
         rows, columns = (list(dict.fromkeys(names)) for names in zip(*blocks))
         return triqs.Block2Gf(rows, columns, [[blocks[a, b] for b in columns] for a in rows])
     axes = require_function("f", f).layout.axes
-    variables, indices = ([a for a in axes if (a.kind == "discrete") == x] for x in (False, True))
-    if not variables:
+    groups, indices = arranged(axes)
+    if not (variables := [axis for group in groups for axis in group.values()]):
         raise QTTError(f"f has only the discrete axes {f.layout.names}, but TRIQS needs a mesh")
-    groups, target = _grouped(variables), [axis.size for axis in indices]
     data = np.asarray(f).transpose([axes.index(axis) for axis in (*variables, *indices)])
-    if [size for size in notes_of(variables[0]).get("target", [0]) if size != 1] == target:
-        target = notes_of(variables[0])["target"]
-    data, meshes = (
-        data.reshape(*(np.prod([a.size for a in group]) for group in groups), *target),
-        [],
-    )
+    sizes, known = [axis.size for axis in indices], (notes_of(x).get("target") for x in variables)
+    target = next((x for x in known if x and [n for n in x if n != 1] == sizes), sizes)
+    data = data.reshape(*(np.prod([a.size for a in group.values()]) for group in groups), *target)
+    meshes = []
     for n, group in enumerate(groups):
-        if group[0].kind in ("momentum", "lattice"):
+        if (axis := group[min(group)]).kind in PERIODIC:
             meshes.append(_periodic_mesh(triqs, group))
         else:
-            mesh, data = _with_mesh(triqs, group[0], data, n)
+            mesh, data = _with_mesh(triqs, axis, data, n)
             meshes.append(mesh)
     gf = triqs.Gf(
         mesh=triqs.MeshProduct(*meshes) if len(meshes) > 1 else meshes[0], target_shape=target

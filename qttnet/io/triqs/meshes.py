@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,8 @@ UNIFORM = ("ImFreq", "ImTime", "ReFreq", "ReTime")
 BASES = ("DLR", "DLRImFreq", "DLRImTime", "Legendre")
 _NAMES = {"ImTime": "tau", "ReFreq": "w", "ReTime": "t"}
 _FEWEST_BITS = 11
+# Where the points of a uniform mesh lie, by the numbers of TRIQS 1. Later versions have both ends.
+HALF_STEPS, BOTH_ENDS, WITHOUT_LAST = 0, 1, 2
 
 
 @dataclass
@@ -26,6 +28,7 @@ class Mesh:
     beta: float = 0.0
     statistics: str = ""
     ends: tuple[float, float] = (0.0, 0.0)
+    placement: int = BOTH_ENDS
     positive_only: bool = False
     dims: tuple[int, ...] = ()
     # The keywords of a BravaisLattice.
@@ -43,6 +46,18 @@ class Mesh:
         """How many there are with the negative ones."""
         return 2 * self.length - (self.statistics == "boson") if self.positive_only else self.length
 
+    @property
+    def steps(self) -> int:
+        """How many lie between the ends."""
+        return self.length - (self.placement == BOTH_ENDS)
+
+    @property
+    def points(self) -> np.ndarray:
+        """The times or real frequencies."""
+        low, high = self.ends
+        shifted = np.arange(self.length) + (self.placement == HALF_STEPS) / 2
+        return low + (high - low) * shifted / self.steps
+
     def uniform_axis(self, size: int, endpoint: bool) -> Axis:
         low, high = self.ends
         if self.kind == "ImTime":
@@ -57,8 +72,14 @@ class Mesh:
 
     def axes(self, bits: int | None) -> list[Axis]:
         """A basis goes onto 2^bits frequencies, by default enough to reach its tail."""
+        if self.placement == HALF_STEPS:
+            first, last = self.points[[0, -1]].tolist()
+            if self.kind == "ImTime":
+                # An axis of imaginary time starts at 0.
+                return [Axis.interval("tau", None, first, last, size=self.length, endpoint=True)]
+            return replace(self, ends=(first, last), placement=BOTH_ENDS).axes(bits)
         if self.kind in UNIFORM:
-            return [self.uniform_axis(self.frequencies, True)]
+            return [self.uniform_axis(self.frequencies, self.placement == BOTH_ENDS)]
         if self.kind in BASES:
             reach = (
                 self.length**2
@@ -97,6 +118,13 @@ def uniquely_named(groups: list[list[Axis]]) -> list[list[Axis]]:
 
 def orbital_axes(target: tuple[int, ...]) -> list[Axis]:
     return [Axis.discrete(chr(ord("a") + n), size) for n, size in enumerate(target) if size > 1]
+
+
+def with_origin(axes: list[Axis], target: tuple[int, ...]) -> list[Axis]:
+    """With the orbital axes, and notes from which `to_triqs` restores the order and the target."""
+    orbitals = orbital_axes(target)
+    order = [axis.name for axis in axes + orbitals]
+    return [noted(axis, target=target, order=order) for axis in axes] + orbitals
 
 
 def completed(data: np.ndarray, mesh: Mesh) -> np.ndarray:

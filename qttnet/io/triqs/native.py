@@ -11,7 +11,7 @@ from qttnet.functions.options import Options
 from qttnet.grids.axis import Axis
 from qttnet.grids.layout import Layout
 from qttnet.io.triqs.bases import basis_functions, coefficients
-from qttnet.io.triqs.meshes import BASES, Mesh, completed, noted, orbital_axes, uniquely_named
+from qttnet.io.triqs.meshes import BASES, Mesh, completed, noted, uniquely_named, with_origin
 from qttnet.kernels.linalg.truncation import FINEST, Truncation
 from qttnet.support.errors import QTTError, without_accuracy_warnings
 from qttnet.trains import algebra as trains
@@ -27,6 +27,11 @@ def on_own_axes(
     meshes: list[Mesh], data: np.ndarray, bits: int | None
 ) -> tuple[np.ndarray, list[Axis], dict[Axis, Mesh]]:
     """The array, its axes, and those of them along which it holds the coefficients of a basis."""
+    if sum(mesh.kind == "Legendre" for mesh in meshes) > 1:
+        raise QTTError(
+            "has two Legendre meshes, whose transform to frequencies depends on the channel and on "
+            "the code that measured it; compress the coefficients in its data with qt.from_array"
+        )
     if any(mesh.positive_only for mesh in meshes):
         if len(meshes) > 1:
             raise QTTError(
@@ -38,12 +43,13 @@ def on_own_axes(
     axes: list[Axis] = []
     shape: list[int] = []
     for n, (mesh, group) in enumerate(zip(meshes, groups)):
-        axes += [noted(axis, target=target, basis=mesh.kind in BASES) for axis in group]
+        axes += [noted(axis, basis=mesh.kind in BASES) for axis in group]
         if mesh.kind in BASES:
             data, bases[axes[-1]] = coefficients(mesh, data, n), mesh
         shape += [data.shape[n]] if mesh.kind in BASES else [axis.size for axis in group]
-    orbitals = orbital_axes(target)
-    return data.reshape(*shape, *(axis.size for axis in orbitals)), axes + orbitals, bases
+    axes = with_origin(axes, target)
+    data = data.reshape(*shape, *(axis.size for axis in axes[len(shape) :]))
+    return data, axes, {axis: bases[axis] for axis in axes if axis in bases}
 
 
 def _expanded(f: QTT, axis: Axis, mesh: Mesh) -> QTT:
