@@ -74,6 +74,7 @@ def _parser() -> argparse.ArgumentParser:
     option("--axis", choices=["interval", "imaginary_time", "matsubara"], help="text: what X is")
     option("--beta", type=float, help="text: inverse temperature of a thermal axis")
     option("--statistics", choices=["fermion", "boson"], help="text: default fermion")
+    option("--noise", type=float, help="text: fit no closer than this standard deviation of Y")
     option("--delimiter", help="text: the column separator, if it is ambiguous")
     option("--header", choices=["yes", "no"], help="text: whether a first line 0,1 names columns")
     option("--decimal", help="text: the decimal mark, if it is ambiguous")
@@ -108,7 +109,7 @@ _FLAGS = {
     r"\bheader=False": "--header no",
     r"\bnative=True": "--native",
     r"\bmax_bond=?": "--max-bond ",
-    r"\b(bits|cutoff|tol|rtol)=": r"--\1 ",
+    r"\b(bits|cutoff|tol|rtol|noise)=": r"--\1 ",
     r"pass 1j \* y if it is Im G": "give --columns X,RE,IM if it is Im G",
     r"give load a layout": "read it in Python, by qt.load with a layout",
 }

@@ -91,11 +91,15 @@ def _report(
 def _compress_samples(
     source: Interpolant, x: np.ndarray, y: np.ndarray, arguments: Namespace
 ) -> tuple[QTT, dict[str, Any]]:
-    f, axis, peak = source.compressed(_truncation(arguments, y)), source.axis, float(abs(y).max())
+    truncation = _truncation(arguments, y)
+    if arguments.cutoff is None and arguments.tol is None:
+        truncation = source.within_noise(arguments.max_bond) or truncation
+    f, axis, peak = source.compressed(truncation), source.axis, float(abs(y).max())
     inside = on_axis(x, axis)
     nearest = axis.index(x[inside].clip(axis.start, axis.coordinate(axis.size - 1)))
     at_samples = _errors(iter([(f.at(**{axis.name: nearest}), y[inside])]), peak)
-    report = _report(_errors(_on_axis(f, source), peak), at_samples, "raise --bits")
+    advice = "raise --bits" + ", or lower --noise" * bool(source.noise)
+    report = _report(_errors(_on_axis(f, source), peak), at_samples, advice)
     return f, report | {"largest_error_at_samples": report["largest_error"]}
 
 

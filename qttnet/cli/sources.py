@@ -27,7 +27,17 @@ from qttnet.trains.qtt import QTT
 
 _TEXT_BITS = 18
 _LONGEST_DISCRETE_AXIS = 7
-_TEXT_OPTIONS = ("columns", "block", "axis", "beta", "statistics", "delimiter", "decimal", "header")
+_TEXT_OPTIONS = (
+    "columns",
+    "block",
+    "axis",
+    "beta",
+    "statistics",
+    "delimiter",
+    "decimal",
+    "header",
+    "noise",
+)
 
 
 @dataclass
@@ -161,7 +171,7 @@ def _text_source(path: Path, arguments: Namespace, notes: list[str]) -> Any:
     x, *parts = (rows[:, int(n) - 1] for n in chosen)
     if not parts:
         _refuse_options(
-            arguments, ("axis", "beta", "statistics"), "read as one column without a mesh"
+            arguments, ("axis", "beta", "statistics", "noise"), "read as one column without a mesh"
         )
         return x
     y = parts[0] if len(parts) == 1 else parts[0] + 1j * parts[1]
@@ -174,7 +184,9 @@ def _text_source(path: Path, arguments: Namespace, notes: list[str]) -> Any:
         raise QTTError(f"{path}: line {lines[fault[0]]}: {fault[1]}; {advice}")
     if len(x) < 2:
         raise QTTError(f"{path}: has one row, but a mesh needs two or more")
-    source = Interpolant.of(x, y, _text_axis(x, arguments), arguments.pad)
+    source = Interpolant.of(x, y, _text_axis(x, arguments), arguments.pad, arguments.noise)
+    if source.noise:
+        notes.append(f"smoothed within a noise of {source.noise:g}")
     if source.axis.kind == "matsubara" and x.min() >= 0:
         notes.append("added the negative frequencies as the complex conjugate")
     if source.axis.kind != "matsubara" or len(source.x) < source.axis.size:

@@ -11,10 +11,16 @@ from numpy.typing import ArrayLike
 
 from qttnet.grids.axis import Axis
 from qttnet.grids.layout import Layout, lone_axis
-from qttnet.kernels.linalg.truncation import Truncation
+from qttnet.io.denoising import denoised, white_noise
+from qttnet.kernels.linalg.truncation import SMALLEST_TOL, Truncation
 from qttnet.kernels.rounding.piecewise import piecewise_linear
 from qttnet.support.errors import QTTError, check_choice, warn_accuracy
 from qttnet.trains.qtt import QTT
+
+# Compression may add this share of the noise to the error of a fit.
+_SHARE_OF_NOISE = 0.1
+# Noise that costs less than this bond does not hold up later steps.
+_HARMLESS_BOND = 30
 
 
 def first_fault(x: np.ndarray, y: np.ndarray) -> tuple[int, str] | None:
@@ -48,17 +54,36 @@ def _on_matsubara_axis(x: np.ndarray, y: np.ndarray, axis: Axis) -> tuple[np.nda
     return np.concatenate([-x[x > 0][::-1], x]), np.concatenate([y[x > 0][::-1].conj(), y])
 
 
+def _checked_noise(noise: ArrayLike, count: int) -> np.ndarray:
+    sizes = np.asarray(noise)
+    if (
+        sizes.shape not in ((), (count,))
+        or sizes.dtype.kind not in "iuf"
+        or not (np.isfinite(sizes) & (sizes >= 0)).all()
+    ):
+        raise QTTError(
+            f"noise must be a finite real number of at least 0, or one for each of {count} samples"
+        )
+    return np.broadcast_to(sizes.astype(float), count)
+
+
 @dataclass
 class Interpolant:
-    """Straight lines between samples, as a function of an axis's indices."""
+    """Straight lines between samples, as a function of an axis's indices.
+
+    ``noise`` is the least that the samples were said to have, if anything was said.
+    """
 
     x: np.ndarray
     y: np.ndarray
     axis: Axis
     pad: str | None
+    noise: float | None = None
 
     @classmethod
-    def of(cls, x: ArrayLike, y: ArrayLike, axis: Axis, pad: str | None) -> Interpolant:
+    def of(
+        cls, x: ArrayLike, y: ArrayLike, axis: Axis, pad: str | None, noise: ArrayLike | None = None
+    ) -> Interpolant:
         mesh, values = np.asarray(x), np.asarray(y)
         if (
             mesh.ndim != 1
@@ -75,10 +100,14 @@ class Interpolant:
         values = values.astype(np.result_type(values, float))
         if fault := first_fault(mesh, values):
             raise QTTError(f"sample {fault[0]}: {fault[1]}")
-        if mesh[0] > mesh[-1]:
-            mesh, values = mesh[::-1], values[::-1]
+        rising, least = slice(None, None, 1 if mesh[0] < mesh[-1] else -1), None
+        mesh, values = mesh[rising], values[rising]
+        if noise is not None:
+            sizes, least = _checked_noise(noise, len(mesh))[rising], 0.0
+            if sizes.any():
+                values, least = denoised(mesh, values, sizes), float(sizes[sizes > 0].min())
         if axis.kind == "matsubara":
-            return cls(*_on_matsubara_axis(mesh, values, axis), axis, pad)
+            return cls(*_on_matsubara_axis(mesh, values, axis), axis, pad, least)
         if axis.kind == "imaginary_time" and mesh[-1] > axis.stop * (1 + 1e-5):
             raise QTTError(f"x runs to {mesh[-1]:g}, past beta={axis.beta:g}")
         # An axis ends one step after its last point, and so may the mesh: continue the last line.
@@ -90,7 +119,7 @@ class Interpolant:
                     values, where, values[end] + reach * (values[end] - values[inner])
                 )
                 mesh = np.insert(mesh, where, edge)
-        return cls(mesh, values, axis, pad)
+        return cls(mesh, values, axis, pad, least)
 
     @property
     def breaks(self) -> np.ndarray:
@@ -110,6 +139,26 @@ class Interpolant:
             else np.where((indices >= first) & (indices < last), values, 0)
         )
 
+    def within_noise(self, max_bond: int | None) -> Truncation | None:
+        """The accuracy that the stated noise calls for."""
+        if not self.noise:
+            return None
+        share = _SHARE_OF_NOISE * self.noise / max(abs(self.y).max(), self.noise)
+        return Truncation(tol=max(share, SMALLEST_TOL), max_bond=max_bond)
+
+    def _warn_of_noise(self, f: QTT, truncation: Truncation) -> None:
+        # Noise fills about the square root of the number of its samples, or more.
+        count, bond, peak = min(len(self.x), self.axis.size), f.max_bond(), abs(self.y).max()
+        if self.noise is not None or bond < max(_HARMLESS_BOND, count**0.5 / 2):
+            return
+        if (found := white_noise(self.x, self.y / peak)) > truncation.amplitude:
+            warn_accuracy(
+                f"the samples scatter by about {found * peak:.2g}, and storing that noise takes a "
+                f"bond of {bond}, which slows every later step; pass noise={found * peak:.2g} to "
+                "fit no closer than that, or noise=0 to keep it",
+                found,
+            )
+
     def compressed(self, truncation: Truncation) -> QTT:
         breaks, peak = self.breaks, abs(self.y).max()
         if breaks[0] == breaks[-1]:
@@ -120,16 +169,20 @@ class Interpolant:
         jump = max(
             abs(self.y[0]) * (breaks[0] > 0), abs(self.y[-1]) * (breaks[-1] < self.axis.size)
         )
-        if self.pad is None and jump > max(truncation.amplitude, 1e-5) * peak:
+        if self.pad is None and jump > max(
+            max(truncation.amplitude, 1e-5) * peak, 3 * (self.noise or 0)
+        ):
             warn_accuracy(
                 f"the samples cover only {self.x[0]:g} to {self.x[-1]:g} of {self.axis!r}, "
                 "and the rest is set to 0; "
                 "choose with pad='zero' or pad='edge'",
                 jump / peak,
             )
-        return QTT._of(
+        f = QTT._of(
             piecewise_linear(self, breaks, self.axis.radices, truncation), Layout.serial(self.axis)
         )
+        self._warn_of_noise(f, truncation)
+        return f
 
 
 def from_samples(
@@ -141,6 +194,7 @@ def from_samples(
     tol: float | None = None,
     max_bond: int | None = None,
     pad: str | None = None,
+    noise: ArrayLike | None = None,
 ) -> QTT:
     """Interpolate samples on any ascending or descending mesh linearly onto an axis, of any number
     of bits.
@@ -158,6 +212,10 @@ def from_samples(
         The grid of the result.
     pad
         "zero" or "edge".
+    noise
+        The standard deviation of the samples, or of each, in their real and in their imaginary
+        part. They are then fitted no closer than that. Without it, a warning says when noise
+        takes a large bond; 0 keeps the noise without one.
     cutoff, tol, max_bond
         As in `compress`.
 
@@ -176,4 +234,7 @@ def from_samples(
     check_choice("pad", pad, (None, "zero", "edge"))
     if not axis.bits:
         raise QTTError(f"axis={axis!r} has no bits to interpolate onto; use qt.from_array")
-    return Interpolant.of(x, y, axis, pad).compressed(truncation)
+    source = Interpolant.of(x, y, axis, pad, noise)
+    if cutoff is None and tol is None:
+        truncation = source.within_noise(truncation.max_bond) or truncation
+    return source.compressed(truncation)
