@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from qttnet.grids.axis import Axis
 from qttnet.grids.grid import Grid
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Array
@@ -68,6 +69,19 @@ def _padded(array: Array, layout: Grid, pad: str) -> Array:
     return padded
 
 
+def _real_coordinates(given: np.ndarray, axis: Axis) -> np.ndarray:
+    """Matsubara frequencies may be written as iν."""
+    rounding = 1e-12 * abs(given).max()
+    if (abs(given.imag) <= rounding).all():
+        return given.real
+    if axis.kind == "matsubara" and (abs(given.real) <= rounding).all():
+        return given.imag
+    raise QTTError(
+        f"array has the complex {axis.name}={given[abs(given.imag).argmax()]:g}, which is no point "
+        f"of {axis!r}; give iν a Matsubara axis, or assign real coordinates"
+    )
+
+
 def _by_name(array: Any, layout: Grid) -> Array:
     """The values of an xarray, whose dimensions and coordinates must be those of the axes."""
     if odd := set(array.dims) ^ set(layout.names):
@@ -82,9 +96,10 @@ def _by_name(array: Any, layout: Grid) -> Array:
             )
         if (
             axis.name not in array.coords
-            or (given := array[axis.name].values).dtype.kind not in "iuf"
+            or (given := array[axis.name].values).dtype.kind not in "iufc"
         ):
             continue
+        given = _real_coordinates(given, axis)
         wanted = axis.coordinate(np.arange(size))
         apart = abs(given - wanted)
         if axis.kind == "momentum":

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import io
+import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any
 
 import h5py
@@ -24,18 +25,48 @@ def fault(place: Any, cause: str) -> QTTError:
     return QTTError(f"{place.name}: {cause}")
 
 
+def _is_locked(error: Exception) -> bool:
+    return any(sign in str(error) for sign in ("unable to lock", "already open"))
+
+
+def open_for_writing(path: FilePath) -> h5py.File | None:
+    """The file, if this process holds it or one of its objects open for writing."""
+    kinds = h5py.h5f.OBJ_FILE | h5py.h5f.OBJ_GROUP | h5py.h5f.OBJ_DATASET
+    for handle in h5py.h5f.get_obj_ids(types=kinds):
+        # Others may be closed meanwhile, or live in memory alone.
+        with suppress(OSError, ValueError, RuntimeError, TypeError):
+            file = h5py.File(h5py.h5i.get_file_id(handle))
+            # A relative name goes stale when the working folder changes.
+            place = file.id.get_vfd_handle() if file.driver == "sec2" else file.filename
+            if file.mode != "r" and os.path.samestat(os.stat(place), checked_path(path).stat()):
+                return file
+    return None
+
+
+def _require_no_writer(path: FilePath) -> None:
+    """A writer would go on with the replaced file, which has no name any more."""
+    held = open_for_writing(path) is not None
+    try:
+        h5py.File(checked_path(path), "r").close()
+    except OSError as error:
+        held = held or _is_locked(error)
+    if held:
+        raise QTTError(f"{path}: is still open for writing; close it first")
+
+
 @contextmanager
 def reading(path: FilePath) -> Iterator[h5py.File]:
     """The open file. Whatever goes wrong inside becomes one line that names it."""
     if not checked_path(path).is_file():
         raise QTTError(f"{path}: no such file")
     try:
-        with h5py.File(checked_path(path), "r") as file:
+        held = open_for_writing(path)
+        with h5py.File(checked_path(path), "r") if held is None else nullcontext(held) as file:
             yield file
     except QTTError as error:
         raise QTTError(f"{path}: {error}") from None
     except (OSError, KeyError, RuntimeError, TypeError, ValueError, OverflowError) as error:
-        if any(sign in str(error) for sign in ("unable to lock", "already open")):
+        if _is_locked(error):
             raise QTTError(f"{path}: is still open for writing; close it first") from None
         cause = (
             "is truncated or damaged" if h5py.is_hdf5(checked_path(path)) else "is not an HDF5 file"
@@ -48,6 +79,7 @@ def updating(path: FilePath, keep: bool = True) -> Iterator[h5py.File]:
     """The file, edited in memory and then put in place: HDF5 cannot recover from a failed write."""
     target = writable_path(path)
     with one_writer(target):
+        _require_no_writer(path)
         size = target.stat().st_size if keep and target.exists() else 0
         if size:
             require_memory(2 * size, f"adding to {path}", "save to a file of its own")

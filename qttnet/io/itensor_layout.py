@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import h5py
 import numpy as np
+import quimb.tensor as qtn
 
 from qttnet.io import hdf5
 from qttnet.io.hdf5 import fault, member, scalar
@@ -66,9 +67,9 @@ def write_chain(
     return group
 
 
-def _count(group: h5py.Group, limit: int) -> int:
-    if not 1 <= (length := scalar(group, "length", int)) <= limit:
-        raise fault(group, f"declares length {length}, but the limit is 1 to {limit}")
+def _count(group: h5py.Group, limit: int, least: int = 1) -> int:
+    if not least <= (length := scalar(group, "length", int)) <= limit:
+        raise fault(group, f"declares length {length}, but the limit is {least} to {limit}")
     return length
 
 
@@ -92,7 +93,7 @@ def _read_header(group: h5py.Group) -> tuple[list[_Leg], h5py.Dataset]:
     data = member(storage, "data", h5py.Dataset)
     legs = [
         _read_leg(member(inds, f"index_{n + 1}", h5py.Group))
-        for n in range(_count(inds, _MAX_INDICES))
+        for n in range(_count(inds, _MAX_INDICES, 0))
     ]
     dims, shape = [leg.index.dim for leg in legs], hdf5.shape_of(data)
     if kind in _DENSE and shape != (math.prod(dims),):
@@ -129,6 +130,21 @@ def _values(tensor: h5py.Group, legs: list[_Leg], data: h5py.Dataset) -> np.ndar
             raise fault(data, f"ends within the block {numbers}")
         block[...] = flat[start : start + block.size].reshape(block.shape, order="F")
     return dense
+
+
+def is_lone_tensor(item: object) -> bool:
+    return isinstance(item, h5py.Group) and hdf5.attribute(item, "type") == "ITensor"
+
+
+def read_tensor(group: h5py.Group) -> qtn.Tensor:
+    """Indices are named by tags, id and primes, so quimb contracts those that ITensor would."""
+    legs, data = _read_header(group)
+    entries = math.prod(leg.index.dim for leg in legs)
+    require_memory(32 * entries, f"reading {group.name}", "use a larger machine")
+    names = [
+        f"{','.join(sorted(leg.index._tag_list))}|{leg.index.id:x}" + "'" * leg.plev for leg in legs
+    ]
+    return qtn.Tensor(_values(group, legs, data), names)
 
 
 def _as_a_function(cores: Cores, sides: list[list[Index]]) -> tuple[Cores, list[list[Index]]]:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import io
 import json
 import math
+import uuid
 from dataclasses import replace
 from typing import Any
 
@@ -23,7 +25,7 @@ from qttnet.io.indices import (
     sites_within,
     with_indices,
 )
-from qttnet.io.itensor_layout import MAX_SITES, read_chain, write_chain
+from qttnet.io.itensor_layout import MAX_SITES, is_lone_tensor, read_chain, read_tensor, write_chain
 from qttnet.kernels.linalg.backend import to_numpy
 from qttnet.patches.patched import PatchedQTT
 from qttnet.support.atomic import FilePath
@@ -114,20 +116,34 @@ def write_object(file: h5py.Group, name: str, f: Any, tag_length: int = CPP_TAGS
     return group
 
 
-def _make_room(file: h5py.File, name: str) -> None:
-    """Remove an earlier object of this name. Anything else in its way is the user's."""
+def _is_taken(file: h5py.File, name: str, path: FilePath) -> bool:
+    """Whether an earlier object has this name. Anything else in its way is the user's."""
     group = file
-    for part in name.split("/"):
-        if not isinstance(group, h5py.Group) or is_stored_object(group):
-            raise hdf5.fault(group, f"cannot hold {name!r}; choose another name")
-        if not hdf5.has(group, part):
-            return
-        group = hdf5.member(group, part)
-    if not is_stored_object(group):
-        raise hdf5.fault(
-            group, "is taken by other data, which save does not replace; choose another name"
-        )
-    del file[name]
+    try:
+        for part in name.split("/"):
+            if not isinstance(group, h5py.Group) or is_stored_object(group):
+                raise hdf5.fault(group, f"cannot hold {name!r}; choose another name")
+            if not hdf5.has(group, part):
+                return False
+            group = hdf5.member(group, part)
+        if not is_stored_object(group):
+            raise hdf5.fault(
+                group, "is taken by other data, which save does not replace; choose another name"
+            )
+    except QTTError as error:
+        raise QTTError(f"{path}: {error}") from None
+    return True
+
+
+def _copy_into(file: h5py.File, name: str, group: h5py.Group, path: FilePath) -> None:
+    """An earlier object of this name goes only once the new one is on disk."""
+    taken, draft = _is_taken(file, name, path), f"qttnet-{uuid.uuid4().hex}"
+    file.copy(group, draft)
+    file.flush()
+    if taken:
+        del file[name]
+    file.move(draft, name)
+    file.flush()
 
 
 def save(path: FilePath, f: Any, name: str = "f", *, tag_length: int = CPP_TAGS) -> None:
@@ -169,12 +185,16 @@ def save(path: FilePath, f: Any, name: str = "f", *, tag_length: int = CPP_TAGS)
     check_choice("tag_length", tag_length, (CPP_TAGS, JULIA_TAGS))
     if len(f.layout.sites) > MAX_SITES:
         raise QTTError(f"f has {len(f.layout.sites)} sites, but files are limited to {MAX_SITES}")
+    name = name.strip("/")
+    if (held := hdf5.open_for_writing(path)) is not None:
+        # Replacing the file would cut its holder off, and lose all that it writes from now on.
+        with h5py.File(io.BytesIO(), "w") as scratch:
+            _copy_into(held, name, write_object(scratch, name, f, tag_length), path)
+        return
     with hdf5.updating(path) as file:
-        try:
-            _make_room(file, name.strip("/"))
-        except QTTError as error:
-            raise QTTError(f"{path}: {error}") from None
-        write_object(file, name.strip("/"), f, tag_length)
+        if _is_taken(file, name, path):
+            del file[name]
+        write_object(file, name, f, tag_length)
 
 
 def _site_layout(indices: list[Index], stored: Layout | None, wanted: Layout | None) -> Layout:
@@ -225,6 +245,8 @@ def _read_chain_object(group: h5py.Group, stored: list[Any], wanted: Layout | No
 
 
 def read_object(group: h5py.Group, wanted: Layout | None = None) -> Any:
+    if is_lone_tensor(group):
+        raise hdf5.fault(group, "is a lone ITensor, which qt.load reads, without a layout")
     if not is_stored_object(group):
         raise hdf5.fault(
             group, "is not a saved train or operator; for plain arrays see qt.from_array"
@@ -275,7 +297,7 @@ def load(path: FilePath, name: str | None = None, layout: Layout | Axis | None =
     Returns
     -------
     QTT, QTTOperator, PatchedQTT or QTTree
-        What the group holds.
+        What the group holds. A lone ITensor gives a ``quimb.tensor.Tensor``.
 
     Examples
     --------
@@ -290,6 +312,10 @@ def load(path: FilePath, name: str | None = None, layout: Layout | Axis | None =
         raise QTTError(f"name={name!r} must be a string")
     with hdf5.reading(path) as file:
         name = name or only_name(
-            hdf5.objects(file, is_stored_object), "saved trains or operators", "name="
+            hdf5.objects(file, is_stored_object) or hdf5.objects(file, is_lone_tensor),
+            "saved trains or operators",
+            "name=",
         )
-        return read_object(hdf5.member(file, name), wanted)
+        if is_lone_tensor(group := hdf5.member(file, name)) and wanted is None:
+            return read_tensor(group)
+        return read_object(group, wanted)

@@ -15,6 +15,8 @@ from qttnet.support.errors import QTTError, check_choice
 
 _COMMENT = re.compile(r"[#%!]|//|^\s*[@&]")
 _SPREADSHEET_ERROR = re.compile(r"#(DIV/0|VALUE|REF|NUM|NULL)!|#N/A|#NAME\?")
+_SPACED_THOUSANDS = re.compile(r"[+-]?\d{1,3}( \d{3})+([.,]\d+)?")
+_RULE = re.compile(r"[\s|+:]*[-=_]{4,}[-=_\s|+:]*")
 _DELIMITERS = (";", "\t", ",", " ", "|")
 _SNIFFED_LINES = 200
 
@@ -40,12 +42,21 @@ class _Line(NamedTuple):
     comment: str
 
 
+def _between_bars(cell: str) -> list[str]:
+    """Bars may part groups of columns, as in solid_dmft's observables."""
+    parts = split_columns(cell)
+    numeric = parts and all(_is_numeric(x) for part in parts for x in part.split(PARTS))
+    return parts if numeric and not _SPACED_THOUSANDS.fullmatch(cell.strip()) else [cell]
+
+
 def _fields(text: str, delimiter: str) -> list[str]:
     if '"' in text:
         text = text.replace("\t", " ").strip() if delimiter == " " else text
         fields = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
     else:
         fields = split_columns(text) if delimiter == " " else text.split(delimiter)
+    if delimiter == "|":
+        fields = [field for cell in fields for field in _between_bars(cell)]
     fields = [part.strip() for field in fields for part in field.split(PARTS)]
     while fields and not fields[-1]:
         fields.pop()
@@ -104,11 +115,28 @@ def _names(above: list[_Line], delimiter: str, width: int) -> list[str] | None:
     return None
 
 
+def _names_of_groups(above: list[_Line], row: _Line) -> list[str] | None:
+    """A title between bars names all the columns below it, which are then numbered."""
+    titles = [x.text.strip() or x.comment for x in above if re.search(r"\w", x.text + x.comment)]
+    cells, groups = (
+        row.text.strip().rstrip("|").split("|"),
+        "".join(titles[-1:]).rstrip("| ").split("|"),
+    )
+    if len(cells) != len(groups):
+        return None
+    counts = [len(_fields(cell, "|")) or 1 for cell in cells]
+    return [
+        title.strip() + f" {n + 1}" * (count > 1)
+        for title, count in zip(groups, counts)
+        for n in range(count)
+    ]
+
+
 def _numeric_rows(lines: list[_Line], delimiter: str) -> list[tuple[_Line, list[str]]]:
     """Text is allowed above the numbers, and may come again above a later block."""
     rows, titles = [], []
     for line in lines:
-        if not (fields := _fields(line.text, delimiter)):
+        if _RULE.fullmatch(line.text) or not (fields := _fields(line.text, delimiter)):
             continue
         words = [field for field in fields if field and not _is_numeric(field)]
         if not words:
@@ -203,6 +231,8 @@ def _parse(
                 f"{first.position} has {width - margin}"
             )
     names = _names(lines[: first.position - 1], delimiter, width)
+    if delimiter == "|":
+        names = names or _names_of_groups(lines[: first.position - 1], first)
     if (
         guessed
         and not names

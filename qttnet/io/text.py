@@ -17,7 +17,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _PLAIN_FORMS = str.maketrans(
-    {"\u2212": "-", "\xa0": " ", "\u202f": " ", "\ufeff": None, "\x1a": None}
+    {"\u2212": "-", "\xa0": " ", "\u202f": " ", "│": "|", "\ufeff": None, "\x1a": None}
 )
 # Fortran writes D for E, and drops the letter from exponents of three digits.
 _NUMBER = re.compile(

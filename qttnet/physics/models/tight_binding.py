@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 import qttnet as qt
 from qttnet import QTT, Axis, Layout
 from qttnet.grids.layout import as_layout
+from qttnet.io.directions import named_direction
 from qttnet.io.wannier import read_hoppings
 from qttnet.physics.models.separable import sum_of_products
 from qttnet.support.atomic import FilePath
@@ -62,8 +63,9 @@ class TightBinding:
 
     @classmethod
     def from_wannier90(cls, path: FilePath, wsvec: FilePath | bool = True) -> TightBinding:
-        """From a ``seedname_hr.dat`` file. k is in the reciprocal basis, with a period of 2π.
+        """From a ``seedname_hr.dat`` or ``seedname_tb.dat`` file, dense or without its zeros.
 
+        k is in the reciprocal basis, with a period of 2π.
         A ``seedname_wsvec.dat`` beside it is used too, unless ``wsvec`` is False or another file.
         """
         return cls(read_hoppings(path, wsvec))
@@ -120,15 +122,20 @@ class TightBinding:
         return Layout.interleaved(*orbitals, *momenta)
 
     def _split(self, layout: Layout, kind: str) -> tuple[tuple[Axis, ...], tuple[Axis, ...]]:
-        count = 2 if self.orbitals > 1 or layout.axes[0].kind == "discrete" else 0
-        orbitals, spatial = layout.axes[:count], layout.axes[count:]
-        found = [(axis.kind, axis.size) for axis in orbitals], [axis.kind for axis in spatial]
-        if found != ([("discrete", self.orbitals)] * count, [kind] * self.dimension):
-            first = f"two discrete axes of size {self.orbitals}, then " if count else ""
+        """The row and the column, if any, and the components of the vector in their order."""
+        orbitals = tuple(axis for axis in layout.axes if axis.kind == "discrete")
+        spatial = tuple(axis for axis in layout.axes if axis.kind != "discrete")
+        count = 2 if self.orbitals > 1 or orbitals else 0
+        found = [axis.size for axis in orbitals], [axis.kind for axis in spatial]
+        if found != ([self.orbitals] * count, [kind] * self.dimension):
+            first = f"two discrete axes of size {self.orbitals}, and " if count else ""
             raise QTTError(
                 f"layout has the axes {layout.axes}, "
                 f"but the model needs {first}{self.dimension} {kind} axes"
             )
+        named = {x: axis for axis in spatial if (x := named_direction(axis.name))}
+        if len(named) == len(spatial) and len({vector for vector, _ in named}) == 1:
+            spatial = tuple(named[x] for x in sorted(named))
         return orbitals, spatial
 
     def _sum_over_vectors(
@@ -141,7 +148,7 @@ class TightBinding:
             cores = {r: term(r, axis).cores() for r in set(column)}
             for n, (digit,) in enumerate(Layout.serial(axis).sites):
                 factors[digit] = np.repeat([cores[r][n].ravel() for r in column], size, axis=0)
-        first, *others = (site[0] for site in Layout.serial(*layout.axes).sites)
+        first, *others = (site[0] for site in Layout.serial(*orbitals, *spatial).sites)
         rows = self._values.reshape(-1, size)
         if orbitals:
             factors[first] = np.tile(np.eye(size), (len(self._values), 1))
@@ -183,8 +190,9 @@ class TightBinding:
         tol: float | None = None,
         max_bond: int | None = None,
     ) -> QTT:
-        """ε on momentum axes, which follow two discrete axes if there are several orbitals.
+        """ε on momentum axes, with two discrete axes, the row and the column, for several orbitals.
 
+        Names such as ``kx`` and ``ky`` say which component an axis is; other names count in order.
         ``method="exact"`` sums the plane waves, and "fourier" transforms `real_space`.
         """
         layout = as_layout(layout)
