@@ -147,11 +147,8 @@ class Checked:
             apart = np.nan_to_num(abs(alone - values[n]), nan=sizes.max()).max() / sizes.max()
             if apart <= harmless:
                 continue
-            if (
-                abs(self._alone(arguments, n, values[n]) - alone).max()
-                > harmless * sizes.max() * apart
-            ):
-                return None  # It is random, which the search for noise deals with.
+            if not np.array_equal(self._alone(arguments, n, values[n]), alone, equal_nan=True):
+                return  # It is random, which the search for noise deals with.
             message = (
                 f"fn is not pointwise: {self._place(arguments, n)} it gives {alone} alone, but "
                 f"{values[n]} among other points. It gets whole arrays, which norm, max, sum and "
@@ -159,7 +156,8 @@ class Checked:
             )
             if apart > _NOT_POINTWISE:
                 raise QTTError(message)
-            return warn_accuracy(message, apart)
+            warn_accuracy(message, apart)
+            return
 
     def _constant(self, value: np.ndarray, arguments: list[np.ndarray]) -> np.ndarray:
         """One number is a constant function, unless it came from reducing the arguments."""

@@ -102,7 +102,10 @@ def learn(
     norm: Callable[[Cores], float] = rounding.norm,
 ) -> Interpolant:
     """Interpolate, truncate, and warn of a shortfall. Trees bring their own rounding and norm."""
-    cap = truncation.overshot(bool(truncation.promised)).max_bond or DEFAULT_CAP
+    cap = (
+        truncation.overshot(bool(truncation.promised), learner.topology.size).max_bond
+        or DEFAULT_CAP
+    )
     found, tol = _converge(learner, truncation, cap, norm, False)
     if truncation.tol is None:
         report_shortfall(found, tol, truncation)

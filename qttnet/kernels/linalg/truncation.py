@@ -17,6 +17,8 @@ _OPERAND_SHARE = 1e-3
 # Up to four terms and their sum each get this fraction of the error.
 _TERM_OF_A_SUM = 5
 _CHEAP_BOND, _CHEAP_STEP = 160, 100
+# A sweep costs about its sites times the cube of its bond. This much takes a second or two.
+_CHEAP_SWEEP = 1.9e8
 # What tol=0 aims at.
 _BEYOND_ANY_CAP = 1e-12
 
@@ -108,7 +110,7 @@ class Truncation:
             return replace(self, max_bond=None)
         return replace(self, max_bond=int(factor * self.max_bond) + 1)
 
-    def overshot(self, at_any_cost: bool = False) -> Truncation:
+    def overshot(self, at_any_cost: bool = False, sites: int = 1000) -> Truncation:
         """For a cross, which magnifies what a cap cuts off. Rounding back to the cap does not.
 
         That gains a factor of two or three, so a dear cross only does it to keep a promise.
@@ -118,7 +120,8 @@ class Truncation:
         wider = cap * 3 // 2 + 10
         if self.tol and not at_any_cost:
             # The steps of a solver are many, and the next one mends what this one leaves.
-            wider = max(cap, min(wider, _CHEAP_STEP if WARNINGS_ARE_OFF.get() else _CHEAP_BOND))
+            cheap = max(_CHEAP_BOND, int((_CHEAP_SWEEP / sites) ** (1 / 3)))
+            wider = max(cap, min(wider, _CHEAP_STEP if WARNINGS_ARE_OFF.get() else cheap))
         return replace(self, max_bond=wider)
 
     def rank(self, weights: np.ndarray, floor: float = 0.0) -> tuple[int, float]:

@@ -92,9 +92,9 @@ def _unrounded(pairs: list[Pair]) -> Cores:
     return cores
 
 
-def contract_all(pairs: list[Pair]) -> Array:
-    """The number that is left when no site emits."""
-    environment, total = start(pairs), 0
+def contract_all(pairs: list[Pair], power: int) -> Array:
+    """The number that is left when no site emits, times 2^power."""
+    environment, total = start(pairs), power
     for pair in pairs:
         environment, exponent = backend.balance(cross_summed(pair, environment))
         total += exponent
@@ -132,7 +132,8 @@ def _interpolated(
     allowance = allowance_for(truncation, like, product_bond(pairs))
     if not backend.is_numpy(like):
         pairs, extras = [x.on_numpy() for x in pairs], extras.mapped(backend.on_host)
-    rng, cheap, dear = np.random.default_rng(seed), truncation.overshot(), truncation.overshot(True)
+    rng, dear = np.random.default_rng(seed), truncation.overshot(True)
+    cheap = truncation.overshot(sites=sum(pair.emits for pair in pairs))
     cores, error = by_cross(pairs, axes, cheap, rng, extras, allowance)
     if dear != cheap and 1 < error / (truncation.promised or math.inf) < _GAIN_BY_OVERSHOOTING:
         cores, error = by_cross(pairs, axes, dear, rng, replace(extras, guesses=[cores]), allowance)
