@@ -10,6 +10,7 @@ from typing import Any, Self, TypeAlias, TypeVar
 import numpy as np
 
 from qttnet.functions.algebra import added, algebra_of, multiplied, network_algebra
+from qttnet.functions.array_functions import apply_array_function
 from qttnet.functions.options import Options
 from qttnet.functions.quadrature import end_corrections
 from qttnet.functions.ufuncs import apply_ufunc
@@ -97,7 +98,7 @@ class GridFunction:
     def compression_rate(self) -> float:
         """Grid points per stored number."""
         stored = sum(math.prod(array.shape) for array in self._arrays())
-        return self.layout.size / stored if self.layout.size < 2**1023 else math.inf
+        return self.layout.size / stored if self.layout.size // stored < 2**1023 else math.inf
 
     def at(self, /, **indices: Any) -> Any:
         """Values at grid indices, as in ``f.at(x=3, y=np.arange(8))``. Arrays broadcast."""
@@ -181,12 +182,23 @@ class GridFunction:
                 weights[0] = backend.convert(weights[0], backend.floating(self._arrays()[0]))
                 f = f * network_algebra(axis).from_cores(weights, axis)
         if plain := [name for name, ends in corrections.items() if not ends]:
-            f = f.sum(*plain)
+            f = f._times([self.layout[name].step for name in plain]).sum(*plain)
         for name, ends in corrections.items():
             if ends:
                 terms = [f.sum(name), *(f.slice(**{name: index}) for index in ends)]
-                f = algebra_of(*terms).combine([1, *ends.values()], terms, Options(FLOATING))
-        return f * math.prod(axis.step for axis in axes)
+                factors = [self.layout[name].step * x for x in (1, *ends.values())]
+                f = algebra_of(*terms).combine(factors, terms, Options(FLOATING))
+        return f
+
+    def _times(self, factors: Sequence[float]) -> Any:
+        """By positive numbers, whose product may be out of range: the cores share the scale."""
+        f, pending = self, 1.0
+        safe = 1e130 if backend.epsilon(self._arrays()[0]) < 1e-10 else 1e20
+        for factor in factors:
+            if not 1 / safe < pending * factor < safe:
+                f, pending = f._scaled(pending), 1.0
+            pending *= factor
+        return f._scaled(pending)
 
     def _axis_names(self, names: tuple[Any, ...]) -> list[str]:
         if len(names) == 1 and isinstance(names[0], list | tuple):
@@ -242,6 +254,9 @@ class GridFunction:
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **keywords: Any) -> Any:
         return apply_ufunc(ufunc, method, inputs, keywords)
+
+    def __array_function__(self, function: Any, types: Any, args: tuple, keywords: dict) -> Any:
+        return apply_array_function(function, args, keywords)
 
     def __pow__(self, exponent: Operand) -> Self:
         return apply_ufunc(np.power, "__call__", (self, exponent), {})

@@ -62,7 +62,17 @@ class QuimbNetwork:
 
     _plain_class: type
     tensors: Any
-    exponent: float
+
+    @property
+    def exponent(self) -> float:
+        """quimb's power of ten. Its constructors call no method of a part, but they read this."""
+        if (frame := sys._getframe(1)).f_code.co_name == "add_tensor_network":
+            _note_addition(frame.f_locals["self"], self)
+        return self.__dict__["exponent"]
+
+    @exponent.setter
+    def exponent(self, value: float) -> None:
+        self.__dict__["exponent"] = value
 
     def _fits_layout(self) -> bool:
         raise NotImplementedError
@@ -162,6 +172,19 @@ def _refuse_clash_in(frame: FrameType | None) -> None:
     ours = [x for x in networks if isinstance(x, QuimbNetwork) and hasattr(x, "_layout")]
     if len(networks) == len(ours) > 1 and _clashes(ours):
         raise _refusal(code.co_name)
+
+
+def _note_addition(whole: Any, part: Any) -> None:
+    """A plain network remembers the bits on its indices, and refuses to pair different ones."""
+    if getattr(_calls, "inside", False) or isinstance(whole, QuimbNetwork):
+        return
+    layouts, known = part._layouts(), vars(whole).setdefault("_site_layouts", {})
+    ids = [part.site_ind_id] if len(layouts) == 1 else [part.upper_ind_id, part.lower_ind_id]
+    for id_, layout in zip(ids, layouts):
+        paired = len(whole.ind_map.get(id_.format(0), ())) > 1
+        if paired and _clash(known.get(id_, layout), layout):
+            raise _refusal("TensorNetwork")
+        known[id_] = layout
 
 
 def _lined_up(name: str, network: QuimbNetwork, args: tuple, kwargs: dict) -> tuple[tuple, dict]:

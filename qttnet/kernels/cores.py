@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from qttnet.kernels.linalg.backend import Array, Cores
 from qttnet.kernels.linalg.threads import threads_for
 
 _POINTS_PER_BATCH = 2**11
+_SHORT_TRAIN = 200
 
 
 def mirror(cores: Cores) -> Cores:
@@ -103,6 +105,8 @@ def difference(a: Cores, b: Cores) -> Cores:
 def inner(a: Cores, b: Cores) -> Array:
     """Σ conj(a) b."""
     overlap, total = None, 0
+    (a, first), (b, second) = balanced(a), balanced(b)
+    total += first + second
     for pair in zip(a, b):
         x, y = backend.common_type(pair)
         y = y if overlap is None else times_left(overlap, y)
@@ -152,8 +156,36 @@ def _sorted_walk(vectors: np.ndarray, cores: Cores, values: np.ndarray) -> np.nd
     return vectors[order.argsort()]
 
 
+def _evaluate_with_exponents(cores: Cores, values: np.ndarray) -> Array:
+    """Each point keeps its own power of two apart."""
+    cores, shared = balanced(cores)
+    vectors = backend.cast(np.ones((values.shape[1], 1)), cores[0])
+    exponents = np.full(values.shape[1], shared)
+
+    def times(x: Array, powers: np.ndarray) -> Array:
+        first, second = (np.ldexp(1.0, p.clip(-1000, 1000)) for p in (powers // 2, -(-powers // 2)))
+        return x * backend.convert(first[:, None], x) * backend.convert(second[:, None], x)
+
+    for core, row in zip(cores, values):
+        vectors = advance_points(vectors, core, row)
+        powers = np.frexp(abs(backend.to_numpy(vectors)).max(1))[1]
+        vectors, exponents = times(vectors, -powers), exponents + powers
+    return times(vectors, exponents)[:, 0]
+
+
 def evaluate(cores: Cores, values: np.ndarray) -> Array:
-    """The train at site values of shape (site, point)."""
+    """The train at site values of shape (site, point), even if partial products leave the range."""
+    # Only NumPy's own thread tells of an underflow.
+    if len(cores) <= _SHORT_TRAIN or (backend.is_numpy(cores[0]) and max(bonds(cores)) <= 32):
+        with suppress(FloatingPointError), np.errstate(over="raise", under="raise"):
+            return _evaluate_plainly(cores, values)
+    starts = range(0, max(values.shape[1], 1), _POINTS_PER_BATCH)
+    return backend.namespace(cores[0]).concatenate(
+        [_evaluate_with_exponents(cores, values[:, n : n + _POINTS_PER_BATCH]) for n in starts]
+    )
+
+
+def _evaluate_plainly(cores: Cores, values: np.ndarray) -> Array:
     batches = []
     bond = max(core.shape[0] for core in cores)
     wide = bond > 32 and values.shape[1] > 200 and backend.is_numpy(cores[0])

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from qttnet.kernels import cores as exact
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Cores
 from qttnet.kernels.topology import NOTHING, Topology
+
+_SAFE_POWERS = range(-100, 100)
 
 
 def tamed(cores: Cores, topology: Topology) -> Cores:
@@ -17,8 +21,9 @@ def tamed(cores: Cores, topology: Topology) -> Cores:
     """
     cores = list(cores)
     scales: dict[int, np.ndarray] = {}
+    shifts: dict[int, int] = {}
     for step in topology.upward:
-        core = cores[step.node]
+        core, shift = cores[step.node], sum(shifts.get(side, 0) for side in step.sources)
         for leg, side in enumerate(step.sources):
             if side != NOTHING:
                 core = core * scales[side].reshape(-1, *[1] * (core.ndim - leg - 1))
@@ -26,6 +31,13 @@ def tamed(cores: Cores, topology: Topology) -> Cores:
             largest = abs(core).reshape(-1, core.shape[-1]).max(0)
             scales[step.node] = np.ldexp(0.5, np.frexp(largest)[1])
             core = core / scales[step.node]
+            # The partial products themselves may leave the range on their way to the root.
+            if (power := math.frexp(scales[step.node].max())[1]) not in _SAFE_POWERS:
+                scales[step.node], shift = np.ldexp(scales[step.node], -power), shift + power
+            if shift:
+                shifts[step.node] = shift
+        elif shift:
+            core = core * np.ldexp(1.0, shift // 2) * np.ldexp(1.0, shift - shift // 2)
         cores[step.node] = core
     return cores
 
@@ -37,5 +49,6 @@ def rescaled(cores: Cores, topology: Topology) -> tuple[Cores, int]:
         return balanced, exponent
     with np.errstate(all="ignore"):
         tame = tamed(cores, topology)
-    # The partial products themselves may be out of range, and then only the cores can be mended.
-    return exact.balanced(tame) if 0 < backend.largest(tame[-1]) < np.inf else (balanced, exponent)
+    # The values themselves may be out of range, and then only the cores can be mended.
+    in_range = all(1e-290 < backend.largest(core) < np.inf for core in tame)
+    return exact.balanced(tame) if in_range else (balanced, exponent)

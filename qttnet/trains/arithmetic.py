@@ -15,6 +15,7 @@ from qttnet.kernels import cores as exact
 from qttnet.kernels.chain import Chain
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Cores
+from qttnet.kernels.linalg.gauges import InterpolatingGauge
 from qttnet.kernels.linalg.truncation import FLOATING, Truncation
 from qttnet.kernels.products.contraction import contract
 from qttnet.kernels.rounding import chains as rounding
@@ -28,6 +29,7 @@ from qttnet.trains.qtt import QTT, require_train
 
 # Reordering the bits has used the rest of the error.
 _AFTER_REORDERING = 1.3
+_SHORT_TRAIN = 200
 
 
 def _terms(operands: Sequence[Any], truncation: Truncation) -> tuple[list[Cores], Layout]:
@@ -95,12 +97,19 @@ def relaid(f: QTT, layout: Layout, truncation: Truncation, rounded: bool = False
     return QTT._of(cores, layout)
 
 
+def _difference(a: Cores, b: Cores, split: rounding.Split) -> Cores:
+    """Long trains first get one gauge, or their partial products could drift out of range."""
+    if len(a) > _SHORT_TRAIN or sum(abs(backend.balance(x)[1]) for x in (*a, *b)) > 400:
+        a, b = (exact.with_exponent(*rounding.canonical(x, split), centre=-1) for x in (a, b))
+    return exact.difference(a, b)
+
+
 def distance(a: Any, b: Any) -> float:
     if isinstance(a, QTTOperator):
         terms = [a._chain().cores, require_operator("b", b)._cores_like(a, FLOATING)]
     else:
         terms = _terms([a, b], FLOATING)[0]
-    return rounding.norm(exact.difference(*terms))
+    return rounding.norm(_difference(terms[0], terms[1], backend.qr))
 
 
 def norm(f: Any) -> float:
@@ -112,7 +121,7 @@ def norm(f: Any) -> float:
 def summit(f: Any, minus: Any = None) -> tuple[float, np.ndarray]:
     cores = require_train("f", f)._cores()
     if minus is not None:
-        cores = exact.difference(cores, broadcast(minus, f.layout, FLOATING))
+        cores = _difference(cores, broadcast(minus, f.layout, FLOATING), InterpolatingGauge.split)
     starts = f.layout._decode(np.array(rounding.high_points(cores)).T)
     return climbed(
         lambda points: exact.evaluate(cores, f.layout._encode(points)), f.layout.shape, starts

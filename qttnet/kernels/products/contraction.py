@@ -151,8 +151,7 @@ def _multiplied(
         pairs, sites = _line_up(b, a, [step[::-1] for step in steps], places)
     exponent, kept = a_exponent + b_exponent, [site for site in sites if site]
     if not kept:
-        number = backend.times_power_of_two(contract_all(pairs), exponent)
-        return Chain([number], [()], {})
+        return Chain([contract_all(pairs, exponent)], [()], {})
     extras = Extras(
         [
             exact.with_exponent(x, -exponent)
