@@ -11,10 +11,14 @@ from matplotlib.axes import Axes
 
 from qttnet.functions.callbacks import OnIndices
 from qttnet.functions.function import GridFunction
+from qttnet.grids.axis import Axis
+from qttnet.grids.layout import Layout
 from qttnet.kernels.linalg import backend
 from qttnet.plot.frames import Window, mark, new_axes, plotted_axes
 from qttnet.plot.windows import Features, Range, evenly, given_range
-from qttnet.support.errors import check_choice, check_integer
+from qttnet.support.errors import QTTError, check_choice, check_integer
+from qttnet.trains.operator import Operator
+from qttnet.trees.operator import kernel_of
 
 _PARTS: dict[str, Callable[..., Any]] = {"real": np.real, "imag": np.imag, "abs": np.abs}
 _CUT_SAMPLES, _IMAGE_SAMPLES = 2000, 400
@@ -28,6 +32,23 @@ class Sampled(GridFunction):
 
     def _evaluate(self, points: np.ndarray) -> np.ndarray:
         return self._function(list(points))
+
+
+class Entries(GridFunction):
+    """The matrix of an operator as a function of its column and its row, in grid order."""
+
+    def __init__(self, op: Any) -> None:
+        self._kernel, self._sides = kernel_of(op), (op.input_layout, op.layout)
+        if max(side.size for side in self._sides) > 2**62:
+            raise QTTError(f"{op!r} has more than 2^62 rows, which are too many to number")
+        self.layout = Layout.serial(
+            Axis.lattice("column", size=op.input_layout.size),
+            Axis.lattice("row", size=op.layout.size),
+        )
+
+    def _evaluate(self, points: np.ndarray) -> Any:
+        columns, rows = (np.unravel_index(i, x.shape) for i, x in zip(points, self._sides))
+        return self._kernel._evaluate(np.array([*rows, *columns]))
 
 
 def _ranges(f: Any, window: Window | None, features: Features | None) -> list[Range]:
@@ -151,7 +172,8 @@ def image(
     Parameters
     ----------
     f, ax
-        A function of two axes, and where to draw it.
+        A function of two axes, and where to draw it. An operator is drawn as its matrix, with
+        the axes "row" and "column" in the order of ``to_matrix``.
     window
         Maps names to (low, high). By default it is where f differs from its background, and for
         a vertex the low frequencies.
@@ -177,9 +199,15 @@ def image(
     >>> qt.plot.image(model.dispersion(model.layout(size=24)), cmap="magma").get_aspect()
     1.0
     """
+    if is_matrix := isinstance(f, Operator):
+        f, reference = (
+            Entries(f),
+            Entries(reference) if isinstance(reference, Operator) else reference,
+        )
     axes = plotted_axes(f, 2, window)
     check_choice("part", part, (None, *_PARTS))
-    spans = _ranges(f, window, None if window or log or reference is not None else Features(f))
+    whole = window or log or is_matrix or reference is not None
+    spans = _ranges(f, window, None if whole else Features(f))
     i, j = (evenly(span, check_integer("samples", samples, 2)) for span in spans)
     found, log = _values(f, [i, j[:, None]], reference), log or reference is not None
     part = "abs" if log else part or ("abs" if np.iscomplexobj(found) else "real")
@@ -198,4 +226,6 @@ def image(
     mark(ax, "y", axes[1], np.ptp(y))
     if axes[0].kind == axes[1].kind != "interval" and 0.5 * np.ptp(y) < np.ptp(x) < 2 * np.ptp(y):
         ax.set_aspect("equal")
+    if is_matrix:
+        ax.yaxis.set_inverted(True)
     return ax

@@ -20,19 +20,27 @@ from qttnet.kernels.solvers.refinement import refined
 from qttnet.kernels.solvers.sweeps import applied, relative_residual, residual, solve_by_sweeps
 from qttnet.solvers.on_trees import solve_on_a_tree
 from qttnet.support.convergence import check_rtol, converged
-from qttnet.support.errors import QTTError, check_choice, check_integer, warn_accuracy
+from qttnet.support.errors import (
+    ConvergenceError,
+    QTTError,
+    check_choice,
+    check_integer,
+    warn_accuracy,
+)
 from qttnet.trains.linear import on_backend_of
-from qttnet.trains.operator import QTTOperator, labelled_sites, require_operator
+from qttnet.trains.operator import Operator, labelled_sites, require_any_operator
 from qttnet.trains.qtt import QTT, require_train
 from qttnet.trains.solution import Solution
+from qttnet.trains.stiffness import EMPTY, NOTICEABLE, REMEDY, mass, row_size
+from qttnet.trees.operator import TreeOperator
 from qttnet.trees.qttree import QTTree
 from qttnet.verbs.arithmetic import compress, distance, norm
 
 _RESTART = 20
 
 
-def _check_operator(name: str, op: QTTOperator, b: Any) -> None:
-    for side in (require_operator(name, op).layout, op.input_layout):
+def _check_operator(name: str, op: Operator, b: Any) -> None:
+    for side in (require_any_operator(name, op).layout, op.input_layout):
         if sorted(side.names) != sorted(b.layout.names):
             raise QTTError(
                 f"{name} acts on {side!r}, but b is on {b.layout!r}; they need the same axes"
@@ -40,7 +48,33 @@ def _check_operator(name: str, op: QTTOperator, b: Any) -> None:
         side._require_axes(b.layout.axes)
 
 
-def _checked(solution: Solution, largest: float, rtol: float, method: str) -> Solution:
+def _require_digits(op: Operator, b: Any, solution: Solution, rtol: float) -> None:
+    """A small residual proves little where x is huge and wide beside b, as for a point source."""
+    x = solution.value
+    if not (source := mass(b)):
+        return
+    condition = row_size(op) * (mass(x) / source)
+    rounding_error = backend.epsilon(x._arrays()[0]) * condition
+    fault = f"rounding errors in op may change the solution by {rounding_error:.1g} of itself"
+    empty = rounding_error > max(EMPTY, rtol)
+    if not empty and solution.residual <= rtol and condition * solution.residual > 1:
+        unmet = mass(b - op @ x) / source
+        if empty := unmet > max(EMPTY, 10 * rtol):
+            fault = f"the residual is low but wide, and adds up to {unmet:.1g} of b"
+    message = (
+        f"op is singular or too ill-conditioned, with a condition number of about {condition:.1g} "
+        f"or more: {fault}; {REMEDY}"
+    )
+    if empty:
+        raise ConvergenceError(f"{message}. The error's .solution is the last iterate", solution)
+    if solution.residual <= rtol and rounding_error > max(NOTICEABLE, 10 * rtol):
+        warn_accuracy(message, rounding_error)
+
+
+def _checked(
+    op: Operator, b: Any, solution: Solution, largest: float, rtol: float, method: str
+) -> Solution:
+    _require_digits(op, b, solution, rtol)
     advice = (
         "the system may be singular or too ill-conditioned for this rtol, or need a higher max_bond"
     )
@@ -54,9 +88,11 @@ def _checked(solution: Solution, largest: float, rtol: float, method: str) -> So
     return solution
 
 
-def _operator_cores(name: str, op: QTTOperator, layout: Layout, like: QTT) -> Cores:
+def _operator_cores(name: str, op: Any, layout: Layout, like: QTT) -> Cores:
     """Rows and columns both on ``layout``."""
     _check_operator(name, op, like)
+    if isinstance(op, TreeOperator):
+        op = op.to_chain(layout)
     chain = rearrange(
         on_backend_of(op._chain(), like._chain()), labelled_sites(layout, layout), FLOATING
     )
@@ -106,13 +142,13 @@ def _by_gmres(
 
 
 def solve(
-    op: QTTOperator,
+    op: Operator,
     b: QTT | QTTree,
     method: str = "sweep",
     rtol: float = 1e-10,
     guess: QTT | QTTree | None = None,
     *,
-    preconditioner: QTTOperator | None = None,
+    preconditioner: Operator | None = None,
     max_iterations: int = 60,
     cutoff: float | None = None,
     tol: float | None = None,
@@ -122,7 +158,8 @@ def solve(
     """Solve op x = b until ‖op x − b‖ ≤ rtol ‖b‖, or raise a `ConvergenceError`.
 
     The largest entry of the residual is brought to ``rtol`` times b's too, since on a huge grid
-    the 2-norm does not see single points.
+    the 2-norm does not see single points. A solution that rounding has emptied, as that of a
+    second difference on 30 bits, raises the error too, however small its residual.
 
     Parameters
     ----------
@@ -169,13 +206,13 @@ def solve(
             raise QTTError("a tree is solved by method='sweep'; for 'gmres' use its to_chain()")
         _check_operator("op", op, b)
         require_on_axes("guess", guess, b.layout.axes)
-        found = _checked(*solve_on_a_tree(op, b, guess, rtol, *limits[:2]), rtol, method)
+        found = _checked(op, b, *solve_on_a_tree(op, b, guess, rtol, *limits[:2]), rtol, method)
         if truncation.promised is None:
             return found
         value = compress(found.value, cutoff=cutoff, tol=tol)
         return Solution(value, distance(op @ value, b) / (norm(b) or 1.0), found.iterations)
-    layout = require_operator("op", op).input_layout
-    require_train("b", b)
+    columns, own = require_any_operator("op", op).input_layout, require_train("b", b).layout
+    layout = own if isinstance(op, TreeOperator) else columns
     operators = [_operator_cores("op", op, layout, b)]
     if preconditioner is not None:
         operators.append(_operator_cores("preconditioner", preconditioner, layout, b))
@@ -221,7 +258,7 @@ def solve(
     def solution(cores: Cores, figure: float) -> Any:
         return Solution(QTT._of(cores, axes), figure, iterations)
 
-    found = _checked(solution(x, misfit), largest, rtol, method)
+    found = _checked(op, b, solution(x, misfit), largest, rtol, method)
     if truncation.promised is None:
         return found
     x = rounding.round_cores(x, truncation)

@@ -9,17 +9,14 @@ from qttnet.functions.algebra import algebra_of
 from qttnet.functions.options import Options
 from qttnet.kernels import cores as exact
 from qttnet.kernels.linalg import backend
-from qttnet.kernels.linalg.backend import Cores
-from qttnet.kernels.linalg.truncation import FLOATING, Truncation
+from qttnet.kernels.linalg.truncation import Truncation
 from qttnet.kernels.rounding import trees as tree
 from qttnet.kernels.trees.galerkin import swept
-from qttnet.kernels.trees.placing import placed
-from qttnet.kernels.trees.shape import Shape, path_of
 from qttnet.support.progress import progress, show_figure
-from qttnet.trains.operator import QTTOperator
+from qttnet.trains.operator import Operator
 from qttnet.trains.solution import Solution
-from qttnet.trees.layout import TreeLayout
 from qttnet.trees.matching import cores_on
+from qttnet.trees.operator import matrices_on
 from qttnet.trees.qttree import QTTree
 
 _SMALLEST_WIDENING = 4
@@ -28,22 +25,15 @@ _PATIENCE = 5
 _MEASURING_SHARE = 1 / 100
 
 
-def _operator_on(op: QTTOperator, layout: TreeLayout) -> Cores:
-    sites = [tuple((side, d) for side in ("row", "column") for d in site) for site in layout.sites]
-    chain = op._chain()
-    cores = placed(*path_of(chain), Shape(sites, layout._parents, chain.radices), FLOATING)
-    return [x.reshape(*x.shape[:-2], dim, dim, -1) for x, dim in zip(cores, layout.dims)]
-
-
 def solve_on_a_tree(
-    op: QTTOperator, b: QTTree, guess: Any, rtol: float, cap: int, max_iterations: int
+    op: Operator, b: QTTree, guess: Any, rtol: float, cap: int, max_iterations: int
 ) -> tuple[Solution, float]:
     """The best solution, and its largest residual relative to b's largest value."""
     backend.require_numpy(b._arrays()[0], "solving on a tree")
     layout, children, algebra = b.layout, b.layout._children, algebra_of(b)
     if not (size := algebra.norm(b)):
         return Solution(0 * b, 0.0, 0), 0.0
-    matrix, rhs, peak = _operator_on(op, layout), b._cores(), algebra.summit(b)[0]
+    matrix, rhs, peak = matrices_on(op, layout), b._cores(), algebra.summit(b)[0]
     x = (
         cores_on(guess, layout)
         if guess is not None
@@ -55,7 +45,7 @@ def solve_on_a_tree(
         flat = backend.common_type([*matrix, *rhs, *x])
         x = swept(*(flat[n : n + len(x)] for n in range(0, len(flat), len(x))), children, rtol / 30)  # type: ignore[call-arg, arg-type]
         x = tree.round_sum([x], children, Truncation(max(accuracy, 1e-15) ** 2, max_bond=cap))
-        image = algebra.apply(op, value := QTTree._of(x, layout), layout.axes, fine)
+        image = algebra_of(op, b).apply(op, value := QTTree._of(x, layout), layout.axes, fine)
         left_over = tree.difference(rhs, cores_on(image, layout))
         show_figure(steps, "residual", residual := tree.norm(left_over, children) / size)
         if residual < 0.7 * best.residual or residual <= rtol:

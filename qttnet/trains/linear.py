@@ -25,51 +25,17 @@ from qttnet.kernels.rounding.weighted import round_weighted
 from qttnet.support.errors import QTTError
 from qttnet.trains.constructors import require_finite
 from qttnet.trains.matching import joint_layout, places_of, settings_of
-from qttnet.trains.operator import QTTOperator, labelled_sites
+from qttnet.trains.operator import Operator, QTTOperator, labelled_sites
 from qttnet.trains.qtt import QTT, require_train
+from qttnet.trains.stiffness import require_terms_kept
 
 
 def identity(layout: Layout | Axis) -> QTTOperator:
-    """The operator that changes nothing.
-
-    Parameters
-    ----------
-    layout
-        That of the functions which it acts on.
-
-    Returns
-    -------
-    QTTOperator
-        Its rows and columns are on one layout.
-
-    Examples
-    --------
-    >>> float(qt.operators.identity(qt.Axis.lattice("r", bits=10)).trace())
-    1024.0
-    """
     layout = as_layout(layout)
     return QTTOperator._of([np.eye(dim)[None, :, :, None] for dim in layout.dims], layout, layout)
 
 
 def diagonal(f: QTT) -> QTTOperator:
-    """The operator that multiplies by ``f``. For a single product, `multiply` is faster.
-
-    Parameters
-    ----------
-    f
-        A train.
-
-    Returns
-    -------
-    QTTOperator
-        Its rows and columns are on one layout.
-
-    Examples
-    --------
-    >>> f = qt.from_array([1, 2, 3, 4], qt.Axis.lattice("r", bits=2))
-    >>> (qt.operators.diagonal(f) @ f).to_array().round(9)
-    array([ 1.,  4.,  9., 16.])
-    """
     cores = [
         core[:, :, None] * backend.eye(core.shape[1], core)[:, :, None]
         for core in require_train("f", f)._cores()
@@ -248,18 +214,24 @@ def _on_joint_axes(operators: Sequence[QTTOperator]) -> list[QTTOperator]:
     return extended
 
 
-def combined_operators(
-    weights: Sequence[Any], terms: Sequence[Any], truncation: Truncation
-) -> QTTOperator:
+def require_operators(terms: Sequence[Any]) -> None:
     for other in terms:
-        if not isinstance(other, QTTOperator):
+        if not isinstance(other, Operator):
             raise QTTError(
                 f"cannot add a {type(other).__name__} to an operator; "
                 "use qt.operators.identity or qt.operators.diagonal to make one of it"
             )
+
+
+def combined_operators(
+    weights: Sequence[Any], terms: Sequence[Any], truncation: Truncation
+) -> QTTOperator:
+    require_operators(terms)
     first, *_ = terms = _on_joint_axes(terms)
     chains = [op._cores_like(first, truncation.for_operands()) for op in terms]
-    return first._like(round_weighted(weights, chains, truncation))
+    total = first._like(round_weighted(weights, chains, truncation))
+    require_terms_kept(weights, terms, total)
+    return total
 
 
 def _compose(op: QTTOperator, first: QTTOperator, settings: Settings) -> QTTOperator:

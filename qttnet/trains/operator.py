@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self
 
+import numpy as np
 import quimb.tensor as qtn
 
 from qttnet.functions import network
@@ -34,8 +36,81 @@ def labelled_sites(rows: Layout, columns: Layout, row: str = "row", column: str 
     ]
 
 
+class Operator:
+    """What operators on chains and on trees do alike."""
+
+    _layout: Any
+    _input_layout: Any
+    _arrays: Callable[..., Cores]
+    __array_ufunc__ = None
+
+    @property
+    def layout(self) -> Any:
+        """The layout of the rows, and so of results."""
+        return self._layout
+
+    @property
+    def input_layout(self) -> Any:
+        """The layout of the columns."""
+        return self._input_layout
+
+    def _scaled(self, factor: Any) -> Any:
+        raise NotImplementedError
+
+    def _require_matrix_memory(self) -> None:
+        entries = self._layout.size * self._input_layout.size
+        work = f"a dense matrix of 2^{math.log2(entries):.0f} entries"
+        require_memory(3 * entries * self._arrays()[0].itemsize, work, "use qt.apply instead")
+
+    def __matmul__(self, other: Any) -> Any:
+        axes = self._result_axes(other)
+        return algebra_of(self, other).apply(self, other, axes, Options(FLOATING))
+
+    def _result_axes(self, f: Any) -> list[Axis]:
+        """The axes of this operator applied to f. Those that it lacks are left alone."""
+        rows, columns = self._layout, self._input_layout
+        if isinstance(f, Operator):
+            return list(rows.axes)
+        layout = require_function("f", f).layout
+        for axis in columns.axes:
+            if axis.name not in layout:
+                raise QTTError(
+                    f"op acts on {columns!r}, but f has no axis {axis.name!r}: it is on {layout!r}"
+                )
+            require_same_grid(axis, layout[axis.name])
+        if sorted(rows.names) == sorted(columns.names):
+            return [rows[axis.name] if axis.name in columns else axis for axis in layout.axes]
+        return list(checked_axes([*rows.axes, *(a for a in layout.axes if a.name not in columns)]))
+
+    def __add__(self, other: Any) -> Self:
+        return added(self, other, FLOATING)
+
+    def __sub__(self, other: Any) -> Self:
+        return self + -other
+
+    def __rsub__(self, other: Any) -> Self:
+        return -self + other
+
+    def __neg__(self) -> Self:
+        return self * -1.0
+
+    def __mul__(self, factor: Any) -> Self:
+        if not is_scalar(factor):
+            raise QTTError("an operator is multiplied by numbers only; to compose, use qt.apply")
+        return self._scaled(checked_scalar("factor", factor))
+
+    def __truediv__(self, divisor: Any) -> Self:
+        if checked_scalar("divisor", divisor) == 0:
+            raise QTTError("divisor=0 would make the operator infinite")
+        return self * (1 / divisor)
+
+    __radd__ = __iadd__ = __add__
+    __isub__ = __sub__
+    __rmul__ = __mul__
+
+
 @guard_inherited
-class QTTOperator(QuimbNetwork, MatrixProductOperator):
+class QTTOperator(QuimbNetwork, Operator, MatrixProductOperator):
     """A linear map between functions on grids, stored as a matrix product operator.
 
     It takes functions on ``input_layout`` (the lower indices, or columns) to functions on
@@ -48,7 +123,6 @@ class QTTOperator(QuimbNetwork, MatrixProductOperator):
     _plain_class = MatrixProductOperator
     _layout: Layout
     _input_layout: Layout
-    __array_ufunc__ = None
 
     def __init__(self, source: QTTOperator, *, virtual: bool = False, **_: Any) -> None:
         if not isinstance(source, QTTOperator):
@@ -102,16 +176,6 @@ class QTTOperator(QuimbNetwork, MatrixProductOperator):
     def _arranged_like(self, other: QTTOperator) -> QTTOperator:
         return other._like(self._cores_like(other, FLOATING))
 
-    @property
-    def layout(self) -> Layout:
-        """The layout of the rows, and so of results."""
-        return self._layout
-
-    @property
-    def input_layout(self) -> Layout:
-        """The layout of the columns."""
-        return self._input_layout
-
     def bond_sizes(self) -> list[int]:
         """The bond dimensions from left to right."""
         return exact.bonds(self._cores())
@@ -123,27 +187,21 @@ class QTTOperator(QuimbNetwork, MatrixProductOperator):
 
     def trace(self, left_inds: Any = None, right_inds: Any = None, **options: Any) -> Any:
         """The sum of the diagonal, wherever the bits of rows and columns lie."""
-        op: Any = self
         rows, columns = self._layout, self._input_layout
-        if (
-            left_inds is None
-            and right_inds is None
-            and rows.sites != columns.sites
-            and {*rows.names} & {*columns.names}
-        ):
-            rows._require_axes(columns.axes)
-            cores = rearrange(self._chain(), labelled_sites(columns, columns), FLOATING).cores
-            op = QTTOperator._of(cores, columns, columns)
-        plain = op.copy()
-        plain.__class__ = self._plain_class
-        return plain.trace(left_inds, right_inds, **options)
+        if left_inds is not None or right_inds is not None or not {*rows.names} & {*columns.names}:
+            plain = self.copy()
+            plain.__class__ = self._plain_class
+            return plain.trace(left_inds, right_inds, **options)
+        rows._require_axes(columns.axes)
+        chain = rearrange(self._chain(), labelled_sites(columns, columns), FLOATING)
+        units = {n: np.eye(dim).ravel() for n, dim in enumerate(columns.dims)}
+        whole = Chain(chain.cores, [(n,) for n in units], {n: x.size for n, x in units.items()})
+        return whole.reduced(units).cores[0][0, 0, 0]
 
     def to_matrix(self) -> Array:
         """The dense matrix. Rows and columns are in grid order, the last axis running fastest."""
         rows, columns, chain = self._layout, self._input_layout, self._chain()
-        entries = rows.size * columns.size
-        work = f"a dense matrix of 2^{math.log2(entries):.0f} entries"
-        require_memory(3 * entries * chain.cores[0].itemsize, work, "use qt.apply instead")
+        self._require_matrix_memory()
         labels = chain.labels
         order = sorted(range(len(labels)), key=lambda n: labels[n][0] == "column")
         tensor = exact.to_vector(chain.cores).reshape([chain.radices[label] for label in labels])
@@ -152,52 +210,12 @@ class QTTOperator(QuimbNetwork, MatrixProductOperator):
             matrix = layout._in_order(matrix, [d for site in layout.sites for d in site]).T
         return matrix * 1
 
+    def _scaled(self, factor: Any) -> QTTOperator:
+        return self._like(exact.scaled(self._chain().cores, factor))
+
     def __matmul__(self, other: Any) -> Any:
-        if not isinstance(other, GridFunction | QTTOperator):
-            return super().__matmul__(other)
-        return algebra_of(other).apply(self, other, self._result_axes(other), Options(FLOATING))
-
-    def _result_axes(self, f: Any) -> list[Axis]:
-        """The axes of this operator applied to f. Those that it lacks are left alone."""
-        rows, columns = self._layout, self._input_layout
-        if isinstance(f, QTTOperator):
-            return list(rows.axes)
-        layout = require_function("f", f).layout
-        for axis in columns.axes:
-            if axis.name not in layout:
-                raise QTTError(
-                    f"op acts on {columns!r}, but f has no axis {axis.name!r}: it is on {layout!r}"
-                )
-            require_same_grid(axis, layout[axis.name])
-        if sorted(rows.names) == sorted(columns.names):
-            return [rows[axis.name] if axis.name in columns else axis for axis in layout.axes]
-        return list(checked_axes([*rows.axes, *(a for a in layout.axes if a.name not in columns)]))
-
-    def __add__(self, other: Any) -> QTTOperator:
-        return added(self, other, FLOATING)
-
-    def __sub__(self, other: Any) -> QTTOperator:
-        return self + -other
-
-    def __rsub__(self, other: Any) -> QTTOperator:
-        return -self + other
-
-    def __neg__(self) -> QTTOperator:
-        return self * -1.0
-
-    def __mul__(self, factor: Any) -> QTTOperator:
-        if not is_scalar(factor):
-            raise QTTError("an operator is multiplied by numbers only; to compose, use qt.apply")
-        return self._like(exact.scaled(self._chain().cores, checked_scalar("factor", factor)))
-
-    def __truediv__(self, divisor: Any) -> QTTOperator:
-        if checked_scalar("divisor", divisor) == 0:
-            raise QTTError("divisor=0 would make the operator infinite")
-        return self * (1 / divisor)
-
-    __radd__ = __iadd__ = __add__
-    __isub__ = __sub__
-    __rmul__ = __mul__
+        ours = isinstance(other, GridFunction | Operator)
+        return (Operator if ours else MatrixProductOperator).__matmul__(self, other)
 
     def __repr__(self) -> str:
         source = "" if self._input_layout == self._layout else f" from {self._input_layout!r}"
@@ -215,9 +233,18 @@ class QTTOperator(QuimbNetwork, MatrixProductOperator):
         return html_table(f"QTTOperator of {self.dtype}", rows)
 
 
-def require_operator(name: str, value: Any) -> QTTOperator:
-    if not isinstance(value, QTTOperator):
+def require_any_operator(name: str, value: Any) -> Any:
+    if not isinstance(value, Operator):
         raise QTTError(
             f"{name} is a {type(value).__name__}, but must be a qt.QTTOperator; see qt.operators"
+        )
+    return value
+
+
+def require_operator(name: str, value: Any) -> QTTOperator:
+    """One on a chain."""
+    if not isinstance(require_any_operator(name, value), QTTOperator):
+        raise QTTError(
+            f"{name} is a TreeOperator, but must be a qt.QTTOperator; see its to_chain()"
         )
     return value

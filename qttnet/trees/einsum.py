@@ -34,8 +34,9 @@ def _labelled(f: Any, labels: list[str]) -> QTTree:
     f = as_tree(f).rename(dict(zip(f.layout.names, names)))
     for label, name in zip(labels, names):
         if name != label:
-            pair = Layout.fused(f.layout[label], f.layout[name])
-            cores = [np.eye(math.isqrt(dim)).reshape(1, dim, 1) for dim in pair.dims]
+            axes = f.layout[label], f.layout[name]
+            pair = Layout(axes, zip(*(axis._digits for axis in axes)))
+            cores = [np.eye(radix).reshape(1, -1, 1) for radix in axes[0].radices]
             equal = QTT._of([backend.convert(core, f._arrays()[0]) for core in cores], pair)
             f = product(f, as_tree(equal), [name], Options(FLOATING))
     return f

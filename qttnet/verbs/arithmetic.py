@@ -18,13 +18,13 @@ from qttnet.functions.inherited import QuimbNetwork
 from qttnet.functions.options import Options
 from qttnet.kernels.linalg.truncation import Truncation
 from qttnet.support.errors import QTTError
-from qttnet.trains.operator import QTTOperator
+from qttnet.trains.operator import Operator
 from qttnet.verbs.keywords import Network, ProductKeywords, SumKeywords
 
 if TYPE_CHECKING:
     from qttnet.patches.patched import PatchedQTT
 
-Compressible = TypeVar("Compressible", bound=GridFunction | QTTOperator)
+Compressible = TypeVar("Compressible", bound=GridFunction | Operator)
 
 
 def checked_guess(guess: Any, operands: Iterable[Any]) -> Any:
@@ -70,7 +70,7 @@ def compress(
     >>> qt.compress(qt.exponential(1.0, x) + 1e-9 * qt.exponential(5j, x), tol=1e-6).max_bond()
     1
     """
-    if not isinstance(f, QTTOperator):
+    if not isinstance(f, Operator):
         require_function("f", f)
     return algebra_of(f).combine([1], [f], Options(Truncation.of(cutoff, tol, max_bond)))
 
@@ -213,7 +213,7 @@ def multiply(
     return algebra_of(a, b).multiply(a, b, Options(truncation, method, seed, guess, summed=names))
 
 
-def distance(a: Operand | QTTOperator, b: Operand | QTTOperator) -> float:
+def distance(a: Operand | Operator, b: Operand | Operator) -> float:
     """‖a − b‖ = √Σ|a − b|² over the grid points, accurate down to rounding.
 
     Parameters
@@ -234,7 +234,7 @@ def distance(a: Operand | QTTOperator, b: Operand | QTTOperator) -> float:
     return algebra_of(a, b).distance(a, b)
 
 
-def norm(f: GridFunction | QTTOperator) -> float:
+def norm(f: GridFunction | Operator) -> float:
     """‖f‖ = √Σ|f|² over the grid points.
 
     Parameters

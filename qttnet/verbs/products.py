@@ -20,7 +20,7 @@ from qttnet.functions.options import Options
 from qttnet.grids.layout import Layout
 from qttnet.kernels.linalg.truncation import Truncation
 from qttnet.support.errors import QTTError
-from qttnet.trains.operator import QTTOperator, require_operator
+from qttnet.trains.operator import Operator, require_any_operator
 from qttnet.verbs.arithmetic import Compressible
 from qttnet.verbs.construction import constant
 
@@ -154,7 +154,7 @@ def matmul(
 
 
 def apply(
-    op: QTTOperator,
+    op: Operator,
     f: Compressible,
     *,
     cutoff: float | None = None,
@@ -189,7 +189,7 @@ def apply(
     """
     truncation, axes = (
         Truncation.of(cutoff, tol, max_bond),
-        require_operator("op", op)._result_axes(f),
+        require_any_operator("op", op)._result_axes(f),
     )
-    guess = None if isinstance(guess, QTTOperator) else require_on_axes("guess", guess, axes)
-    return algebra_of(f).apply(op, f, axes, Options(truncation, method, seed, guess))
+    guess = None if isinstance(guess, Operator) else require_on_axes("guess", guess, axes)
+    return algebra_of(op, f).apply(op, f, axes, Options(truncation, method, seed, guess))

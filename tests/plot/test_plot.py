@@ -110,3 +110,19 @@ def test_logarithmic_scales_and_operator_views(ax):
     assert ax.get_yscale() == "log" and ((x > 1e3) & (x < 1e4)).sum() > 20
     for shown in (f, qt.operators.diagonal(f)):
         assert "memory" in shown._repr_html_() and "error estimate" in shown._repr_html_()
+
+
+@pytest.mark.parametrize("tree", [False, True])
+def test_an_operator_is_drawn_as_its_matrix(tree):
+    x, y = qt.Axis.lattice("x", 2), qt.Axis.lattice("y", size=3)
+    layout = (qt.TreeLayout.comb if tree else qt.Layout.interleaved)(x, y)
+    weights = qt.from_array(np.arange(12.0).reshape(4, 3), layout)
+    ax = qt.plot.image(qt.operators.diagonal(weights) @ qt.operators.affine(x, [[1]], [1]))
+    matrix = np.diag(np.arange(12.0)) @ np.roll(np.eye(12), 3, 1)
+    assert np.allclose(ax.collections[0].get_array(), matrix)
+    assert ax.yaxis_inverted() and (ax.get_xlabel(), ax.get_ylabel()) == ("column", "row")
+
+
+def test_a_huge_operator_shows_its_diagonal():
+    op = qt.operators.identity(qt.Axis.lattice("r", 40))
+    assert np.allclose(qt.plot.image(op, samples=20).collections[0].get_array(), np.eye(20))

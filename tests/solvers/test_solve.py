@@ -95,3 +95,51 @@ def test_bad_input():
     ):
         with pytest.raises(qt.QTTError):
             call()
+
+
+def second_difference(axis, boundary="open"):
+    up = qt.operators.affine(axis, [[1]], [1], boundary)
+    return (2 * qt.operators.identity(axis) - up - up.adjoint()) / axis.step**2
+
+
+@pytest.mark.parametrize(
+    "bits, boundary, rtol, tree",
+    [
+        (30, "open", 1e-10, False),
+        (30, "open", 1e-3, False),
+        (30, "open", 1e-2, True),
+        (20, "periodic", 1e-2, False),
+    ],
+)
+def test_an_emptied_solution_is_refused(bits, boundary, rtol, tree):
+    x = qt.Axis.interval("x", bits)
+    source = qt.delta(x, x.size // 2) / x.step
+    source = source.relayout(qt.TreeLayout.comb(x)) if tree else source
+    with pytest.raises(qt.ConvergenceError, match="ill-conditioned"):
+        qt.solve(second_difference(x, boundary), source, rtol=rtol)
+
+
+def test_a_point_source_on_few_bits_is_solved():
+    x = qt.Axis.interval("x", 12)
+    found = qt.solve(second_difference(x), qt.delta(x, 2047) / x.step, rtol=1e-8).value
+    assert found.at(x=2047) == pytest.approx(2048 * 2049 / 4097 / 4096, rel=1e-7)
+
+
+@pytest.mark.parametrize("tree", [False, True])
+def test_a_sum_that_loses_a_term_says_so(tree):
+    def parts(bits):
+        x = qt.Axis.interval("x", bits)
+        potential = qt.exponential(1.0, x)
+        potential = potential.relayout(qt.TreeLayout.comb(x)) if tree else potential
+        return second_difference(x), qt.operators.diagonal(potential)
+
+    stiff, potential = parts(30)
+    for terms in ([stiff, potential], [potential, stiff]):
+        with pytest.raises(qt.QTTError, match="fewer bits"):
+            qt.add(*terms)
+    with pytest.warns(qt.AccuracyWarning, match="cancel on smooth"):
+        qt.add(*parts(20))
+    small, own = parts(12)
+    assert qt.distance((small + own) - small, own) < 1e-6 * qt.norm(own)
+    # Nothing cancels here, so the faint term is not missed.
+    assert qt.norm(potential + 1e-40 * stiff) == pytest.approx(qt.norm(potential))
