@@ -21,6 +21,7 @@ from qttnet.kernels.rounding import tree_forms
 from qttnet.kernels.rounding import trees as tree
 from qttnet.kernels.sampling import drawing, problems
 from qttnet.kernels.sampling.climbing import climbed
+from qttnet.kernels.trees import ranges
 from qttnet.support.memory import require_memory
 from qttnet.trains import algebra as trains
 from qttnet.trains.sampling import divided, inherited_error, learn, learn_callback, start_from
@@ -148,10 +149,10 @@ def _summit(cores: Cores, layout: TreeLayout) -> tuple[float, np.ndarray]:
     cores, children = backend.on_host(cores), layout._children
 
     def at(points: np.ndarray) -> np.ndarray:
-        return tree.evaluate(cores, children, layout._encode(points))
+        return ranges.evaluate(cores, children, layout._encode(points))
 
     starts = drawing.landmarks(tree.with_leaf_bonds(cores), children, layout._site_offsets)
-    if tree.norm(cores, children):
+    if tree.canonical(cores, children, backend.qr)[0][-1].any():
         drawn = drawing.drawn(
             tree.with_leaf_bonds(cores), children, _DRAWN_STARTS, np.random.default_rng(0)
         )

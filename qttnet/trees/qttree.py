@@ -19,6 +19,7 @@ from qttnet.kernels.linalg.backend import Array, Cores
 from qttnet.kernels.linalg.truncation import FLOATING, Truncation
 from qttnet.kernels.rounding import tree_forms
 from qttnet.kernels.rounding import trees as tree
+from qttnet.kernels.trees import ranges
 from qttnet.kernels.trees.placing import placed
 from qttnet.kernels.trees.shape import Shape, path_of
 from qttnet.support.errors import QTTError
@@ -99,7 +100,9 @@ class QTTree(QuimbNetwork, GridFunction, TensorNetworkGenVector):
     @classmethod
     def _from_chain(cls, f: QTT, layout: TreeLayout, truncation: Truncation) -> QTTree:
         layout._require_axes(f.layout.axes)
-        return cls._of(_relaid(*path_of(f._chain()), layout._shape, truncation), layout)
+        cores, path = path_of(f._chain())
+        cores = _relaid(ranges.levelled(cores, path.children), path, layout._shape, truncation)
+        return cls._of(cores, layout)
 
     def to_chain(
         self,
@@ -146,6 +149,9 @@ class QTTree(QuimbNetwork, GridFunction, TensorNetworkGenVector):
         return self._scaled(-1j).real
 
     def _cores(self) -> Cores:
+        return ranges.levelled(self._stored_cores(), self._layout._children)
+
+    def _stored_cores(self) -> Cores:
         layout = self._layout
         tensors = [network.site_tensor(self, self.site_tag(n)) for n in range(len(layout.sites))]
         if (
@@ -184,7 +190,7 @@ class QTTree(QuimbNetwork, GridFunction, TensorNetworkGenVector):
 
     def bond_sizes(self) -> list[int]:
         """For each node of ``layout.graph`` but the last, its bond towards the last."""
-        return exact.bonds(self._cores())
+        return exact.bonds(self._stored_cores())
 
     def to_array(self) -> Array:
         """The dense array, with one dimension per axis."""
@@ -203,13 +209,13 @@ class QTTree(QuimbNetwork, GridFunction, TensorNetworkGenVector):
 
         The nodes are those of ``layout.graph``, and a node's children are its lower neighbours.
         """
-        return [core * 1 for core in self._cores()]
+        return [core * 1 for core in self._stored_cores()]
 
     def _on(self, layout: TreeLayout) -> Any:
-        return QTTree._of(self._cores(), layout)
+        return QTTree._of(self._stored_cores(), layout)
 
     def _evaluate(self, points: np.ndarray) -> Array:
-        return tree.evaluate(self._cores(), self._layout._children, self._layout._encode(points))
+        return ranges.evaluate(self._cores(), self._layout._children, self._layout._encode(points))
 
     def _scaled(self, factor: Any) -> QTTree:
         return QTTree._of(exact.scaled(self._cores(), factor), self._layout)

@@ -6,6 +6,7 @@ import math
 from dataclasses import replace
 
 import networkx as nx
+import numpy as np
 
 from qttnet.kernels.chain import Chain
 from qttnet.kernels.linalg import backend
@@ -15,12 +16,15 @@ from qttnet.kernels.products.contraction import Settings, contract
 from qttnet.kernels.rounding.chains import floating_if_it_fits, keeps_everything
 from qttnet.kernels.rounding.floating import feasible
 from qttnet.kernels.rounding.trees import round_sum, with_leaf_bonds
+from qttnet.kernels.trees.bundles import like_floating_point
 from qttnet.kernels.trees.moves import FloatingTree, GaugedTree, LooseTree
 from qttnet.kernels.trees.shape import Shape, path_of
 from qttnet.kernels.trees.threads import Threading
 
 # The largest threaded core: exactness is worth more where each value must keep its digits.
 _THREADED_ENTRIES, _FLOATING_ENTRIES = 2**15, 2**20
+# From this core on the cross sweep does without cores, up to this many numbers for each point.
+_WORTH_A_BUNDLE, _WIDEST_BUNDLE = 2**18, 2**14
 # The errors of a few hundred moves add up.
 _MOVES = 100
 # A sum over the grid adds up all errors, which only the 2-norm bounds.
@@ -53,6 +57,25 @@ def _by_moves(
     )
 
 
+def _threaded(threading: Threading, truncation: Truncation) -> Cores | None:
+    """The rounded result, unless too many bonds share an edge."""
+    shape, like = threading.shape, threading.tensors[0][0]
+    dims = [*map(shape.dim, range(len(shape.sites)))]
+    pointwise = feasible(truncation, like, dims).is_floating and not truncation.spectral
+    if (
+        pointwise
+        and not keeps_everything([array for array, _ in threading.tensors], truncation)
+        and threading.largest_core > _WORTH_A_BUNDLE
+        and threading.largest_bond <= _WIDEST_BUNDLE
+    ):
+        cores, miss = like_floating_point(threading.bundle(), truncation, np.random.default_rng(0))
+        if miss <= 1:
+            return [backend.convert(core, like) for core in cores]
+    if threading.largest_core <= _limit(truncation):
+        return round_sum([threading.cores()], shape.children, truncation)
+    return None
+
+
 def placed(cores: Cores, source: Shape, target: Shape, truncation: Truncation) -> Cores:
     """On a tree with the same digits or more. Exact and untruncated if no bond has to grow."""
     if (list(source.sites), list(source.parents)) == (list(target.sites), list(target.parents)):
@@ -61,9 +84,7 @@ def placed(cores: Cores, source: Shape, target: Shape, truncation: Truncation) -
     largest = max(math.prod(core.shape) for core in cores)
     if threading.adds_no_bond and threading.largest_core <= max(64 * largest, _FLOATING_ENTRIES):
         return threading.cores()
-    if threading.largest_core <= _limit(truncation):
-        return round_sum([threading.cores()], target.children, truncation)
-    return _by_moves(None, cores, source, target, truncation)
+    return _threaded(threading, truncation) or _by_moves(None, cores, source, target, truncation)
 
 
 def _unrolled(source: Shape, op: Chain) -> Shape | None:
@@ -107,8 +128,8 @@ def applied(op: Chain, cores: Cores, source: Shape, target: Shape, truncation: T
             [*range(len(cores)), *(homes[site[0]] for site in op.sites)],
             target,
         )
-        if threading.largest_core <= _limit(truncation):
-            return round_sum([threading.cores()], target.children, truncation)
+        if threaded := _threaded(threading, truncation):
+            return threaded
         both_ways = any(sum(x not in homes for x in labels) > 2 for labels in threading.crossing)
         if truncation.spectral and both_ways and (path := _unrolled(source, op)):
             return _on_a_chain(op, cores, source, path, target, truncation)

@@ -15,6 +15,7 @@ from qttnet.kernels.chain import Label
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Cores
 from qttnet.kernels.linalg.plans import contracted
+from qttnet.kernels.trees.bundles import SITE, Bundle
 from qttnet.kernels.trees.shape import Shape, Tensor
 
 
@@ -58,6 +59,21 @@ class Threading:
     @property
     def largest_core(self) -> int:
         return max(math.prod(self._core_shape(n)) for n in range(len(self.shape.sites)))
+
+    @property
+    def largest_bond(self) -> int:
+        return max(math.prod(self.sizes[x] for x in labels) for labels in self.crossing)
+
+    def bundle(self) -> Bundle:
+        """The same network for the cross sweep, which needs none of its cores."""
+        like, nodes = backend.to_numpy(self.tensors[0][0]), []
+        for n, site in enumerate(self.shape.sites):
+            digits = np.eye(self.shape.dim(n), dtype=like.dtype)
+            digits = digits.reshape(-1, *(self.shape.radices[x] for x in site))
+            nodes.append([(digits, [SITE, *site])])
+        for (array, labels), place in zip(self.tensors, self.places):
+            nodes[place].append((backend.to_numpy(array), labels))
+        return Bundle(nodes, self.crossing, self.shape.children, twin=True)
 
     def _core(self, n: int) -> backend.Array:
         shape, like = self.shape, self.tensors[0][0]
