@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import re
+import warnings
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -18,6 +19,8 @@ _SPREADSHEET_ERROR = re.compile(r"#(DIV/0|VALUE|REF|NUM|NULL)!|#N/A|#NAME\?")
 _SPACED_THOUSANDS = re.compile(r"[+-]?\d{1,3}( \d{3})+([.,]\d+)?")
 _RULE = re.compile(r"[\s|+:]*[-=_]{4,}[-=_\s|+:]*")
 _DELIMITERS = (";", "\t", ",", " ", "|")
+# Where spaces part the cells just as well, a comma is a decimal mark.
+_COMMA_LAST = (";", "\t", "|", " ", ",")
 _SNIFFED_LINES = 200
 
 
@@ -78,6 +81,37 @@ def _find_delimiter(lines: list[_Line]) -> str:
         return len(numeric), sum(len(row) > 1 for row in numeric)
 
     return max(_DELIMITERS, key=score)
+
+
+def _is_label(field: str) -> bool:
+    return field[:1].isalpha() and not _is_numeric(field)
+
+
+def _without_labels(
+    lines: list[_Line], delimiters: tuple[str, ...]
+) -> tuple[list[_Line], list[int]] | None:
+    """For a file with no line of numbers alone: its lines with bars between the cells, which may
+    hold several numbers, and without the columns of text. Also the numbers of those columns.
+    """
+    for delimiter in delimiters:
+        cells = [_fields(line.text, delimiter) for line in lines]
+        last = next(filter(None, reversed(cells)), [])
+        if any("|" in cell for cell in last):
+            continue
+        labels = [n for n, cell in enumerate(last) if _is_label(cell)]
+        texts = ["|".join(x for n, x in enumerate(row) if n not in labels) for row in cells]
+        rows = [row for row, text in zip(cells, texts) if _holds_numbers(text, "|")]
+        if len(rows) > 1 and all(
+            len(row) == len(last) and all(_is_label(row[n]) for n in labels) for row in rows
+        ):
+            barred = [line._replace(text=text) for line, text in zip(lines, texts)]
+            return barred, [n + 1 for n in labels]
+    return None
+
+
+def _holds_numbers(text: str, delimiter: str) -> bool:
+    fields = list(filter(None, _fields(text, delimiter)))
+    return bool(fields) and all(map(_is_numeric, fields))
 
 
 def _find_decimal(rows: list[tuple[_Line, list[str]]]) -> str:
@@ -211,9 +245,15 @@ def _parse(
                 position, "" if body.strip() == '"' else with_complex_parts(body), "".join(comment)
             )
         )
+    candidates = (delimiter,) if delimiter else _COMMA_LAST
     guessed, delimiter = delimiter is None and decimal is None, delimiter or _find_delimiter(lines)
     if decimal == "," == delimiter and not any('"' in line.text for line in lines):
         delimiter = " "
+    labels: list[int] = []
+    if not any(_holds_numbers(line.text, delimiter) for line in lines) and (
+        found := _without_labels(lines, candidates)
+    ):
+        (lines, labels), delimiter = found, "|"
     rows = _numeric_rows(lines, delimiter)
     rows = rows[1:] if _is_a_count(rows) else rows
     titled = any(re.search(r"[^\W\d]", x.text) for x in lines[: rows[0][0].position - 1])
@@ -261,6 +301,12 @@ def _parse(
     # NumPy writes a real mesh as complex too, if it stands beside complex values.
     if first.text.count(PARTS) * 2 == width > 2 and not values[:, 1].any():
         values, names = np.delete(values, 1, 1), [f"column{n + 1}" for n in range(width - 1)]
+    if labels:
+        warnings.warn(
+            f"left out the text in column {', '.join(map(str, labels))}; "
+            f"the {values.shape[1]} columns of numbers are counted without it",
+            stacklevel=3,
+        )
     return Table(
         values, names, np.split(values, cuts), np.split(positions, cuts), PARTS in first.text
     )
@@ -277,7 +323,8 @@ def read_table(
 
     Remarks (``#``, ``%``, ``!``, ``//``), titles, the encoding, the ``delimiter`` and the
     ``decimal`` mark are detected. Where the last two are ambiguous, an error asks for them.
-    A complex number, as NumPy or Fortran writes it, gives two columns.
+    A complex number, as NumPy or Fortran writes it, gives two columns. Columns of text are left
+    out, with a warning.
 
     Parameters
     ----------

@@ -86,6 +86,27 @@ def test_bars_between_groups_of_columns(tmp_path, text):
     assert table.names == ["it", "occ 1", "occ 2", "mu"]
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "x,y,note\n0.5,1.5,to check\n2.5,3.5,ok\n",
+        "site x y\nFe1 0,5 1,5\nO 2,5 3,5\n",
+        "x;spin;y\n0,5;up;1,5\n2,5;dn;3,5\n",
+    ],
+)
+def test_columns_of_text_are_left_out(tmp_path, text):
+    (tmp_path / "t").write_text(text)
+    with pytest.warns(UserWarning, match="left out the text in column"):
+        table = qt.read_table(tmp_path / "t")
+    assert table.values.tolist() == [[0.5, 1.5], [2.5, 3.5]] and table.names == ["x", "y"]
+
+
+def test_a_bad_cell_is_no_column_of_text(tmp_path):
+    (tmp_path / "t").write_text("0.5,1.5,ok\n1.5,2.5,ok\n2.5,n/a,ok\n")
+    with pytest.raises(qt.QTTError, match="not a number"):
+        qt.read_table(tmp_path / "t")
+
+
 def test_spaced_thousands_are_no_two_columns(tmp_path):
     (tmp_path / "t").write_text("1 | 1 234.5\n2 | 2 345.5\n")
     with pytest.raises(qt.QTTError, match="not a number"):
