@@ -315,7 +315,9 @@ def _learned(on_indices: Any, f: Any, source: Axis, target: Axis, truncation: Tr
             if not a._order
         }
     )
-    keywords: Any = truncation.keywords or {"tol": 1e-10}
+    keywords: Any = truncation.keywords or {
+        "tol": np.clip(truncation.precision or 1, _FINEST_TOL, 1e-10)
+    }
     g = from_function(
         on_indices,
         counted,
@@ -368,14 +370,18 @@ def resample(
         _check_range(layout[name], target)
 
     def one_by_one(g: Any, allowed: Truncation) -> Any:
-        for n, (name, target) in enumerate(axes.items(), 1):
+        # Picking may leave only small values, so it comes first and keeps their digits.
+        steps = sorted(axes.items(), key=lambda step: not _landing(layout[step[0]], step[1]))
+        for n, (name, target) in enumerate(steps, 1):
             source, target = layout[name], target.renamed(name)
             target = target._following(source) if target.kind == source.kind else target
-            own = allowed if n == len(axes) else allowed.before_a_sum()
+            last = n == len(steps)
             if landing := _landing(source, target):
-                g = _picked(g, source, target, *landing, own)
+                g = _picked(
+                    g, source, target, *landing, allowed if last else allowed.for_operands()
+                )
             else:
-                g = _interpolated(g, source, target, own)
+                g = _interpolated(g, source, target, allowed if last else allowed.before_a_sum())
         return g
 
     resampled = algebra_of(f).along(f, list(axes), one_by_one, truncation)

@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from qttnet.functions.algebra import added, algebra_of, network_algebra
+from qttnet.functions.algebra import algebra_of, network_algebra
 from qttnet.functions.function import Function, require_function
 from qttnet.functions.options import Options
 from qttnet.grids.axis import Axis
 from qttnet.grids.grid import require_same_grid
 from qttnet.grids.layout import Layout, as_layout
 from qttnet.grids.radices import good_sizes
+from qttnet.kernels import cores as exact
 from qttnet.kernels.chain import Chain
 from qttnet.kernels.linalg.backend import Cores
 from qttnet.kernels.linalg.truncation import FLOATING, Truncation
@@ -88,8 +89,14 @@ def running_sum_operator(axis: Axis, at_zero: float) -> Chain:
     )
 
 
-def _running_sum(f: Any, truncation: Truncation, axis: Axis, at_zero: float) -> Any:
-    op = running_sum_operator(axis, at_zero)
+def _trapezoid_operator(axis: Axis) -> Chain:
+    """In one piece, since the half of the first point may cancel most of the running sum."""
+    op = running_sum_operator(axis, 0.5)
+    first = [np.tile(np.eye(1, radix), radix).reshape(1, -1, 1) for radix in axis.radices]
+    return op.with_cores(exact.summed([op.cores, exact.scaled(first, -0.5)]))
+
+
+def _applied(f: Any, truncation: Truncation, axis: Axis, op: Chain) -> Any:
     return network_algebra(f.layout).apply_chain(
         op, [axis.name], f, f.layout.axes, Options(truncation)
     )
@@ -127,7 +134,7 @@ def cumsum(
     array([ 1.,  3.,  6., 10.])
     """
     axis = require_function("f", f).layout[name]
-    work = partial(_running_sum, axis=axis, at_zero=float(inclusive))
+    work = partial(_applied, axis=axis, op=running_sum_operator(axis, float(inclusive)))
     return algebra_of(f).along(f, [name], work, Truncation.of(cutoff, tol, max_bond))
 
 
@@ -166,9 +173,5 @@ def cumulative_integral(
         raise QTTError(
             f"{axis!r} has no steps for the trapezoid rule; use cumsum on f times weights"
         )
-
-    def trapezoids(g: Any, truncation: Truncation) -> Any:
-        running = _running_sum(g, truncation.before_a_sum(), axis, 0.5)
-        return added(running, g.slice(**{name: 0}) * -0.5, truncation) * axis.step
-
-    return algebra_of(f).along(f, [name], trapezoids, Truncation.of(cutoff, tol, max_bond))
+    work = partial(_applied, axis=axis, op=_trapezoid_operator(axis))
+    return algebra_of(f).along(f, [name], work, Truncation.of(cutoff, tol, max_bond)) * axis.step

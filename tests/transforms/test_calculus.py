@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from references import every_style, largest_error, mesh, points
+from scipy.integrate import cumulative_trapezoid
 
 import qttnet as qt
 from qttnet.io.triqs.meshes import Mesh, notes_of
@@ -173,3 +174,13 @@ def test_resampling_keeps_the_lattice_from_triqs(kind, size):
     g = qt.resample(f, {"ky": qt.Axis.momentum("q", size=size)})
     assert [notes_of(axis) for axis in g.layout.axes] == [notes_of(axis) for axis in axes]
     assert notes_of(g.layout["q"])["lattice"] == lattice
+
+
+def test_tol_is_relative_to_the_result_where_a_step_leaves_small_values(rng):
+    x, y = qt.Axis.interval("x", 5), qt.Axis.interval("y", 5)
+    small, layout = 1e-5 * rng.standard_normal((32, 32)), qt.Layout.interleaved(x, y)
+    f = qt.from_array(small + (-1.0) ** np.arange(32), layout)
+    expected = cumulative_trapezoid(small, dx=y.step, initial=0)
+    assert largest_error(qt.cumulative_integral(f, "y", tol=1e-3), expected) < 1e-3
+    coarse = {name: qt.Axis.interval(name, 4) for name in "xy"}
+    assert largest_error(qt.resample(f - 1, coarse, tol=1e-3), small[::2, ::2]) < 1e-3
