@@ -16,7 +16,7 @@ from qttnet.itensor.sites import Sites, checked_sites, layout_for
 from qttnet.kernels.cores import inner as overlap
 from qttnet.kernels.linalg.truncation import FLOATING, Truncation
 from qttnet.support.errors import QTTError, check_choice, check_integer
-from qttnet.trains.operator import require_operator
+from qttnet.trains.operator import Operator, require_operator
 from qttnet.trains.qtt import QTT, require_train
 
 _DIMENSIONS = {"Qubit": 2, "S=1/2": 2, "S=1": 3, "Fermion": 2, "Electron": 4, "tJ": 3}
@@ -238,7 +238,8 @@ def inner(a: Any, *others: Any) -> Any:
     if len(others) == 3:
         return inner(qt.apply(a, others[0]), *others[1:])
     b = qt.apply(*others) if len(others) == 2 else others[0]
-    if isinstance(a, qt.QTTOperator):
+    if isinstance(a, Operator):
+        a = require_operator("a", a)
         return overlap(a._chain().cores, require_operator("b", b)._cores_like(a, FLOATING))
     require_train("a", a).layout._require_axes(require_train("b", b).layout.axes)
     return qt.einsum(f"{' '.join(a.layout.names)}, {' '.join(b.layout.names)} ->", a.conj(), b)

@@ -16,12 +16,12 @@ from qttnet.kernels.linalg import backend
 from qttnet.kernels.rounding import chains as rounding
 from qttnet.plot.frames import label_of, new_axes, plotted_axes
 from qttnet.support.errors import QTTError, check_integer
-from qttnet.trains.operator import QTTOperator
+from qttnet.trains.operator import Operator, require_operator
 from qttnet.trains.qtt import require_train
 
 
 def _flat_cores(f: Any) -> list:
-    return (f if isinstance(f, QTTOperator) else require_train("f", f))._chain().cores
+    return (require_operator if isinstance(f, Operator) else require_train)("f", f)._chain().cores
 
 
 def bonds(f: Any, *, ax: Axes | None = None, label: str | None = None) -> Axes:

@@ -37,6 +37,8 @@ from qttnet.trees.qttree import QTTree
 from qttnet.verbs.arithmetic import compress, distance, norm
 
 _RESTART = 20
+# The share of b that the residual may add up to, over all points.
+_HARMLESS_REST = 1e-3
 
 
 def _check_operator(name: str, op: Operator, b: Any) -> None:
@@ -54,21 +56,27 @@ def _require_digits(op: Operator, b: Any, solution: Solution, rtol: float) -> No
     if not (source := mass(b)):
         return
     condition = row_size(op) * (mass(x) / source)
-    rounding_error = backend.epsilon(x._arrays()[0]) * condition
-    fault = f"rounding errors in op may change the solution by {rounding_error:.1g} of itself"
-    empty = rounding_error > max(EMPTY, rtol)
-    if not empty and solution.residual <= rtol and condition * solution.residual > 1:
-        unmet = mass(b - op @ x) / source
-        if empty := unmet > max(EMPTY, 10 * rtol):
-            fault = f"the residual is low but wide, and adds up to {unmet:.1g} of b"
+    error = backend.epsilon(x._arrays()[0]) * condition
+    fault = f"rounding errors in op may change the solution by {error:.1g} of itself;"
+    met, empty = solution.residual <= rtol, error > max(EMPTY, rtol)
+    if met and not empty and condition * solution.residual > _HARMLESS_REST:
+        rest = b - op @ x
+        unmet = max(mass(rest), _total(rest)) / max(source, _total(b))
+        if unmet > max(error, _HARMLESS_REST, 10 * rtol):
+            error, empty = unmet, unmet > EMPTY
+            fault = f"the residual is low but wide, and adds up to {unmet:.1g} of b; lower rtol,"
     message = (
         f"op is singular or too ill-conditioned, with a condition number of about {condition:.1g} "
-        f"or more: {fault}; {REMEDY}"
+        f"or more: {fault} {REMEDY}"
     )
     if empty:
         raise ConvergenceError(f"{message}. The error's .solution is the last iterate", solution)
-    if solution.residual <= rtol and rounding_error > max(NOTICEABLE, 10 * rtol):
-        warn_accuracy(message, rounding_error)
+    if met and error > max(NOTICEABLE, 10 * rtol):
+        warn_accuracy(message, error)
+
+
+def _total(f: Any) -> float:
+    return backend.to_float(abs(f.sum()))
 
 
 def _checked(

@@ -227,8 +227,8 @@ def combined_operators(
     weights: Sequence[Any], terms: Sequence[Any], truncation: Truncation
 ) -> QTTOperator:
     require_operators(terms)
-    first, *_ = terms = _on_joint_axes(terms)
-    chains = [op._cores_like(first, truncation.for_operands()) for op in terms]
+    first, *_ = extended = _on_joint_axes(terms)
+    chains = [op._cores_like(first, truncation.for_operands()) for op in extended]
     total = first._like(round_weighted(weights, chains, truncation))
     require_terms_kept(weights, terms, total)
     return total

@@ -43,6 +43,8 @@ class Operator:
     _input_layout: Any
     _arrays: Callable[..., Cores]
     __array_ufunc__ = None
+    # The size of a term that a sum has rounded away, which a later sum may make matter.
+    _swallowed: float = 0.0
 
     @property
     def layout(self) -> Any:
@@ -97,7 +99,9 @@ class Operator:
     def __mul__(self, factor: Any) -> Self:
         if not is_scalar(factor):
             raise QTTError("an operator is multiplied by numbers only; to compose, use qt.apply")
-        return self._scaled(checked_scalar("factor", factor))
+        product = self._scaled(factor := checked_scalar("factor", factor))
+        product._swallowed = self._swallowed * backend.to_float(abs(factor))
+        return product
 
     def __truediv__(self, divisor: Any) -> Self:
         if checked_scalar("divisor", divisor) == 0:

@@ -63,27 +63,31 @@ def _response(op: Any, phases: Sequence[np.ndarray]) -> float:
 def require_terms_kept(weights: Sequence[Any], terms: Sequence[Any], total: Any) -> None:
     """A term far below the others' rounding errors is missed only where those others cancel."""
     if len(terms) < 2:
+        total._swallowed = terms[0]._swallowed * backend.to_float(abs(weights[0]))
         return
     factors = [backend.to_float(abs(weight)) for weight in weights]
     sizes = [factor * row_size(op) for factor, op in zip(factors, terms)]
     precision = _ROUNDINGS * backend.epsilon(total._arrays()[0])
-    faint = [n for n, size in enumerate(sizes) if 0 < size * NOTICEABLE < precision * max(sizes)]
-    if not faint:
+    faint = [
+        factor * peak(op)
+        for factor, op, size in zip(factors, terms, sizes)
+        if 0 < size * NOTICEABLE < precision * max(sizes)
+    ]
+    faint += [factor * op._swallowed for factor, op in zip(factors, terms)]
+    if not (faint := list(filter(None, faint))):
         return
     layout, rng = total.input_layout, np.random.default_rng(0)
     rough = _response(total, [rng.uniform(0, 2 * np.pi, dim) for dim in layout.dims])
     slow = [2 * np.pi * x @ (1 / np.array(layout.shape)) for x in layout._site_offsets]
     alternating = [x + np.pi * (y % 2).sum(1) for x, y in zip(slow, layout._site_offsets)]
     noise, smooth = precision * rough, min(_response(total, x) for x in (slow, alternating))
-    for n in faint:
-        size = factors[n] * peak(terms[n])
-        loss = min(size, noise) / max(size, smooth - noise)
-        message = (
-            f"this sum of operators has entries near {rough:.1g} that cancel on smooth functions, "
-            f"so rounding changes its term of size {size:.1g} by about {min(size, noise):.1g}; "
-            + REMEDY
-        )
-        if loss > EMPTY:
-            raise QTTError(message)
-        if loss > NOTICEABLE:
-            warn_accuracy(message, loss)
+    size = max(faint, key=lambda x: min(x, noise) / max(x, noise))
+    total._swallowed, change = size, min(size, noise)
+    message = (
+        f"this sum of operators has entries near {rough:.1g} that cancel on smooth functions, "
+        f"so rounding changes its term of size {size:.1g} by about {change:.1g}; {REMEDY}"
+    )
+    if (loss := change / max(size, smooth - noise)) > EMPTY:
+        raise QTTError(message)
+    if loss > NOTICEABLE:
+        warn_accuracy(message, loss)

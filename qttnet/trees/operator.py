@@ -194,8 +194,7 @@ class _OperatorAlgebra:
 
     def combine(self, weights: Sequence[Any], terms: Sequence[Any], options: Options) -> Any:
         chains.require_operators(terms)
-        terms = _on_joint_axes(terms)
-        kernels = [op._kernel for op in terms]
+        kernels = [op._kernel for op in _on_joint_axes(terms)]
         total = TreeOperator(algebra_of(*kernels).combine(weights, kernels, options))
         require_terms_kept(weights, terms, total)
         return total
@@ -220,7 +219,7 @@ class _OperatorAlgebra:
     def norm(self, f: TreeOperator) -> float:
         return algebra_of(f._kernel).norm(f._kernel)
 
-    def summit(self, f: TreeOperator) -> tuple[float, np.ndarray]:
+    def summit(self, f: TreeOperator, minus: Any = None) -> tuple[float, np.ndarray]:
         return algebra_of(f._kernel).summit(f._kernel)
 
     def __getattr__(self, verb: str) -> Any:

@@ -116,7 +116,14 @@ def test_an_emptied_solution_is_refused(bits, boundary, rtol, tree):
     source = qt.delta(x, x.size // 2) / x.step
     source = source.relayout(qt.TreeLayout.comb(x)) if tree else source
     with pytest.raises(qt.ConvergenceError, match="ill-conditioned"):
-        qt.solve(second_difference(x, boundary), source, rtol=rtol)
+        qt.solve(second_difference(x, boundary), source, rtol=rtol, max_iterations=4)
+
+
+def test_an_ill_conditioned_but_sound_solution_passes():
+    r = qt.Axis.lattice("r", 50)
+    op = second_difference(r) + 1e-8 * qt.operators.identity(r)
+    found = qt.solve(op, qt.delta(r, 10**9), rtol=1e-5).value
+    assert found.at(r=10**9) == pytest.approx(5000, rel=1e-5)
 
 
 def test_a_point_source_on_few_bits_is_solved():
@@ -137,6 +144,10 @@ def test_a_sum_that_loses_a_term_says_so(tree):
     for terms in ([stiff, potential], [potential, stiff]):
         with pytest.raises(qt.QTTError, match="fewer bits"):
             qt.add(*terms)
+    half = 2**60 * qt.operators.affine(x := stiff.layout["x"], [[1]], [1])
+    harmless = potential + 2**61 * qt.operators.identity(x) - half / 2
+    with pytest.raises(qt.QTTError, match="fewer bits"):
+        harmless - (half / 2 + half.adjoint())
     with pytest.warns(qt.AccuracyWarning, match="cancel on smooth"):
         qt.add(*parts(20))
     small, own = parts(12)

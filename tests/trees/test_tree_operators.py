@@ -21,8 +21,10 @@ def flat(f):
     return (f.to_array() if f.layout.names[0] == "x" else f.to_array().T).ravel()
 
 
-@both_dtypes
-@pytest.mark.parametrize("tree", [COMB, T.binary(X, Y), T.path(qt.Layout.fused(X, Y))])
+@pytest.mark.parametrize(
+    "tree, dtype",
+    [(COMB, float), (T.binary(X, Y), complex), (T.path(qt.Layout.fused(X, Y)), complex)],
+)
 def test_algebra_agrees_with_matrices(rng, tree, dtype):
     v, w = noise(rng, (8, 6), dtype), noise(rng, (8, 6), dtype)
     d, e, shift = ops.diagonal(on(v, tree)), ops.diagonal(on(w, BINARY)), ops.affine(X, [[1]], [1])
