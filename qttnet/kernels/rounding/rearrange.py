@@ -19,6 +19,8 @@ from qttnet.support.memory import require_memory
 from qttnet.support.progress import progress
 
 _CHEAP_BOND = 16
+# Up to this many digits out of order, such as orbitals, each goes to its place in one move.
+_FEW_STRAYS = 4
 
 
 def _require_room(entries: int, bond: int) -> None:
@@ -125,24 +127,51 @@ def _moved_left(cores: Cores, source: int, target: int) -> Cores:
     return backend.common_type([*cores[:target], *moved, *cores[source + 1 :]])
 
 
+def _moved(cores: Cores, source: int, target: int) -> Cores:
+    if target < source:
+        return _moved_left(cores, source, target)
+    last = len(cores) - 1
+    return exact.mirror(_moved_left(exact.mirror(cores), last - source, last - target))
+
+
+def _longest_rising(order: Sequence[int]) -> list[int]:
+    """The positions of a longest subsequence that never falls."""
+    runs: list[list[int]] = [[]]
+    for n, value in enumerate(order):
+        length = bisect.bisect_right(runs, value, lo=1, key=lambda run: order[run[-1]])
+        runs[length : length + 1] = [[*runs[length - 1], n]]
+    return runs[-1]
+
+
+def _moves(order: Sequence[int]) -> list[tuple[int, int]]:
+    """Pairs (from, to) that sort the places, one after the other."""
+    settled, now, moves = set(_longest_rising(order)), list(range(len(order))), []
+    if len(order) - len(settled) > _FEW_STRAYS:
+        settled = {0}
+    for stray in sorted(set(now) - settled):
+        now.pop(source := now.index(stray))
+        before = (n + 1 for n, x in enumerate(now) if x in settled and order[x] <= order[stray])
+        now.insert(target := max(before, default=0), stray)
+        settled.add(stray)
+        moves += [(source, target)] * (source != target)
+    return moves
+
+
 def _sorted_like_floating_point(
     chain: Chain, place: dict[Label, int], truncation: Truncation
 ) -> tuple[Cores, list[Label]]:
     """Exact moves, rounded whenever they have widened the bonds enough to make that worth it."""
     cores, labels = _single_digits(chain, place)
     limit = max(_CHEAP_BOND, 1.5 * max(exact.bonds(chain.cores), default=1))
-    for newest in progress(range(1, len(labels)), "reordering bits"):
-        target = bisect.bisect_right(
-            labels, place[labels[newest]], hi=newest, key=place.__getitem__
-        )
-        if target == newest:
-            continue
-        if (bond := max(exact.bonds(cores)[max(target - 1, 0) : newest])) > limit:
+    for source, target in progress(_moves([place[x] for x in labels]), "reordering bits"):
+        passed = slice(max(target - 1, 0), source) if target < source else slice(source, target + 1)
+        if (bond := max(exact.bonds(cores)[passed])) > limit:
             cores = round_cores(cores, truncation)
             limit = max(_CHEAP_BOND, 1.5 * (bond := max(exact.bonds(cores))))
-        _require_room(8 * bond**2 * len(cores), bond)
-        cores = _moved_left(cores, newest, target)
-        labels.insert(target, labels.pop(newest))
+        sizes = [math.prod(core.shape) for core in cores]
+        _require_room(sum(sizes) + cores[source].shape[1] ** 2 * sum(sizes[passed]), bond)
+        cores = _moved(cores, source, target)
+        labels.insert(target, labels.pop(source))
     return round_cores(cores, truncation), labels
 
 
