@@ -105,7 +105,8 @@ def invert(
     method
         "sweep" or "gmres" as in `solve`, or "cross" for cross interpolation. "auto" is "cross",
         which sweeps finish where a division needs it. A matrix or a tree of up to 2^20 entries is
-        inverted at every point, and on a larger one ``residual`` is estimated from a sample.
+        inverted at every point, and on a larger one ``residual`` is estimated from a sample, as
+        it is for a quotient with a bond of hundreds.
     rtol, guess, max_bond, seed
         As in `solve`.
     patch_bond

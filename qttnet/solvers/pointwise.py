@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -39,6 +40,8 @@ _BOND_SHARE, _CHECKED_SHARE = 1 / 25, 0.7
 _SMALLEST_RTOL = 1e-13
 # A wider product is truncated before the residual is measured, by this share of rtol.
 _EXACT_PRODUCT_BOND, _RESIDUAL_SHARE = 500, 1 / 30
+# The product for a quotient's residual has its errors' full rank, so a wide one is only sampled.
+_WIDEST_PRODUCT, _SAMPLED_POINTS = 1000, 4000
 
 
 def spread_over(f: Any, like: QTT, orbitals: tuple[Axis, ...] = ()) -> QTT:
@@ -93,6 +96,14 @@ class System:
         source, cores = self.source._cores(), rearrange(product, layout.sites, FINEST).cores
         return rounding.norm(exact.difference(source, cores)) / rounding.norm(source)
 
+    def _sampled_residual(self, green: QTT, seed: int) -> float:
+        """For a quotient, whose cross has already looked for errors in single places."""
+        layout, rng = green.layout, np.random.default_rng(seed)
+        points = {axis.name: rng.integers(axis.size, size=_SAMPLED_POINTS) for axis in layout.axes}
+        errors = self.matrix.at(**points) * green.at(**points) - self.weight.at(**points)
+        scale = math.prod(math.sqrt(size) for size in layout.shape) / math.sqrt(_SAMPLED_POINTS)
+        return float(np.linalg.norm(errors)) * scale / rounding.norm(self.weight._cores())
+
     def divides(self, method: str) -> bool:
         """Whether ``method`` starts with a division by cross interpolation."""
         scalar = not self.orbitals and backend.is_numpy(self.matrix._arrays()[0])
@@ -122,7 +133,8 @@ class System:
         if not fit.cores:
             return None
         green = QTT._of(fit.pieces, layout)
-        misfit = self._residual(green, rtol)
+        wide = self.matrix.max_bond() * green.max_bond() > _WIDEST_PRODUCT
+        misfit = self._sampled_residual(green, seed) if wide else self._residual(green, rtol)
         return Solution(
             green, max(misfit, miss * _CHECKED_SHARE * rtol if fit.excess else 0), fit.sweeps
         )
