@@ -4,6 +4,7 @@
 
 # %%
 import time
+import warnings
 
 import numpy as np
 import study
@@ -46,7 +47,12 @@ for rule, allowed in (("sum", 4e-6), ("linear", 1e-9)):
 
 for bits, tail in ((8, 0), (12, 0), (16, 0), (24, 0), (24, 1)):
     g = qt.physics.poles(qt.Axis.matsubara("nu", bits, beta, "fermion"), 1.0)
-    back = qt.to_imaginary_time(g, {"nu": "tau"}, tail)
+    # The smallest boxes are too short on purpose, and the warning says by how much.
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", qt.AccuracyWarning)
+        back = qt.to_imaginary_time(g, {"nu": "tau"}, tail)
+    for warning in caught:
+        print(warning.message)
     print(f"to_imaginary_time, R = {bits}, tail={tail}: error {abs(back.at(tau=0) + 1):.1e} at 0")
     label = f"R = {bits}" + ", tail=1" * tail
     qt.plot.cut(

@@ -32,9 +32,15 @@ def in_order(f: Any, axes: Sequence[Axis]) -> Any:
     return qt.einsum(f"{' '.join(f.layout.names)} -> {' '.join(x.name for x in axes)}", f)
 
 
+def vertex_order(axes: Sequence[Axis]) -> list[Axis]:
+    """The bosonic axis last, and nu before nup. Other fermions count as they are listed."""
+    usual = {"nu", "nup"} <= {axis.name for axis in axes}
+    return sorted(axes, key=lambda x: (x.statistics == "boson", usual and x.name == "nup"))
+
+
 def fermions_first(name: str, f: Any) -> Any:
-    """The same function with its bosonic axis last, since TRIQS has it first."""
-    return in_order(f, sorted(network(name, f).layout.axes, key=lambda x: x.statistics == "boson"))
+    """The same function with its axes listed as (ν, ν′, ω)."""
+    return in_order(f, vertex_order(network(name, f).layout.axes))
 
 
 def check_box(name: str, layout: Any, statistics: tuple[str, ...]) -> float:

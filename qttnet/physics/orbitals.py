@@ -9,16 +9,18 @@ import numpy as np
 
 import qttnet as qt
 from qttnet import QTT, Axis, Layout
+from qttnet.grids.orbitals import orbital_names
+from qttnet.physics.frequencies import in_order
 from qttnet.support.errors import QTTError, check_choice, check_integer, check_real
 
 _TESTED_POINTS, _HERMITIAN = 64, 1e-3
 
 
-def orbital_names(layout: Any, count: int = 2) -> tuple[str, ...]:
-    """The first axes, if they are discrete and of one size."""
-    first = layout.axes[:count]
-    square = [(axis.kind, axis.size) for axis in first] == [("discrete", first[0].size)] * count
-    return layout.names[:count] if square else ()
+def orbitals_first(f: Any, count: int = 2) -> tuple[Any, tuple[str, ...]]:
+    """The same function with its orbital axes listed first, and their names."""
+    orbitals = orbital_names(f.layout, count)
+    others = [axis for axis in f.layout.axes if axis.name not in orbitals]
+    return in_order(f, [*(f.layout[name] for name in orbitals), *others]), orbitals
 
 
 def unit_matrix(row: Axis, column: Axis) -> QTT:
@@ -35,7 +37,7 @@ def tensors_at(f: Any, orbitals: Sequence[str], points: dict[str, np.ndarray]) -
 def require_hermitian(name: str, f: Any) -> None:
     """H(k) = H(k)†, or on a Matsubara axis G(k, −iν) = G(k, iν)†, at some random points."""
     orbitals, rng = orbital_names(f.layout), np.random.default_rng(0)
-    axes = f.layout.axes[len(orbitals) :]
+    axes = [axis for axis in f.layout.axes if axis.name not in orbitals]
     points = {x.name: rng.integers(x.size, size=_TESTED_POINTS) for x in axes}
     low = {x.name: np.full(_TESTED_POINTS, x.size // 2) for x in axes if x.kind == "matsubara"}
     values = tensors_at(f, orbitals, points | low)

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from qttnet.functions.algebra import added, multiplied
+from qttnet.functions.algebra import added, multiplied, network_algebra
 from qttnet.functions.function import (
     Function,
     GridFunction,
@@ -20,16 +21,29 @@ from qttnet.functions.function import (
     require_function,
 )
 from qttnet.grids.axis import Axis
+from qttnet.grids.layout import Layout
+from qttnet.grids.orbitals import orbital_names
+from qttnet.grids.resolution import (
+    ALLOWED,
+    Box,
+    check_step,
+    check_sum_over_frequencies,
+    noise_along,
+)
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.truncation import FLOATING, Truncation
-from qttnet.support.errors import QTTError, check_choice
+from qttnet.support.errors import QTTError, check_choice, warn_accuracy
 from qttnet.trains.constructors import coordinate, delta
+from qttnet.trains.matching import broadcast
 from qttnet.trains.qtt import QTT
+from qttnet.transforms.end_point import without_end_point
 from qttnet.transforms.fourier import AxisTransform, renaming, run_transforms
-from qttnet.transforms.substitute import substitute
+from qttnet.verbs.construction import from_array
 from qttnet.verbs.sampling import from_function
 
 _HALF_HAT_SERIES = [1 / math.factorial(k + 2) for k in range(30)]
+# A train of this bond that is hardly smaller than its array is transformed as that array.
+_WIDE_BOND, _POOR_COMPRESSION = 100, 8
 
 
 def _lowest_frequency(axis: Axis) -> Fraction:
@@ -73,18 +87,65 @@ def _like(constant: QTT, f: QTT) -> QTT:
     return QTT._of([backend.convert(core, like) for core in constant._cores()], constant.layout)
 
 
+def _outer(others: Any, own: Any, like: Any, truncation: Truncation) -> Any:
+    """A function of the other axes times one of the transformed axis, with the bits of ``like``.
+
+    Left to itself, their product would interleave the two, at a far higher bond.
+    """
+    if isinstance(others, QTT) and isinstance(like.layout, Layout) and not is_scalar(own):
+        others = QTT._of(broadcast(others, like.layout, FLOATING), like.layout)
+    return multiplied(others, own, truncation)
+
+
+def _is_incompressible(g: Any) -> bool:
+    return (
+        isinstance(g, QTT)
+        and backend.is_numpy(g._arrays()[0])
+        and (g.max_bond() or 1) >= _WIDE_BOND
+        and g.compression_rate < _POOR_COMPRESSION
+    )
+
+
+def _compressed(values: np.ndarray, name: str, layout: Layout, truncation: Truncation) -> QTT:
+    """From an array whose last dimension is the named axis."""
+    values = np.moveaxis(values, -1, layout.names.index(name))
+    allowed = Truncation(1e-26, max_bond=truncation.max_bond) if truncation.floating else truncation
+    return network_algebra(layout).from_array(values, layout, allowed, None)
+
+
+def _twist(nu: Axis) -> np.ndarray:
+    """exp(iντ) at the lowest frequency, for each τ."""
+    turns = int(2 * _lowest_frequency(nu)) * np.arange(nu.size) % (2 * nu.size)
+    return np.exp(1j * np.pi * turns / nu.size)
+
+
 @dataclass(frozen=True)
 class _ToFrequency:
     source: Axis
     target: Axis
     rule: str
 
+    def _as_an_array(self, g: QTT, truncation: Truncation) -> QTT:
+        tau, nu = self.source, self.target
+        layout = self(network_algebra(g.layout).constant(1.0, g.layout), FLOATING).layout
+        array = np.moveaxis(g.to_array(), g.layout.names.index(tau.name), -1)
+        values = np.fft.ifft(array[..., : nu.size] * _twist(nu)) * tau.beta
+        if self.rule == "linear":
+            at_beta = array[..., -1:] if tau.endpoint else 2 * array[..., -1:] - array[..., -2:-1]
+            jump = (-1 if tau.statistics == "fermion" else 1) * at_beta - array[..., :1]
+            angles = nu.coordinate(np.arange(nu.size)) * tau.step
+            half = np.polynomial.polynomial.polyval(-1j * angles, _HALF_HAT_SERIES)
+            values = 2 * half.real * values + half * jump * tau.step
+        return _compressed(values, nu.name, layout, truncation)
+
     def __call__(self, g: QTT, truncation: Truncation) -> QTT:
+        if _is_incompressible(g) and self.target.size > 1:
+            return self._as_an_array(g, truncation)
         tau, nu, at_beta = self.source, self.target, None
         if tau.endpoint:
             at_beta = g.slice(**{tau.name: tau.size - 1})
             tau = Axis.imaginary_time(tau.name, None, tau.beta, tau.statistics, size=nu.size)
-            g = substitute(g, {}, layout=g.layout._resized({tau.name: tau}))
+            g = without_end_point(g, tau)
         plain_sum = AxisTransform(tau, nu, 1, tau.step, (Fraction(0), _lowest_frequency(nu)))
         if self.rule == "sum":
             return plain_sum(g, truncation)
@@ -101,7 +162,7 @@ class _ToFrequency:
         digits = 13 if inner.floating else math.ceil(-math.log10(inner.amplitude / 10 + 1e-13))
         half, whole = (_like(weight, g) for weight in _half_hat(nu, digits))
         hats = multiplied(plain_sum(g, inner), whole, inner)
-        return added(hats, multiplied(jump * tau.step, half, inner), truncation)
+        return added(hats, _outer(jump * tau.step, half, hats, inner), truncation)
 
 
 @dataclass(frozen=True)
@@ -110,17 +171,90 @@ class _ToTime:
     target: Axis
     tail: Any
 
+    def _image(self) -> Any:
+        """The transform of 1/(iν)."""
+        return -0.5 if self.target.statistics == "fermion" else _sawtooth(self.target)
+
+    def _as_an_array(self, g: QTT, truncation: Truncation) -> QTT:
+        nu, tau = self.source, self.target
+        one = network_algebra(g.layout).constant(1.0, g.layout)
+        layout = replace(self, tail=0.0)(one, FLOATING).layout
+        array, tail = (
+            np.moveaxis(x.to_array(), g.layout.names.index(nu.name), -1)
+            for x in (g, one * self.tail)
+        )
+        values = np.fft.fft(array - tail * inverse_frequency(nu).to_array()) / _twist(nu) / tau.stop
+        return _compressed(values + tail * np.asarray(self._image()), tau.name, layout, truncation)
+
     def __call__(self, g: QTT, truncation: Truncation) -> QTT:
+        if _is_incompressible(g):
+            return self._as_an_array(g, truncation)
         nu, tau = self.source, self.target
         plain_sum = AxisTransform(nu, tau, -1, 1 / tau.stop, (_lowest_frequency(nu), Fraction(0)))
         if is_scalar(self.tail) and self.tail == 0:
             return plain_sum(g, truncation)
         # The sum over frequencies adds up their errors, so the subtraction must lose nothing.
         finest = _lossless(truncation)
-        regular = added(g, multiplied(-self.tail, _like(inverse_frequency(nu), g), finest), finest)
-        image = -0.5 if tau.statistics == "fermion" else _like(_sawtooth(tau), g)
-        in_time = plain_sum(regular, truncation.before_a_sum())
-        return added(in_time, multiplied(self.tail, image, finest), truncation)
+        pole = _outer(-self.tail, _like(inverse_frequency(nu), g), g, finest)
+        in_time = plain_sum(added(g, pole, finest), truncation.before_a_sum())
+        image = x if is_scalar(x := self._image()) else _like(x, g)
+        return added(in_time, _outer(self.tail, image, in_time, finest), truncation)
+
+    def on_patches(self, g: Any, truncation: Truncation) -> Any:
+        """A tail that depends on the other axes is taken off before they are cut into patches."""
+        finest = _lossless(truncation)
+        pole = _outer(-self.tail, inverse_frequency(self.source), g, finest)
+        plain = [replace(self, tail=0.0)]
+        in_time = run_transforms(added(g, pole, finest), plain, truncation.before_a_sum())
+        return added(in_time, _outer(self.tail, self._image(), in_time, finest), truncation)
+
+
+def _checked_tail(tail: Any, g: Any, nu: Axis) -> Any:
+    """A number, or a function of g's other axes. For matrices, a number is a multiple of 1."""
+    others = {axis.name: axis for axis in g.layout.axes if axis.name != nu.name}
+    orbitals = orbital_names(g.layout, strict=False)
+    if isinstance(tail, GridFunction):
+        if not all(x.name in others and x._same_grid(others[x.name]) for x in tail.layout.axes):
+            raise QTTError(
+                f"tail has the axes {tail.layout.axes}, but may have only g's other axes"
+            )
+    elif isinstance(tail, list | tuple) or getattr(tail, "ndim", 0):
+        discrete = tuple(name for name in others if others[name].kind == "discrete")
+        shapes = {tuple(others[n].size for n in x): x for x in (others, discrete, orbitals) if x}
+        if (shape := tuple(np.shape(tail))) not in shapes:
+            raise QTTError(
+                f"tail has the shape {shape}, but must be a number, a function of g's other axes, "
+                f"or an array of one of the shapes {list(shapes)}"
+            )
+        tail = from_array(tail, Layout.serial(*(others[name] for name in shapes[shape])))
+        tail = _like(tail, g) if tail.backend == "numpy" else tail
+    elif (tail := checked_scalar("tail", tail)) == 0:
+        return tail
+    if not orbitals or any(name in getattr(tail, "layout", ()) for name in orbitals):
+        return tail
+    # Two discrete axes need not be a matrix's. If every entry has the weight, it keeps it.
+    box = Box(g, nu)
+    weights = abs(box.weights[:, -1])
+    apart = (box.points[orbitals[0]] != box.points[orbitals[1]])[:, 0]
+    if not apart.any() or (weights[apart] > 0.9 * weights[~apart].min()).all() and weights.all():
+        return tail
+    pair = Layout.serial(*(others[name] for name in orbitals))
+    return _like(from_array(np.eye(pair.shape[0]), pair), g) * tail
+
+
+def _warned_of_noise(g: Any, axis: Axis) -> bool:
+    if noise := noise_along(g, axis) if (g.max_bond() or 1) >= _WIDE_BOND else 0.0:
+        warn_accuracy(
+            f"the function holds noise of about {noise:.1g} along {axis.name}, which gives it the "
+            f"bond {g.max_bond()} and makes all work on it slow; build it with "
+            f"from_samples(…, noise={noise:.1g}), or compress it with a tol above the noise",
+            noise,
+        )
+    return bool(noise)
+
+
+def _allowed(truncation: Truncation) -> float:
+    return max(ALLOWED, truncation.amplitude)
 
 
 def _paired_axes(g: Any, names: Any, kind: str, conjugate: Any) -> list[tuple[Axis, Axis]]:
@@ -150,7 +284,8 @@ def to_matsubara(
 
     ``rule="sum"`` is the plain sum over the grid, with an error of first order in the step.
     ``rule="linear"`` integrates the piecewise linear interpolant exactly: its error is of second
-    order, and it has the right 1/(iν) tail.
+    order, and it has the right 1/(iν) tail. An `AccuracyWarning` names the bits needed if the step
+    is too long for the function's energies.
 
     Parameters
     ----------
@@ -176,17 +311,18 @@ def to_matsubara(
     -1.0
     """
     check_choice("rule", rule, ("sum", "linear"))
-    steps = [
-        _ToFrequency(*pair, rule)
-        for pair in _paired_axes(g, names, "imaginary_time", Axis.matsubara)
-    ]
-    return run_transforms(g, steps, Truncation.of(cutoff, tol, max_bond))
+    truncation = Truncation.of(cutoff, tol, max_bond)
+    pairs = _paired_axes(g, names, "imaginary_time", Axis.matsubara)
+    for tau, _ in pairs:
+        _warned_of_noise(g, tau)
+        check_step(g, tau, rule, _allowed(truncation))
+    return run_transforms(g, [_ToFrequency(*pair, rule) for pair in pairs], truncation)
 
 
 def to_imaginary_time(
     g: Function,
     names: Mapping[str, str],
-    tail: complex | GridFunction = 0.0,
+    tail: ArrayLike | GridFunction = 0.0,
     *,
     cutoff: float | None = None,
     tol: float | None = None,
@@ -194,8 +330,9 @@ def to_imaginary_time(
 ) -> Function:
     """G(τ) = (1/β) Σ_ν exp(−iντ) G(iν): the inverse of `to_matsubara`'s plain sum.
 
-    ``tail`` is the c in G(iν) → c/(iν): a number, or a train on the other axes. That part is
-    transformed analytically. Without it, G(τ = 0) comes out as the middle of the jump.
+    ``tail`` is the c in G(iν) → c/(iν). That part is transformed analytically. Without it,
+    G(τ = 0) comes out as the middle of the jump. An `AccuracyWarning` says if the box is too short
+    for the function's energies, if the function has another tail, or if it tends to a constant.
 
     Parameters
     ----------
@@ -204,7 +341,8 @@ def to_imaginary_time(
     names
         Maps each Matsubara axis to the name of its time.
     tail
-        The weight c.
+        A number, a function of the other axes, or an array over them or over the orbitals. With
+        two orbital axes, a weight that lacks them stands for a multiple of the unit matrix.
     cutoff, tol, max_bond
         As in `compress`.
 
@@ -221,14 +359,13 @@ def to_imaginary_time(
     -0.5
     """
     pairs = _paired_axes(g, names, "matsubara", Axis.imaginary_time)
-    if not isinstance(tail, GridFunction):
-        tail = checked_scalar("tail", tail)
-    elif not set(tail.layout.names) <= set(g.layout.names) - {pairs[0][0].name}:
-        raise QTTError(f"tail has the axes {tail.layout.names}, but may have only g's other axes")
-    elif hasattr(g, "patches"):
-        raise QTTError("a patched function takes only a number as its tail; use merge() first")
+    truncation, tail = Truncation.of(cutoff, tol, max_bond), _checked_tail(tail, g, pairs[0][0])
     if len(pairs) > 1 and (isinstance(tail, GridFunction) or tail != 0):
         raise QTTError("tail belongs to one frequency; transform the axes one at a time")
-    return run_transforms(
-        g, [_ToTime(*pair, tail) for pair in pairs], Truncation.of(cutoff, tol, max_bond)
-    )
+    for nu, _ in pairs:
+        if not _warned_of_noise(g, nu):
+            check_sum_over_frequencies(g, nu, tail, _allowed(truncation))
+    steps = [_ToTime(*pair, tail) for pair in pairs]
+    if hasattr(g, "patches") and isinstance(tail, GridFunction):
+        return steps[0].on_patches(g, truncation)
+    return run_transforms(g, steps, truncation)

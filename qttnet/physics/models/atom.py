@@ -14,8 +14,10 @@ from qttnet import QTT, Axis, Layout
 from qttnet.physics.frequencies import (
     check_box,
     check_vertex_box,
+    in_order,
     telling_points,
     vertex_accuracy,
+    vertex_order,
 )
 from qttnet.physics.models import atom_formulas as formulas
 from qttnet.support.errors import (
@@ -50,6 +52,13 @@ def _learned(
             on_indices, counted, pivots=seeds.T, thorough=False, cache=False, **accuracy
         )
     return f.with_axes(dict(zip(layout.names, layout.axes)))
+
+
+def _as_a_vertex(layout: Any) -> Any:
+    """The same sites, with the axes listed as (ν, ν′, ω)."""
+    if not isinstance(layout, Layout) or tuple(axes := vertex_order(layout.axes)) == layout.axes:
+        return layout
+    return Layout(axes, layout.sites)
 
 
 @dataclass(frozen=True)
@@ -87,7 +96,7 @@ class HubbardAtom:
         self, layout: Layout, count: int = 10_000, seed: int = 1
     ) -> dict[str, np.ndarray]:
         """Indices for ``at``, on the vertices' ridges and spread over all scales of frequency."""
-        check_vertex_box("layout", layout)
+        check_vertex_box("layout", layout := _as_a_vertex(layout))
         return dict(
             zip(layout.names, telling_points(layout, check_integer("count", count, 1), seed))
         )
@@ -152,6 +161,8 @@ class HubbardAtom:
     def _vertex(
         self, formula: Callable[..., np.ndarray], channel: str, layout: Layout, keywords: tuple
     ) -> QTT:
+        if (ordered := _as_a_vertex(layout)) is not layout:
+            return in_order(self._vertex(formula, channel, ordered, keywords), layout.axes)
         self._check_beta(check_vertex_box("layout", layout))
         accuracy = vertex_accuracy(layout, *keywords)
         check_choice("channel", channel, formulas.SIGNS)
@@ -172,10 +183,13 @@ class HubbardAtom:
         tol: float | None = None,
         max_bond: int | None = None,
     ) -> QTT:
-        """G(iν) G(iν + iω), on the first and last axes of a vertex's layout.
+        """G(iν) G(iν + iω), on the ν and the ω of a vertex's layout.
 
         The bubble is there to be summed over ν, so ``tol`` covers those sums as well.
         """
+        if (ordered := _as_a_vertex(layout)) is not layout:
+            found = self.bubble(ordered, cutoff=cutoff, tol=tol, max_bond=max_bond)
+            return in_order(found, [axis for axis in layout.axes if axis.name in found.layout])
         if isinstance(layout, Layout) and len(layout.axes) == 3:
             layout = layout.without(layout.names[1])
         self._check_beta(check_box("layout", layout, ("fermion", "boson")))

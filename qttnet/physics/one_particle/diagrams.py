@@ -5,21 +5,27 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 import qttnet as qt
 from qttnet import QTT, Axis, Layout
+from qttnet.grids.resolution import ALLOWED, check_diagram
 from qttnet.physics.frequencies import in_order, network
 from qttnet.physics.one_particle.small_zones import is_small, small_bubble
 from qttnet.physics.one_particle.tails import tail_of
-from qttnet.physics.orbitals import orbital_names, require_hermitian, unit_matrix
+from qttnet.physics.orbitals import orbitals_first, require_hermitian, unit_matrix
 from qttnet.support.errors import (
     QTTError,
     check_accuracy,
     check_number,
     check_real,
+    without_accuracy_warnings,
 )
 
 # Each of a dozen transforms and products gets this share of the error, which later ones add up.
 _STEP_SHARE = 1 / 100
+# The errors of the two diagrams in units of E Δτ², as found against their sums over poles.
+_BUBBLE_ERROR, _SELF_ENERGY_ERROR = 0.13, 0.05
 
 
 def split_axes(name: str, layout: Layout) -> tuple[list[Axis], Axis]:
@@ -62,12 +68,15 @@ class Diagrams:
 
     def to_real_space(self, f: QTT, tail: Any = 0.0, plus: float = 0.0) -> QTT:
         """``plus`` is a constant in τ and k."""
-        f = qt.to_imaginary_time(f, {self.nu.name: self.nu.name}, tail, cutoff=self.cutoff)
+        # The box is judged by its error in the whole diagram.
+        with without_accuracy_warnings():
+            f = qt.to_imaginary_time(f, {self.nu.name: self.nu.name}, tail, cutoff=self.cutoff)
         return self._fourier(qt.add(f, plus, cutoff=self.cutoff) if plus else f, 1, "mean")
 
     def _to_momentum(self, f: QTT, rule: str) -> QTT:
         f = self._fourier(f, -1, "sum")
-        return qt.to_matsubara(f, {self.nu.name: self.nu.name}, rule, cutoff=self.cutoff)
+        with without_accuracy_warnings():
+            return qt.to_matsubara(f, {self.nu.name: self.nu.name}, rule, cutoff=self.cutoff)
 
     def bubble(self, green: QTT, tail: Any = 1.0) -> QTT:
         """χ₀(q, iω) from G(r, τ), as the transform of G_bc(r, τ) G_da(−r, β − τ)."""
@@ -119,6 +128,10 @@ def _diagrams(
     return Diagrams(momenta, nu, share**2, orbitals=orbitals)
 
 
+def _allowed(cutoff: float | None, tol: float | None) -> float:
+    return max(ALLOWED, tol or (cutoff or 0) ** 0.5)
+
+
 def _checked_tail(tail: Any, green: QTT, diagrams: Diagrams) -> Any:
     """With orbitals, a tail that lacks them stands for a multiple of the unit matrix."""
     orbitals, nu = diagrams.orbitals, diagrams.nu
@@ -127,6 +140,8 @@ def _checked_tail(tail: Any, green: QTT, diagrams: Diagrams) -> Any:
         weights = [tail_of(green.slice(**dict.fromkeys(orbitals, n)), nu) for n in diagonal]
         usual = weights and all(isinstance(x, float) and x == 1 for x in weights)
         tail = 1.0 if usual else tail_of(green, nu)
+    if orbitals and not hasattr(tail, "layout") and np.ndim(tail):
+        tail = qt.from_array(tail, Layout.serial(*green.layout.axes[:2]))
     if not isinstance(tail, QTT | qt.QTTree):
         tail = check_number("tail", tail)
     if orbitals and orbitals[0] not in getattr(tail, "layout", ()):
@@ -161,18 +176,19 @@ def bubble(
 ) -> QTT:
     """χ₀(q, iω) = −(T/N) Σ G(k, iν) G(k + q, iν + iω), for one spin.
 
-    With orbital axes (a, b) in front it is χ₀_abcd, from G_da(k, iν) G_bc(k + q, iν + iω).
+    With orbital axes (a, b) it is χ₀_abcd, from G_da(k, iν) G_bc(k + q, iν + iω).
 
     ``green`` has any momentum axes and a fermionic frequency, which becomes the bosonic ``w``.
     Its part ``tail``/(iν) is summed beyond the box; the error falls as the square of the box's
-    size.
+    size, and an `AccuracyWarning` names the bits needed if it is large.
 
     Parameters
     ----------
     green
         G(k, iν).
     tail
-        A number or a train on the momenta. By default it is read from ``green``.
+        A number, a matrix over the orbitals, or a train on the other axes.
+        By default it is read from ``green``.
     cutoff, tol, max_bond
         As in `compress`.
 
@@ -187,7 +203,7 @@ def bubble(
     >>> round(float(qt.physics.bubble(qt.physics.poles(nu, 0.0))(w=0.0).real), 5)  # β/4
     0.5
     """
-    orbitals = orbital_names(network("green", green).layout)
+    green, orbitals = orbitals_first(network("green", green))
     diagrams = _diagrams(green, cutoff, tol, max_bond, orbitals)
     if orbitals:
         require_hermitian("green", green)
@@ -204,6 +220,7 @@ def bubble(
         layout = (chi := in_order(chi, layout.axes)).layout
     if not (small and chi.layout == layout and cutoff is None and max_bond is None):
         chi = chi.relayout(layout, cutoff=cutoff, tol=tol, max_bond=max_bond)
+    check_diagram(green, nu, chi, _BUBBLE_ERROR, 2, _allowed(cutoff, tol))
     return with_bosonic_name(chi, nu)
 
 
@@ -243,4 +260,5 @@ def second_order_self_energy(
     tail = _checked_tail(None, green, diagrams)
     in_time = diagrams.to_real_space(green, tail)
     sigma = diagrams.self_energy(in_time, diagrams.bubble(in_time, tail)) * U**2
+    check_diagram(green, diagrams.nu, sigma, _SELF_ENERGY_ERROR * U**2, 3, _allowed(cutoff, tol))
     return sigma.relayout(green.layout, cutoff=cutoff, tol=tol, max_bond=max_bond)

@@ -13,8 +13,9 @@ import numpy as np
 import qttnet as qt
 from qttnet import QTT, Axis, Layout, Solution
 from qttnet.grids.grid import require_same_grid
+from qttnet.grids.orbitals import orbital_names
 from qttnet.physics.frequencies import network
-from qttnet.physics.orbitals import orbital_names
+from qttnet.physics.orbitals import unit_matrix
 from qttnet.support.atomic import FilePath
 from qttnet.support.errors import (
     QTTError,
@@ -48,13 +49,30 @@ def _green_layout(
     return Layout([*layout.axes, *new], [*orbitals, *front, *filter(None, rest)])
 
 
-def _beside(f: QTT, eps: QTT) -> QTT:
+def beside(f: QTT, eps: QTT) -> QTT:
     """A train of NumPy arrays, in the array library and on the device of ``eps``."""
     if eps.backend == "numpy":
         return f
     device = eps.cores()[0].device
     cores = [ar.do("asarray", core, device=device, like=eps.backend) for core in f.cores()]
     return qt.from_cores(cores, f.layout)
+
+
+def with_orbitals_of(eps: QTT, self_energy: Any) -> QTT:
+    """``eps`` as a multiple of the unit matrix, if only the self-energy has orbitals."""
+    if not isinstance(self_energy, QTT | qt.QTTree):
+        return eps
+    own, theirs = orbital_names(eps.layout), orbital_names(self_energy.layout, strict=False)
+    if not theirs or any(name in eps.layout for name in theirs):
+        return eps
+    if not own:
+        return eps * beside(unit_matrix(*(self_energy.layout[name] for name in theirs)), eps)
+    if not any(name in self_energy.layout for name in own):
+        raise QTTError(
+            f"eps has the orbital axes {own} and self_energy {theirs}, but axes match by name; "
+            f"use self_energy.rename({dict(zip(theirs, own))})"
+        )
+    return eps
 
 
 def _equation(eps: QTT, z: Any, self_energy: Any, mu: float) -> tuple[QTT, QTT | float]:
@@ -72,10 +90,9 @@ def _equation(eps: QTT, z: Any, self_energy: Any, mu: float) -> tuple[QTT, QTT |
         shift -= check_number("self_energy", 0.0 if self_energy is None else self_energy)
     else:
         functions.append(network("self_energy", self_energy))
-    unit = _beside(qt.constant(1.0, _green_layout(functions, frequency, orbitals)), eps)
+    unit = beside(qt.constant(1.0, _green_layout(functions, frequency, orbitals)), eps)
     if orbitals:
-        pair = Layout.serial(*eps.layout.axes[:2])
-        unit = unit * _beside(qt.from_array(np.eye(pair.shape[0]), pair), eps)
+        unit = unit * beside(unit_matrix(*(eps.layout[name] for name in orbitals)), eps)
     for sigma in functions[1:]:
         if (held := sum(name in sigma.layout for name in orbitals)) == 1:
             raise QTTError(
@@ -90,11 +107,11 @@ def _equation(eps: QTT, z: Any, self_energy: Any, mu: float) -> tuple[QTT, QTT |
         return rest, 1.0
     # Divided by iν, the equation is as well conditioned for 2^60 frequencies as for a few.
     if frequency.statistics == "fermion":
-        free = _beside(-1j / qt.coordinate(frequency), eps)
+        free = beside(-1j / qt.coordinate(frequency), eps)
         return qt.add(unit, qt.multiply(rest, free, **exact), **exact), free
     zero = qt.delta(frequency, frequency.size // 2)
-    free = _beside(1 / (1j * qt.coordinate(frequency) + frequency.step * zero), eps)
-    return unit * _beside(1 - zero, eps) + rest * free, free
+    free = beside(1 / (1j * qt.coordinate(frequency) + frequency.step * zero), eps)
+    return unit * beside(1 - zero, eps) + rest * free, free
 
 
 def dyson(
@@ -112,7 +129,7 @@ def dyson(
     checkpoint: FilePath | None = None,
     seed: int = 0,
 ) -> Solution:
-    """G = 1 / (z + μ − ε − Σ), a matrix inverse if ``eps`` starts with two orbital axes.
+    """G = 1 / (z + μ − ε − Σ), a matrix inverse if there are two discrete axes of one size.
 
     Parameters
     ----------
@@ -142,7 +159,10 @@ def dyson(
     >>> round(float(qt.physics.dyson(eps, 0.1j).value(k=np.pi / 2).imag), 6)
     -10.0
     """
-    orbitals = orbital_names(network("eps", eps).layout)
+    network("eps", eps)
+    for sigma in self_energy if isinstance(self_energy, list | tuple) else [self_energy]:
+        eps = with_orbitals_of(eps, sigma)
+    orbitals = orbital_names(eps.layout)
     if (
         orbitals
         and patch_bond is None

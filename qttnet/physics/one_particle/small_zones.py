@@ -13,6 +13,7 @@ import scipy.fft
 
 import qttnet as qt
 from qttnet import QTT, Axis, Layout
+from qttnet.support.errors import without_accuracy_warnings
 
 _LARGEST_SLICE = 2**19
 
@@ -43,7 +44,8 @@ def _factors(green: QTT, nu: Axis, tail: Any, cutoff: float) -> tuple[QTT, np.nd
         [*cores[: nu.bits], weights.T[:-1, :, None]], Layout.serial(nu.renamed("tau")), "l"
     )
     tails = qt.from_array(weights[:, -1], u.layout["l"])
-    u = qt.to_imaginary_time(u, {"tau": "tau"}, tails, cutoff=cutoff)
+    with without_accuracy_warnings():
+        u = qt.to_imaginary_time(u, {"tau": "tau"}, tails, cutoff=cutoff)
     return u, basis.T.reshape(-1, *rest.shape), weights[:, -1]
 
 
@@ -55,7 +57,8 @@ def _pairs(u: QTT, jump: np.ndarray, cutoff: float) -> list[np.ndarray]:
     product = product.relayout(Layout(product.layout.axes, [*times.sites, ["l", "m"]]))
     bosonic = Axis.imaginary_time("tau", None, tau.beta, "boson", size=tau.size)
     pairs = _with_terms(product.cores(), times.replace({"tau": bosonic}), "lm")
-    pairs = qt.to_matsubara(pairs, {"tau": "w"}, cutoff=cutoff)
+    with without_accuracy_warnings():
+        pairs = qt.to_matsubara(pairs, {"tau": "w"}, cutoff=cutoff)
     # At τ = 0 the reversal gave −G(0⁺) for G(β⁻) = −tail − G(0⁺). The mean of both ends is wanted.
     missed = np.outer(u.slice(tau=0).to_array(), jump) * (-tau.step / 2)
     pairs = qt.add(

@@ -8,9 +8,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 import qttnet as qt
 from qttnet import QTT, Solution
 from qttnet.grids.grid import same_grid
+from qttnet.grids.resolution import ALLOWED_IN_LADDERS, ALLOWED_IN_PLAIN_SUMS, check_ladder
 from qttnet.physics.frequencies import (
     check_box,
     check_vertex_box,
@@ -56,6 +59,22 @@ def _named(f: QTT, names: Sequence[str] = ("nu", "nup", "w")) -> QTT:
 def _placed_like(f: QTT, like: QTT, **accuracy: Any) -> QTT:
     f = _named(f, fermions_first("like", like).layout.names)
     return f.relayout(like.layout, **({} if f.layout.sites == like.layout.sites else accuracy))
+
+
+def _entries(vertex: QTT, nu: Any, nup: Any) -> np.ndarray:
+    """Magnitudes at ω = 0."""
+    values = _named(vertex).at(nu=nu, nup=nup, w=_named(vertex).layout["w"].size // 2)
+    return abs(np.array(values.tolist()))
+
+
+def _check_rung(gamma: QTT, bubble: QTT, full: QTT) -> None:
+    """Beyond the box, Γ and F keep the values that they have at its edge."""
+    size = (bubble := _named(bubble, ("nu", "w"))).layout["nu"].size
+    low, lower = size // 2, max(size // 2 - 1, 0)
+    left = _entries(gamma, [low, lower], [size - 1, 0])
+    values = _entries(full, [size - 1, 0, low, low, size - 1], [low, lower, low, lower, size - 1])
+    factor = left.max() * values[:2].max() / (values.max() or 1.0)
+    check_ladder(bubble, factor, "the vertex", ALLOWED_IN_PLAIN_SUMS)
 
 
 def bse_rhs(
@@ -109,6 +128,7 @@ def bse_rhs(
         seed=seed,
         **accuracy,
     )
+    _check_rung(gamma, bubble, full)
     return _placed_like(rhs, gamma, **accuracy)
 
 
@@ -209,14 +229,17 @@ def solve_bse(
     if miss > 1 and residual <= rtol:
         message = f"solve_bse left a largest relative residual of {largest:.2g} at rtol={rtol:g}"
         raise qt.ConvergenceError(f"{message}; {advice}", solution)
-    return converged(solution, rtol, "solve_bse", advice)
+    converged(solution, rtol, "solve_bse", advice)
+    _check_rung(gamma, bubble, full)
+    return solution
 
 
 def susceptibility(full: QTT, bubble: QTT, *, tol: float = 1e-7) -> QTT:
     """χ(ω) = −(1/β) Σ_ν X(ν, ω) − (1/β²) Σ_νν′ X(ν, ω) F(ν, ν′, ω) X(ν′, ω), with X the bubble.
 
     That is χ↑↑ + χ↑↓ for the density vertex and χ↑↑ − χ↑↓ for the magnetic one.
-    The sums stop at the box, which leaves an error of about β / (π² 2^bits).
+    The sums stop at the box, which leaves an error of about β / (π² 2^bits). An `AccuracyWarning`
+    names the bits needed if that is above 1% of χ.
 
     Parameters
     ----------
@@ -238,9 +261,16 @@ def susceptibility(full: QTT, bubble: QTT, *, tol: float = 1e-7) -> QTT:
     >>> round(float(chi(w=0.0)), 3)
     0.25
     """
-    weights = (1 / _checked_beta(bubble, full=full)) * _named(bubble)
+    beta = _checked_beta(bubble, full=full)
+    weights = _named(bubble) / beta
     full = fermions_first("full", full)
     three_legs = qt.einsum("nu w, nu nup w -> nup w", weights, full, plus=1.0, tol=tol)
-    return -_named(
-        qt.einsum("nup w, nup w -> w", weights, three_legs, tol=tol), full.layout.names[2:]
+    chi = -qt.einsum("nup w, nup w -> w", weights, three_legs, tol=tol)
+    size, static = three_legs.layout.shape[0], chi.layout["w"].size // 2
+    leg, value = (
+        abs(f.tolist()) for f in (three_legs.at(nup=size - 1, w=static), chi.at(w=static))
     )
+    check_ladder(
+        _named(bubble, ("nu", "w")), leg**2 / (value or 1.0), "χ", max(tol, ALLOWED_IN_LADDERS)
+    )
+    return _named(chi, full.layout.names[2:])

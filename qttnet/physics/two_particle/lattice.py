@@ -13,9 +13,10 @@ from typing import Any
 
 import qttnet as qt
 from qttnet import QTT, Axis, Layout, Solution
-from qttnet.physics.frequencies import check_vertex_box, in_order
+from qttnet.grids.resolution import ALLOWED_IN_LADDERS, Box, warn_if_coarse
+from qttnet.physics.frequencies import check_vertex_box, in_order, vertex_order
 from qttnet.physics.one_particle.diagrams import split_axes
-from qttnet.physics.orbitals import orbital_names, unit_matrix
+from qttnet.physics.orbitals import orbitals_first, unit_matrix
 from qttnet.physics.two_particle.rpa import place_of, static_part
 from qttnet.support.errors import QTTError, check_positive, check_type, without_accuracy_warnings
 
@@ -48,15 +49,15 @@ def _pair_bubble(
 
 def _checked(gamma: QTT, green: QTT) -> tuple[QTT, QTT, list[Axis], tuple[str, ...]]:
     """Both under the names of the formulas, and green's momenta and orbitals."""
-    orbitals = orbital_names(check_type("green", green, QTT).layout)
+    green, orbitals = orbitals_first(check_type("green", green, QTT))
     momenta, nu = split_axes("green", green.layout.without(*orbitals))
-    indices = orbital_names(check_type("gamma", gamma, QTT).layout, 4)
+    gamma, indices = orbitals_first(check_type("gamma", gamma, QTT), 4)
     if [gamma.layout[x].size for x in indices] != [green.layout[x].size for x in orbitals * 2]:
         raise QTTError(
             f"gamma has the axes {gamma.layout.axes} and green {green.layout.axes}, but they need "
             "four and two orbital axes of one size, or none"
         )
-    frequencies = sorted(gamma.layout.axes[len(indices) :], key=lambda x: x.statistics == "boson")
+    frequencies = vertex_order(gamma.layout.axes[len(indices) :])
     beta = check_vertex_box("gamma", Layout.serial(*frequencies))
     if not math.isclose(beta, nu.beta, rel_tol=1e-12):  # type: ignore[arg-type]
         raise QTTError(
@@ -86,20 +87,37 @@ def _require_stable(chi: Any, orbitals: tuple[str, ...], tol: float) -> None:
         )
 
 
+def _check_box(green: QTT, legs: QTT, chi: QTT, tol: float) -> None:
+    """Beyond the shorter of the two boxes, X falls as 1/ν², between two legs λ that stay."""
+    box, inner = Box(green, green.layout["nu"]).above_its_errors(), legs.layout["nu"]
+    axis = min(inner, box.axis, key=lambda x: x.size)
+    edge = static_part(legs.slice(nu=inner.size // 2 + (axis.size - 1) // 2))
+    leg = qt.max_abs(edge) if isinstance(edge, QTT) else abs(edge)
+    factor = float(box.weight * leg) ** 2 / (qt.max_abs(chi) or 1.0)
+    warn_if_coarse(
+        axis,
+        lambda times: factor * box.beyond(times * axis.size * axis.step / 2),
+        max(tol, ALLOWED_IN_LADDERS),
+        of="χ",
+        energy=box.energy,
+        remedy=", in both gamma and green",
+    )
+
+
 def lattice_susceptibility(
     gamma: QTT, green: QTT, tol: float = 1e-5, *, max_iterations: int = 100
 ) -> Solution:
     """χ(q, ω) of the ladder with a local vertex, for all q and ω at once.
 
     A constant Γ = −U gives the `rpa`. The sums stop at the box of ``gamma``, which leaves an error
-    of about β / (π² 2^bits).
+    of about β / (π² 2^bits). An `AccuracyWarning` names the bits needed if that is above 1% of χ.
 
     Parameters
     ----------
     gamma
-        The irreducible Γ(ν, ν′, ω) of one channel. Four orbital axes in front count as `rpa`'s U.
+        The irreducible Γ(ν, ν′, ω) of one channel. Four orbital axes count as `rpa`'s U.
     green
-        G(k, iν) at the same β, with two orbital axes in front if Γ has four.
+        G(k, iν) at the same β, with two orbital axes if Γ has four.
     tol, max_iterations
         The largest error relative to the largest value, and a limit on the steps.
 
@@ -144,4 +162,5 @@ def lattice_susceptibility(
     found = qt.fixed_point(rung, one, tol, max_iterations, mixing=1, memory=12, tol=tol / 2)
     chi = -qt.einsum(equation("abef q s w, efcd q s w -> abcd q w"), pair, found.value, tol=tol / 2)
     _require_stable(chi, orbitals, tol)
+    _check_box(green, found.value, chi, tol)
     return replace(found, value=chi)

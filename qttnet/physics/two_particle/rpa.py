@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 import qttnet as qt
 from qttnet import QTT
-from qttnet.physics.frequencies import network
-from qttnet.physics.orbitals import orbital_names, tensors_at
+from qttnet.physics.frequencies import in_order, network
+from qttnet.physics.orbitals import orbitals_first, tensors_at
 from qttnet.support.errors import QTTError, check_positive
 
 _STARTS, _MAX_STEPS, _ALL_ENTRIES = 48, 40, 2**22
@@ -83,7 +83,7 @@ def rpa(chi0: QTT, interaction: ArrayLike, tol: float = 1e-6) -> QTT:
     Parameters
     ----------
     chi0
-        The `bubble`, with four orbital axes in front or with none.
+        The `bubble`, with four orbital axes or with none.
     interaction
         A number, which acts within each orbital, or U[a, b, c, d], as from `kanamori`. A
         repulsion is positive for spin and negative for charge.
@@ -102,8 +102,9 @@ def rpa(chi0: QTT, interaction: ArrayLike, tol: float = 1e-6) -> QTT:
     >>> round(float(qt.physics.rpa(chi0, 1.0)(w=0.0).real), 4)
     1.0
     """
-    layout, tol = network("chi0", chi0).layout, check_positive("tol", tol)
-    orbitals = orbital_names(layout, 4)
+    listed, tol = network("chi0", chi0).layout.axes, check_positive("tol", tol)
+    chi0, orbitals = orbitals_first(chi0, 4)
+    layout = chi0.layout
     if any(
         axis.kind == "discrete" or axis.statistics == "fermion"
         for axis in layout.axes[len(orbitals) :]
@@ -130,4 +131,4 @@ def rpa(chi0: QTT, interaction: ArrayLike, tol: float = 1e-6) -> QTT:
 
     if not orbitals:
         return qt.map(lambda bare: bare / (1 - coupling[0, 0] * bare), chi0, tol=tol, guess=chi0)
-    return qt.map(ladder, chi0, components=orbitals, tol=tol, guess=chi0)
+    return in_order(qt.map(ladder, chi0, components=orbitals, tol=tol, guess=chi0), listed)

@@ -197,7 +197,8 @@ def test_near_an_instability_and_at_it():
     layout = ATOM.layout(3)
     bubble = ATOM.bubble(layout)
     critical = 1 / bubble.slice(w=4).sum()
-    found = qt.physics.solve_bse(qt.constant(0.999 * critical, layout), bubble)
+    with pytest.warns(qt.AccuracyWarning, match="box"):
+        found = qt.physics.solve_bse(qt.constant(0.999 * critical, layout), bubble)
     assert found.value.at(nu=1, nup=2, w=4) == pytest.approx(999 * critical, rel=1e-3)
     with pytest.raises(qt.ConvergenceError, match="residual") as caught:
         qt.physics.solve_bse(qt.constant(critical, layout), bubble, max_iterations=12)

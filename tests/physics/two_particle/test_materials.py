@@ -105,6 +105,7 @@ def test_the_lattice_bse_of_hubbard_one():
         lattice_susceptibility(qt.constant(1.0, qt.physics.HubbardAtom(1.0, 2.0).layout(3)), g)
 
 
+@pytest.mark.filterwarnings("ignore:the Matsubara box")
 def test_a_constant_vertex_with_orbitals_is_the_rpa_of_the_box(rng):
     box = qt.physics.HubbardAtom(1.0, 1.0).layout(2)
     g = dyson(CHAIN.dispersion(CHAIN.layout(1)), A.matsubara("nu", 3, 1.0, "fermion")).value
