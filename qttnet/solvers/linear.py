@@ -55,11 +55,14 @@ def _require_digits(op: Operator, b: Any, solution: Solution, rtol: float) -> No
     x = solution.value
     if not (source := mass(b)):
         return
-    condition = row_size(op) * (mass(x) / source)
+    growth = mass(x) / source
+    condition = row_size(op) * growth
     error = backend.epsilon(x._arrays()[0]) * condition
     fault = f"rounding errors in op may change the solution by {error:.1g} of itself;"
     met, empty = solution.residual <= rtol, error > max(EMPTY, rtol)
-    if met and not empty and condition * solution.residual > _HARMLESS_REST:
+    # Only a residual that is far wider than b can hide in the 2-norm, and it is as wide as x.
+    doubtful = met and not empty and condition * solution.residual > _HARMLESS_REST
+    if doubtful and growth * norm(b) > 10 * norm(x):
         rest = b - op @ x
         unmet = max(mass(rest), _total(rest)) / max(source, _total(b))
         if unmet > max(error, _HARMLESS_REST, 10 * rtol):
