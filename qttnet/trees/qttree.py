@@ -28,8 +28,10 @@ from qttnet.trains.qtt import QTT, digit_values, require_train
 from qttnet.trees.layout import TreeLayout
 
 
-def _relaid(cores: Cores, source: Shape, target: Shape, truncation: Truncation) -> Cores:
-    cores = placed(cores, source, target, truncation.before_a_sum())
+def _relaid(
+    cores: Cores, source: Shape, target: Shape, truncation: Truncation, finest: bool = False
+) -> Cores:
+    cores = placed(cores, source, target, truncation.before_a_sum(), finest)
     if not truncation.is_lossless:
         cores = tree.round_sum([cores], target.children, truncation.tighter(1.25))
     return [core * 1 for core in cores]
@@ -116,7 +118,8 @@ class QTTree(QuimbNetwork, GridFunction, TensorNetworkGenVector):
         own, truncation = self._layout, Truncation.of(cutoff, tol, max_bond)
         layout = Layout(own.axes, filter(None, own.sites)) if layout is None else as_layout(layout)
         layout._require_axes(own.axes)
-        cores = _relaid(self._cores(), own._shape, TreeLayout.path(layout)._shape, truncation)
+        path = TreeLayout.path(layout)._shape
+        cores = _relaid(self._cores(), own._shape, path, truncation, finest=True)
         return QTT._of(tree.with_leaf_bonds(cores), layout)
 
     def relayout(

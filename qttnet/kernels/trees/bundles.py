@@ -40,6 +40,8 @@ from qttnet.support.memory import require_memory
 SITE = "site"
 _ENTRIES_PER_BATCH = 2**22
 _SPARE_SCOUTS = 24
+# Below the promised 1e-9, since the points of a check fall short of the largest error.
+_ACCEPTED = 3e-10
 
 
 @dataclass
@@ -86,6 +88,13 @@ class Bundle:
                 ]
             )
         self.start = backend.cast(np.ones((1 + twin, 1)), nodes[0][0][0])
+
+    @property
+    def sweep_entries(self) -> int:
+        """About how many numbers a sweep holds: the states of both sides of every edge."""
+        shapes = [*map(self._shape, range(len(self.edges)))]
+        points = 2 * (max(size for shape in shapes for size in (1, *shape)) + _SPARE_SCOUTS)
+        return 2 * len(self._layers) * points * sum(map(math.prod, shapes))
 
     def _bonds(self, side: int) -> Sequence[Label]:
         return () if side == NOTHING else self.edges[side % len(self.edges)]
@@ -200,19 +209,27 @@ def like_floating_point(
     rng: np.random.Generator,
     addends: Sequence[Cores] = (),
     guides: Sequence[Columns] = (),
+    precision: float = 0.0,
 ) -> tuple[Cores, float]:
-    """A tree for a bundle with a twin plus ``addends``, and its error over what is accepted."""
+    """A tree for a bundle with a twin plus ``addends``, and its error over what is accepted.
+
+    A ``precision`` lets each bond add more than usual, while their total is checked as strictly.
+    """
     shape = bundle.topology
     added = [
         Network(tree.with_leaf_bonds(backend.on_host(cores)), shape, True, salt)
         for salt, cores in enumerate(addends, 2)
     ]
     bond = max(math.prod(bundle.sizes[x] for x in edge) for edge in bundle.edges)
+    require_memory(bundle.sweep_entries * bundle.start.itemsize, "a sweep of this tree", ADVICE)
     scouts = columns_of_product(bundle, shape, bundle.dims, bond, rng)
     # No bond of the sum is above that of its terms together, so the rest would be noise.
     cap = (bond + sum(max(exact.bonds(x), default=1) for x in addends)) * 5 // 4 + 4
     allowance = allowance_for(truncation, bundle.start, bond)
+    slack = known.FLOATING_SLACK
+    if precision > allowance.precision:
+        allowance.precision, slack = precision, _ACCEPTED / precision
     cross = Cross(_FollowedSum(bundle, added), shape, bundle.dims, allowance, cap, rng)
     guides = [scouts, *guides, *map(columns_of, added)]
-    fit, miss = known.like_floating_point(cross, guides, "product")
+    fit, miss = known.like_floating_point(cross, guides, "product", slack)
     return tree.bare_leaves(fit.pieces, shape.children), miss

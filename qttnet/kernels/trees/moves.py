@@ -34,6 +34,12 @@ _ADVICE = "truncate more, or use a tree that keeps the digits which belong toget
 _COPIES = 5
 # Exact moves may widen bonds to this, or to so many times the widest that a rounding has left.
 _CHEAP_BOND, _WIDENING = 32, 4
+# Exact moves end at a node of so many numbers, where each rounding would take minutes.
+_LARGEST_EXACT_NODE = 2**25
+
+
+class TooWideError(Exception):
+    """Exact moves have made a node too large to round."""
 
 
 def _matrix(tensor: Tensor, columns: Sequence[Label]) -> tuple[Array, list[Label], list[int]]:
@@ -220,6 +226,14 @@ class FloatingTree(LooseTree):
             self._round()
         self._widened = True
         return super()._split_off(legs, truncate)
+
+    def _take_in(self, tensor: Tensor) -> None:
+        own = self.tensors[self.centre]
+        sizes = _sizes([own, tensor])
+        entries = math.prod(sizes[x] for x in set(own[1]) ^ set(tensor[1]))
+        if entries > _LARGEST_EXACT_NODE and not backend.tracks_gradient([own[0], tensor[0]]):
+            raise TooWideError
+        super()._take_in(tensor)
 
     def _round(self) -> None:
         places = [(store, n) for store in (self.tensors, self.finished) for n in store]

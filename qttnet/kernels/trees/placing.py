@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 
 import networkx as nx
@@ -17,16 +18,20 @@ from qttnet.kernels.rounding.chains import floating_if_it_fits, keeps_everything
 from qttnet.kernels.rounding.floating import feasible
 from qttnet.kernels.rounding.trees import round_sum, with_leaf_bonds
 from qttnet.kernels.trees.bundles import like_floating_point
-from qttnet.kernels.trees.moves import FloatingTree, GaugedTree, LooseTree
+from qttnet.kernels.trees.moves import FloatingTree, GaugedTree, LooseTree, TooWideError
 from qttnet.kernels.trees.shape import Shape, path_of
 from qttnet.kernels.trees.threads import Threading
+from qttnet.support.errors import warn_accuracy
 
 # The largest threaded core: exactness is worth more where each value must keep its digits.
 _THREADED_ENTRIES, _FLOATING_ENTRIES = 2**15, 2**20
-# From this core on the cross sweep does without cores, up to this many numbers for each point.
-_WORTH_A_BUNDLE, _WIDEST_BUNDLE = 2**18, 2**14
+# The most numbers that the cross sweep may hold for one point, and in all.
+_WIDEST_BUNDLE, _BUNDLE_ENTRIES = 2**15, 2**28
+# The noise of an earlier rounding is simple on the old tree only, so a new one stays above it.
+_ABOVE_THE_NOISE = 1e-11
 # The errors of a few hundred moves add up.
 _MOVES = 100
+_LAST_RESORT = 1e-12
 # A sum over the grid adds up all errors, which only the 2-norm bounds.
 _BEFORE_A_TRANSFORM = Truncation(1e-28)
 
@@ -50,14 +55,25 @@ def _by_moves(
         return moved(GaugedTree(cores, source, _BEFORE_A_TRANSFORM), truncation)
     allowed = feasible(truncation, cores[0], [*map(target.dim, range(len(target.sites)))])
     uncapped, in_norm = allowed.widened(None), replace(allowed, floating=False)
-    return floating_if_it_fits(
-        allowed,
-        lambda: moved(FloatingTree(cores, source, uncapped), uncapped),
-        lambda: moved(GaugedTree(cores, source, in_norm.widened(4).tighter(_MOVES)), in_norm),
-    )
+
+    def gauged(last: Truncation) -> Cores:
+        return moved(GaugedTree(cores, source, last.widened(4).tighter(_MOVES)), last)
+
+    def floating() -> Cores:
+        with suppress(TooWideError):
+            return moved(FloatingTree(cores, source, uncapped), uncapped)
+        result = gauged(Truncation(tol=_LAST_RESORT))
+        warn_accuracy(
+            "the bonds on the way to this tree are too wide to keep the digits of small values, so "
+            f"the error is {_LAST_RESORT:g} of the largest value. Give tol if that is enough",
+            _LAST_RESORT,
+        )
+        return result
+
+    return floating_if_it_fits(allowed, floating, lambda: gauged(in_norm))
 
 
-def _threaded(threading: Threading, truncation: Truncation) -> Cores | None:
+def _threaded(threading: Threading, truncation: Truncation, first_try: float = 0.0) -> Cores | None:
     """The rounded result, unless too many bonds share an edge."""
     shape, like = threading.shape, threading.tensors[0][0]
     dims = [*map(shape.dim, range(len(shape.sites)))]
@@ -65,26 +81,35 @@ def _threaded(threading: Threading, truncation: Truncation) -> Cores | None:
     if (
         pointwise
         and not keeps_everything([array for array, _ in threading.tensors], truncation)
-        and threading.largest_core > _WORTH_A_BUNDLE
+        and threading.largest_core > _THREADED_ENTRIES
         and threading.largest_bond <= _WIDEST_BUNDLE
+        and (bundle := threading.bundle()).sweep_entries <= _BUNDLE_ENTRIES
     ):
-        cores, miss = like_floating_point(threading.bundle(), truncation, np.random.default_rng(0))
-        if miss <= 1:
-            return [backend.convert(core, like) for core in cores]
+        rng = np.random.default_rng(0)
+        for precision in dict.fromkeys((first_try, 0.0)):
+            cores, miss = like_floating_point(bundle, truncation, rng, precision=precision)
+            if miss <= 1:
+                return [backend.convert(core, like) for core in cores]
     if threading.largest_core <= _limit(truncation):
         return round_sum([threading.cores()], shape.children, truncation)
     return None
 
 
-def placed(cores: Cores, source: Shape, target: Shape, truncation: Truncation) -> Cores:
-    """On a tree with the same digits or more. Exact and untruncated if no bond has to grow."""
+def placed(
+    cores: Cores, source: Shape, target: Shape, truncation: Truncation, finest: bool = False
+) -> Cores:
+    """On a tree with the same digits or more. Exact and untruncated if no bond has to grow.
+
+    ``finest`` spends bonds on leaving little noise, which keeps the way back cheap.
+    """
     if (list(source.sites), list(source.parents)) == (list(target.sites), list(target.parents)):
         return cores
     threading = Threading(source.tensors(cores), source.places_in(target), target)
     largest = max(math.prod(core.shape) for core in cores)
     if threading.adds_no_bond and threading.largest_core <= max(64 * largest, _FLOATING_ENTRIES):
         return threading.cores()
-    return _threaded(threading, truncation) or _by_moves(None, cores, source, target, truncation)
+    threaded = _threaded(threading, truncation, 0.0 if finest else _ABOVE_THE_NOISE)
+    return threaded or _by_moves(None, cores, source, target, truncation)
 
 
 def _unrolled(source: Shape, op: Chain) -> Shape | None:
