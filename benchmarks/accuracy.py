@@ -1,5 +1,9 @@
-"""The accuracy promises at more cases than the tests have time for."""
+"""The accuracy promises at more cases than the tests have time for.
 
+``python -m benchmarks.accuracy comparison 5000:6000`` runs the comparison on a range of seeds.
+"""
+
+import re
 import sys
 from collections import Counter
 from pathlib import Path
@@ -8,19 +12,44 @@ import numpy as np
 
 import qttnet as qt
 from benchmarks.measure import run_named
+from qttnet.support.progress import progress
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+
+
+def _report(outcomes):
+    print(dict(Counter(verdict for verdict, _ in outcomes)))
+    for seed, (verdict, text) in enumerate(outcomes):
+        if verdict != "right":
+            print(f"seed {seed} is {verdict}: {text}")
 
 
 def expressions():
     """3000 random expressions on 40 to 60 bits"""
     from expressions import outcome
 
-    outcomes = [outcome(seed) for seed in range(3000)]
-    print(dict(Counter(verdict for verdict, _ in outcomes)))
-    for seed, (verdict, text) in enumerate(outcomes):
+    _report([outcome(seed) for seed in range(3000)])
+
+
+def other_kinds():
+    """300 such expressions on trees and on patches, half of them with sizes of 15 · 2^n"""
+    from expressions import outcome
+
+    for kind in ("tree", "patched"):
+        _report([outcome(seed, kind=kind, odd=15 if seed % 2 else 1) for seed in range(300)])
+
+
+def comparison(seeds=range(10_000)):
+    """random programs on every kind of axis and of function, against NumPy"""
+    from comparison import VERDICTS, compared
+
+    counts = Counter(dict.fromkeys(VERDICTS, 0))
+    for seed in progress(seeds, "cases"):
+        verdict, text = compared(seed)
+        counts[verdict] += 1
         if verdict != "right":
-            print(f"seed {seed} is {verdict}: {text}")
+            print(f"seed {seed}, {verdict}: {text}", flush=True)
+    print(dict(counts))
 
 
 def edges():
@@ -58,4 +87,7 @@ def repetition():
 
 
 if __name__ == "__main__":
-    run_named(expressions, edges, repetition)
+    if seeds := re.fullmatch(r"comparison (\d+):(\d+)", " ".join(sys.argv[1:])):
+        comparison(range(*map(int, seeds.groups())))
+    else:
+        run_named(expressions, other_kinds, comparison, edges, repetition)

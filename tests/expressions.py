@@ -16,6 +16,13 @@ PROMISE = 1e-9
 # An operand's error varies from point to point, and a result may have its largest one nearby.
 CARRIED = 10.0
 
+# How a leaf, which is built as a train, is held.
+HELD_AS = {
+    "train": lambda f: f,
+    "tree": lambda f: f.relayout(qt.TreeLayout.binary(f.layout)),
+    "patched": lambda f: qt.PatchedQTT.from_qtt(f, 1),
+}
+
 
 @dataclass
 class Node:
@@ -26,7 +33,7 @@ class Node:
     positive: bool = False
 
 
-def _leaf(rng, layout):
+def _leaf(rng, layout, held):
     """A closed form of the indices. Its own error is measured, and counts as carried."""
     names, size = layout.names, layout.shape[0]
     axis = int(rng.integers(len(names)))
@@ -47,7 +54,7 @@ def _leaf(rng, layout):
         def exact(i):
             return 1 / (i[axis] - size // 2 + pole)
 
-        middle = qt.coordinate(qt.Axis.interval(own.name, own.bits, -size / 2, size / 2))
+        middle = qt.coordinate(qt.Axis.interval(own.name, None, -size / 2, size / 2, size=size))
         f = 1 / (qt.from_mps(middle, own) + pole)
     elif kind == "steep":
         rate = rng.choice([-1, 1]) * rng.uniform(20, 58) / size
@@ -91,7 +98,12 @@ def _leaf(rng, layout):
         values = exact(i)
         return values, CARRIED * abs(f.at(**dict(zip(names, i))) - values) + 1e-14 * abs(values)
 
-    return Node(f, formula, centre, f"{kind}({own.name})", positive)
+    def moved_formula(i):
+        values, errors = formula(i)
+        return values, errors + PROMISE * abs(values)
+
+    g = held(f)
+    return Node(g, formula if g is f else moved_formula, centre, f"{kind}({own.name})", positive)
 
 
 def _moved(rng, a, layout):
@@ -126,13 +138,13 @@ def _combined(symbol, a, b):
     return Node(f, formula, features, f"({a.text} {symbol} {b.text})", positive and symbol != "-")
 
 
-def _expression(rng, layout, depth):
+def _expression(rng, layout, held, depth):
     if not depth:
-        return _leaf(rng, layout)
-    a, symbol = _expression(rng, layout, depth - 1), rng.choice([*"++-**//", "move", "move"])
+        return _leaf(rng, layout, held)
+    a, symbol = _expression(rng, layout, held, depth - 1), rng.choice([*"++-**//", "move", "move"])
     if symbol == "move":
         return _moved(rng, a, layout)
-    b = _expression(rng, layout, int(rng.integers(depth) * (rng.random() < 0.5)))
+    b = _expression(rng, layout, held, int(rng.integers(depth) * (rng.random() < 0.5)))
     a, b = (a, b) if rng.random() < 0.5 else (b, a)
     if symbol == "/" and not (b.positive or b.text.startswith("tail")):
         a, b, symbol = b, a, "/" if a.positive else "*"
@@ -152,16 +164,17 @@ def _points(rng, features, size, count=1500):
     return points % size
 
 
-def outcome(seed, two_axes=False):
-    """ "right", "warned" or "wrong", and what was computed."""
+def outcome(seed, two_axes=False, kind="train", odd=1):
+    """ "right", "warned" or "wrong", and what was computed. ``odd`` is a factor of each size."""
     rng = np.random.default_rng(seed)
     bits = int(rng.integers(40, 61))
-    axes = [qt.Axis.lattice(name, bits // (1 + two_axes)) for name in "xy"[: 1 + two_axes]]
+    size = odd << bits // (1 + two_axes) - (odd - 1).bit_length()
+    axes = [qt.Axis.lattice(name, size=size) for name in "xy"[: 1 + two_axes]]
     layout = rng.choice([qt.Layout.interleaved, qt.Layout.fused])(*axes)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", qt.AccuracyWarning)
         try:
-            node = _expression(rng, layout, int(rng.integers(1, 5)))
+            node = _expression(rng, layout, HELD_AS[kind], int(rng.integers(1, 5)))
         except qt.QTTError as error:
             return "warned", str(error)
     points = _points(rng, node.features, layout.shape[0])

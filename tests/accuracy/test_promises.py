@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from comparison import compared
 from expressions import outcome
 from hypothesis import given
 from hypothesis import strategies as st
@@ -19,6 +20,18 @@ PEAK = 123456789012
 def test_random_expressions(first):
     outcomes = [outcome(seed) for seed in range(first, first + 25)]
     assert [text for kind, text in outcomes if kind != "right"] == []
+
+
+@pytest.mark.parametrize("kind, seed", [("tree", 4), ("tree", 8), ("patched", 3), ("patched", 5)])
+def test_random_expressions_of_other_kinds(kind, seed):
+    verdict, text = outcome(seed, kind=kind, odd=15)
+    assert verdict == "right", text
+
+
+@pytest.mark.parametrize("first", range(0, 300, 50))
+def test_random_programs_against_numpy(first):
+    outcomes = {seed: compared(seed) for seed in range(first, first + 50)}
+    assert {seed: found for seed, found in outcomes.items() if found[0] != "right"} == {}
 
 
 def test_the_valleys_of_one_term_do_not_hide_the_peak_of_another():
