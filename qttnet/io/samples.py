@@ -146,16 +146,16 @@ class Interpolant:
         share = _SHARE_OF_NOISE * self.noise / max(abs(self.y).max(), self.noise)
         return Truncation(tol=max(share, SMALLEST_TOL), max_bond=max_bond)
 
-    def _warn_of_noise(self, f: QTT, truncation: Truncation) -> None:
-        # Noise fills about the square root of the number of its samples, or more.
-        count, bond, peak = min(len(self.x), self.axis.size), f.max_bond(), abs(self.y).max()
-        if self.noise is not None or bond < max(_HARMLESS_BOND, count**0.5 / 2):
+    def _warn_of_noise(self, truncation: Truncation) -> None:
+        # Noise takes the root of the number of points, and the lines between samples add to that.
+        bond = min(min(self.axis.size, 9 * len(self.x)) ** 0.5, truncation.max_bond or np.inf)
+        if self.noise is not None or bond < _HARMLESS_BOND or not (peak := abs(self.y).max()):
             return
         if (found := white_noise(self.x, self.y / peak)) > truncation.amplitude:
             warn_accuracy(
                 f"the samples scatter by about {found * peak:.2g}, and storing that noise takes a "
-                f"bond of {bond}, which slows every later step; pass noise={found * peak:.2g} to "
-                "fit no closer than that, or noise=0 to keep it",
+                f"large bond, which slows every later step; pass noise={found * peak:.2g} to fit "
+                "no closer than that, or noise=0 to keep it",
                 found,
             )
 
@@ -178,11 +178,10 @@ class Interpolant:
                 "choose with pad='zero' or pad='edge'",
                 jump / peak,
             )
-        f = QTT._of(
+        self._warn_of_noise(truncation)
+        return QTT._of(
             piecewise_linear(self, breaks, self.axis.radices, truncation), Layout.serial(self.axis)
         )
-        self._warn_of_noise(f, truncation)
-        return f
 
 
 def from_samples(
