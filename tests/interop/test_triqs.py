@@ -143,16 +143,16 @@ def test_meshes_follow_names_and_kinds(rng):
         qt.Axis.matsubara("w", None, BETA, "boson", size=3),
         qt.Axis.matsubara("nu", 1, BETA, "fermion"),
         *(qt.Axis.momentum(name, size=size) for name, size in sizes.items()),
-        qt.Axis.discrete("a", 2),
+        *(qt.Axis.discrete(name, 2) for name in "ab"),
     ]
     values = noise(rng, [axis.size for axis in axes], complex)
-    for order in (range(7), [3, 6, 5, 1, 2, 0, 4]):
+    for order in (range(8), [3, 7, 5, 1, 6, 2, 0, 4]):
         layout = qt.Layout.serial(*(axes[n] for n in order))
         g = qt.to_triqs(qt.from_array(values.transpose(order), layout))
         w, nu, k, q = g.mesh.components
         assert (w.statistic, nu.statistic) == ("Boson", "Fermion")
         assert (list(k.dims), list(q.dims)) == ([2, 3, 1], [4, 5, 1])
-        assert largest_error(g.data, values.reshape(3, 2, 6, 20, 2)) < 1e-12
+        assert largest_error(g.data, values.reshape(3, 2, 6, 20, 2, 2)) < 1e-12
 
 
 def test_tprf_takes_a_green_function_of_k_and_nu(rng):
@@ -179,3 +179,11 @@ def test_the_interaction_that_tprf_takes_for_each_bubble(rng):
     ):
         bare.data[:] = theirs(values)
         assert largest_error(tprf.solve_rpa_PH(bare, interaction.copy()).data, theirs(ours)) < 1e-8
+
+
+def test_resampling_keeps_the_lattice():
+    g = gf.Gf(mesh=gf.MeshBrZone(lattice.BrillouinZone(CELL), [8, 8, 1]), target_shape=[1, 1])
+    g.data[:, 0, 0] = np.arange(64)
+    back = qt.to_triqs(qt.resample(qt.from_triqs(g), {"kx": qt.Axis.momentum("kx", 2)}))
+    assert back.mesh.bz.units == pytest.approx(g.mesh.bz.units)
+    assert largest_error(back.data, g.data.reshape(8, 8)[::2].reshape(32, 1, 1)) < 1e-12

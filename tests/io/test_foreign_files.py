@@ -67,8 +67,8 @@ def test_hoppings_of_other_codes(data, name, bands, expected):
 def test_a_dispersion_finds_its_axes_by_name_and_kind(method):
     model = qt.physics.TightBinding({(1, 0): HOP, (0, 2): LEVELS})
     a, b, kx, ky = model.layout(size=(4, 8)).axes
-    expected = model(points(kx)[:, None], points(ky)).transpose(1, 2, 0, 3)
-    assert error(model.dispersion(qt.Layout.serial(ky, a, kx, b), method), expected) < 1e-12
+    expected = model(points(kx)[:, None], points(ky)).transpose(1, 3, 0, 2)
+    assert error(model.dispersion(qt.Layout.serial(ky, b, kx, a), method), expected) < 1e-12
 
 
 @pytest.mark.parametrize(

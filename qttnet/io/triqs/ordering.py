@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from string import ascii_lowercase
 
 from qttnet.grids.axis import Axis
 from qttnet.io.directions import named_direction
@@ -43,6 +44,8 @@ def arranged(axes: Sequence[Axis]) -> tuple[list[dict[int, Axis]], list[Axis]]:
     """
     meshes = _meshes([axis for axis in axes if axis.kind != "discrete"])
     indices = [axis for axis in axes if axis.kind == "discrete"]
+    if {axis.name for axis in indices} == set(ascii_lowercase[: len(indices)]):
+        indices.sort(key=lambda axis: axis.name)
     leaders = [next(iter(mesh.values())) for mesh in meshes]
     orders = {tuple(notes_of(axis).get("order", ())) for axis in leaders}
     if len(orders) == 1 and set(order := orders.pop()) == {axis.name for axis in axes}:

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 import qttnet as qt
 from qttnet import QTT, Axis, Layout
 from qttnet.grids.layout import as_layout
+from qttnet.grids.orbitals import orbital_names
 from qttnet.io.directions import named_direction
 from qttnet.io.wannier import read_hoppings
 from qttnet.physics.models.separable import sum_of_products
@@ -133,6 +134,7 @@ class TightBinding:
                 f"layout has the axes {layout.axes}, "
                 f"but the model needs {first}{self.dimension} {kind} axes"
             )
+        orbitals = tuple(layout[name] for name in orbital_names(layout))
         named = {x: axis for axis in spatial if (x := named_direction(axis.name))}
         if len(named) == len(spatial) and len({vector for vector, _ in named}) == 1:
             spatial = tuple(named[x] for x in sorted(named))
@@ -192,7 +194,7 @@ class TightBinding:
     ) -> QTT:
         """ε on momentum axes, with two discrete axes, the row and the column, for several orbitals.
 
-        Names such as ``kx`` and ``ky`` say which component an axis is; other names count in order.
+        Names such as ``a``, ``b``, ``kx`` and ``ky`` say which is which; others count in order.
         ``method="exact"`` sums the plane waves, and "fourier" transforms `real_space`.
         """
         layout = as_layout(layout)
