@@ -189,12 +189,17 @@ class GaugedTree(LooseTree):
 
 
 class FloatingTree(LooseTree):
-    """``rounding`` is applied to the whole network before a bond would grow too wide."""
+    """``rounding`` is applied to the whole network before a bond would grow too wide.
 
-    def __init__(self, cores: Cores, shape: Shape, rounding: Truncation) -> None:
+    A node of more than ``largest`` numbers ends the work.
+    """
+
+    def __init__(
+        self, cores: Cores, shape: Shape, rounding: Truncation, largest: int | None = None
+    ) -> None:
         cores, exponent = trees.rescaled(cores, shape.children)
         super().__init__(cores, shape, exponent)
-        self.rounding = rounding
+        self.rounding, self.largest = rounding, largest or _LARGEST_EXACT_NODE
         self._settle(cores)
 
     def _settle(self, cores: Cores) -> None:
@@ -231,7 +236,7 @@ class FloatingTree(LooseTree):
         own = self.tensors[self.centre]
         sizes = _sizes([own, tensor])
         entries = math.prod(sizes[x] for x in set(own[1]) ^ set(tensor[1]))
-        if entries > _LARGEST_EXACT_NODE and not backend.tracks_gradient([own[0], tensor[0]]):
+        if entries > self.largest and not backend.tracks_gradient([own[0], tensor[0]]):
             raise TooWideError
         super()._take_in(tensor)
 

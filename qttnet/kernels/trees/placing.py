@@ -12,7 +12,7 @@ import numpy as np
 from qttnet.kernels.chain import Chain
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Cores
-from qttnet.kernels.linalg.truncation import Truncation
+from qttnet.kernels.linalg.truncation import FLOATING, Truncation
 from qttnet.kernels.products.contraction import Settings, contract
 from qttnet.kernels.rounding.chains import floating_if_it_fits, keeps_everything
 from qttnet.kernels.rounding.floating import feasible
@@ -31,6 +31,8 @@ _WIDEST_BUNDLE, _BUNDLE_ENTRIES = 2**15, 2**28
 _ABOVE_THE_NOISE = 1e-11
 # The errors of a few hundred moves add up.
 _MOVES = 100
+# The largest node of an operator that is worth laying on the tree.
+_SIMPLE_OPERATOR = 2**16
 _LAST_RESORT = 1e-12
 # A sum over the grid adds up all errors, which only the 2-norm bounds.
 _BEFORE_A_TRANSFORM = Truncation(1e-28)
@@ -73,14 +75,18 @@ def _by_moves(
     return floating_if_it_fits(allowed, floating, lambda: gauged(in_norm))
 
 
+def _is_pointwise(truncation: Truncation, arrays: Cores, shape: Shape) -> bool:
+    """Whether the cross sweep is to round the result."""
+    dims = [*map(shape.dim, range(len(shape.sites)))]
+    floating = feasible(truncation, arrays[0], dims).is_floating and not truncation.spectral
+    return floating and not keeps_everything(arrays, truncation)
+
+
 def _threaded(threading: Threading, truncation: Truncation, first_try: float = 0.0) -> Cores | None:
     """The rounded result, unless too many bonds share an edge."""
     shape, like = threading.shape, threading.tensors[0][0]
-    dims = [*map(shape.dim, range(len(shape.sites)))]
-    pointwise = feasible(truncation, like, dims).is_floating and not truncation.spectral
     if (
-        pointwise
-        and not keeps_everything([array for array, _ in threading.tensors], truncation)
+        _is_pointwise(truncation, [array for array, _ in threading.tensors], shape)
         and threading.largest_core > _THREADED_ENTRIES
         and threading.largest_bond <= _WIDEST_BUNDLE
         and (bundle := threading.bundle()).sweep_entries <= _BUNDLE_ENTRIES
@@ -142,6 +148,25 @@ def _on_a_chain(
     return _by_moves(None, *path_of(chain), target, last.tighter(1.25))
 
 
+def _with_operator_on_the_tree(
+    op: Chain, cores: Cores, source: Shape, target: Shape, truncation: Truncation
+) -> Cores | None:
+    """None unless the operator is simple on the tree.
+
+    While it moves, its own open bond is no function of the grid, and would be rounded badly.
+    """
+    labels = set(op.labels)
+    sites = [[x for x in (*a, *b) if x in labels] for a, b in zip(source.sites, target.sites)]
+    shape = Shape(sites, source.parents, op.radices)
+    try:
+        matrices = FloatingTree(*path_of(op), FLOATING, _SIMPLE_OPERATOR).rebuilt(shape)
+    except TooWideError:
+        return None
+    matrices = round_sum([matrices], shape.children, FLOATING)
+    tensors = [*source.tensors(cores), *shape.tensors(matrices, "op")]
+    return _threaded(Threading(tensors, 2 * [*range(len(cores))], target), truncation)
+
+
 def applied(op: Chain, cores: Cores, source: Shape, target: Shape, truncation: Truncation) -> Cores:
     """Sum over the digits that ``op`` shares with ``source``. The rest are those of ``target``."""
     flat = backend.common_type([*cores, *(backend.convert(core, cores[0]) for core in op.cores)])
@@ -158,4 +183,8 @@ def applied(op: Chain, cores: Cores, source: Shape, target: Shape, truncation: T
         both_ways = any(sum(x not in homes for x in labels) > 2 for labels in threading.crossing)
         if truncation.spectral and both_ways and (path := _unrolled(source, op)):
             return _on_a_chain(op, cores, source, path, target, truncation)
+        if _is_pointwise(truncation, [*cores, *op.cores], target) and (
+            threaded := _with_operator_on_the_tree(op, cores, source, target, truncation)
+        ):
+            return threaded
     return _by_moves(op, cores, source, target, truncation)
