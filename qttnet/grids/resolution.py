@@ -117,7 +117,8 @@ class Box:
         """E, if the leading part falls as 1/(ν² + E²) over the last octave."""
         inner, outer = self.frequencies[-2:]
         if not 0 < inner < outer:
-            return 0.0
+            # So few frequencies cannot show that the energies lie within them.
+            return self.top
         odd, even = abs(self.weights[:, -2:]).sum(0), abs(self.even[:, -2:]).sum(0)
         near, far = odd / self.frequencies[-2:] ** 2 if odd[1] > 1e-3 * outer * even[1] else even
         if not far:
@@ -225,13 +226,15 @@ def check_diagram(
 
     The error is ``factor`` E Δτ² for lines of weight 1, until Δτ outgrows 1/E.
     """
-    if WARNINGS_ARE_OFF.get() or axis.size < 4:
+    if WARNINGS_ARE_OFF.get():
         return
     box = Box(green, axis).above_its_errors()
     if not (strength := factor * box.weight**lines) or not box.energy or not box.is_cut_off:
         return
     (own,) = (x for x in result.layout.axes if x.kind == "matsubara")
-    peak = abs(along(result, own, own.size // 2 + _octaves(own.size // 2))).max() or 1e-300
+    peak = abs(along(result, own, own.size // 2 + _octaves(own.size // 2))).max()
+    # The diagrams of a full or an empty band vanish, and are judged at a share of their usual size.
+    peak = max(peak, 0.01 * strength / max(box.energy, axis.step))
 
     def error(times: float) -> float:
         step = math.pi / (times * box.top)

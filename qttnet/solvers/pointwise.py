@@ -175,7 +175,10 @@ class System:
             found = by_sampling(self.matrix, self.given, names, rtol, max_bond, guess, seed)
             if self.orbitals or found.residual <= rtol:
                 return converged(
-                    found, rtol, "the inversion", "raise max_bond or rtol, or set patch_bond"
+                    found,
+                    rtol,
+                    "the inversion",
+                    "raise max_bond or rtol, or set patch_bond for patches",
                 )
         if self.divides(method):
             try:
@@ -188,7 +191,10 @@ class System:
                 or solution.value.max_bond() >= (max_bond or DEFAULT_CAP)
             ):
                 return converged(
-                    solution, rtol, "the inversion", "raise max_bond or rtol, or set patch_bond"
+                    solution,
+                    rtol,
+                    "the inversion",
+                    "raise max_bond or rtol, or set patch_bond for patches",
                 )
             guess = solution.value if solution and solution.residual < 1 else guess
         return self.by_sweeps(method, rtol, max_bond, guess, seed)

@@ -129,7 +129,7 @@ class _ToFrequency:
         tau, nu = self.source, self.target
         layout = self(network_algebra(g.layout).constant(1.0, g.layout), FLOATING).layout
         array = np.moveaxis(g.to_array(), g.layout.names.index(tau.name), -1)
-        values = np.fft.ifft(array[..., : nu.size] * _twist(nu)) * tau.beta
+        values = np.fft.ifft(array[..., : nu.size] * _twist(nu)) * tau.stop
         if self.rule == "linear":
             at_beta = array[..., -1:] if tau.endpoint else 2 * array[..., -1:] - array[..., -2:-1]
             jump = (-1 if tau.statistics == "fermion" else 1) * at_beta - array[..., :1]
@@ -218,7 +218,7 @@ def _checked_tail(tail: Any, g: Any, nu: Axis) -> Any:
             raise QTTError(
                 f"tail has the axes {tail.layout.axes}, but may have only g's other axes"
             )
-    elif isinstance(tail, list | tuple) or getattr(tail, "ndim", 0):
+    elif isinstance(tail, list | tuple) or (hasattr(tail, "ndim") and tail.ndim > 0):
         discrete = tuple(name for name in others if others[name].kind == "discrete")
         shapes = {tuple(others[n].size for n in x): x for x in (others, discrete, orbitals) if x}
         if (shape := tuple(np.shape(tail))) not in shapes:

@@ -68,6 +68,7 @@ def test_fourier_transform(rng):
     )
 
 
+@pytest.mark.filterwarnings("ignore:the step")
 def test_imaginary_time():
     tau, nu = np.arange(N) / 4, (2 * np.arange(N) - N + 1) * np.pi / 2
     g, expected = it.poletomps(X, 2.0, 0.7), -np.exp(-0.7 * tau) / (1 + np.exp(-1.4))

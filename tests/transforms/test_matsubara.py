@@ -97,6 +97,13 @@ def test_an_end_point_among_other_axes(order):
     assert abs(shorter.to_array() - np.delete(g.to_array(), -1, order.index("t"))).max() < 1e-12
 
 
+def test_an_end_point_between_the_bits_of_a_momentum():
+    tau = A.imaginary_time("tau", None, 5.0, "fermion", size=2**12 + 1, endpoint=True)
+    weights = 1 + qt.coordinate(A.momentum("k", 2))
+    g = qt.to_matsubara(poles(tau, 1.0) * weights, {"tau": "nu"}, "linear")
+    assert qt.max_abs(g - poles(g.layout["nu"], 1.0) * weights) < 1e-5
+
+
 def test_a_lattice_goes_to_time_and_back():
     model, nu = qt.physics.TightBinding.square(), A.matsubara("nu", 14, 10.0, "fermion")
     g = qt.physics.dyson(model.dispersion(model.layout(4)), nu).value

@@ -85,6 +85,7 @@ def test_changes_of_argument(build):
     check(qt.resample(f, {"x": coarse}), a[::2])
 
 
+@pytest.mark.filterwarnings("ignore:the Matsubara box")
 def test_matsubara_transforms(build):
     f, a = build(A.imaginary_time("t", 4, 2.0, "fermion"), X)
     chain = qt.from_array(a, qt.Layout.serial(*f.layout.axes))
@@ -110,6 +111,7 @@ def test_solvers(build):
     )
 
 
+@pytest.mark.filterwarnings("ignore:the Matsubara box")
 def test_physics_takes_trees():
     kx, ky = A.momentum("kx", 2), A.momentum("ky", 2)
     nu = A.matsubara("nu", 5, 2.0, "fermion")

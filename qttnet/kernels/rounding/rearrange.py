@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import bisect
 import math
 from collections.abc import Sequence
 from itertools import combinations
@@ -134,18 +133,18 @@ def _moved(cores: Cores, source: int, target: int) -> Cores:
     return exact.mirror(_moved_left(exact.mirror(cores), last - source, last - target))
 
 
-def _longest_rising(order: Sequence[int]) -> list[int]:
-    """The positions of a longest subsequence that never falls."""
-    runs: list[list[int]] = [[]]
+def _heaviest_rising(order: Sequence[int], weights: Sequence[int]) -> list[int]:
+    """The positions of the subsequence of most weight that never falls."""
+    runs: list[tuple[int, list[int]]] = []
     for n, value in enumerate(order):
-        length = bisect.bisect_right(runs, value, lo=1, key=lambda run: order[run[-1]])
-        runs[length : length + 1] = [[*runs[length - 1], n]]
-    return runs[-1]
+        total, run = max((x for x, last in zip(runs, order) if last <= value), default=(0, []))
+        runs.append((total + weights[n], [*run, n]))
+    return max(runs)[1]
 
 
-def _moves(order: Sequence[int]) -> list[tuple[int, int]]:
-    """Pairs (from, to) that sort the places, one after the other."""
-    settled, now, moves = set(_longest_rising(order)), list(range(len(order))), []
+def _moves(order: Sequence[int], radices: Sequence[int]) -> list[tuple[int, int]]:
+    """Pairs (from, to) that sort the places. A move multiplies bonds by its digit's radix."""
+    settled, now, moves = set(_heaviest_rising(order, radices)), list(range(len(order))), []
     if len(order) - len(settled) > _FEW_STRAYS:
         settled = {0}
     for stray in sorted(set(now) - settled):
@@ -163,7 +162,8 @@ def _sorted_like_floating_point(
     """Exact moves, rounded whenever they have widened the bonds enough to make that worth it."""
     cores, labels = _single_digits(chain, place)
     limit = max(_CHEAP_BOND, 1.5 * max(exact.bonds(chain.cores), default=1))
-    for source, target in progress(_moves([place[x] for x in labels]), "reordering bits"):
+    moves = _moves([place[x] for x in labels], [chain.radices[x] for x in labels])
+    for source, target in progress(moves, "reordering bits"):
         passed = slice(max(target - 1, 0), source) if target < source else slice(source, target + 1)
         if (bond := max(exact.bonds(cores)[passed])) > limit:
             cores = round_cores(cores, truncation)

@@ -138,6 +138,10 @@ def test_a_tail_that_compression_has_drowned_is_no_short_box():
     assert P.bubble(green, tol=1e-6)(w=0.0) == pytest.approx(2 * occupied * (1 - occupied), 1e-4)
 
 
+def test_the_bubble_of_an_empty_band_vanishes_quietly():
+    assert qt.max_abs(P.bubble(P.poles(fermions(20, 100.0), 1.0), tol=1e-6)) < 1e-8
+
+
 def test_a_wide_quotient_is_checked_on_a_sample(monkeypatch):
     model = P.TightBinding.square()
     eps = model.dispersion(model.layout(7))
