@@ -38,6 +38,7 @@ from qttnet.verbs.construction import constant, from_array
 # One bond's share of rtol, and the share that the check on all bonds accepts.
 _BOND_SHARE, _CHECKED_SHARE = 1 / 25, 0.7
 _SMALLEST_RTOL = 1e-13
+_ADVICE = "raise max_bond or rtol, or set patch_bond to solve in patches"
 # A wider product is truncated before the residual is measured, by this share of rtol.
 _EXACT_PRODUCT_BOND, _RESIDUAL_SHARE = 500, 1 / 30
 # The product for a quotient's residual has its errors' full rank, so a wide one is only sampled.
@@ -178,7 +179,7 @@ class System:
                     found,
                     rtol,
                     "the inversion",
-                    "raise max_bond or rtol, or set patch_bond for patches",
+                    _ADVICE,
                 )
         if self.divides(method):
             try:
@@ -194,7 +195,7 @@ class System:
                     solution,
                     rtol,
                     "the inversion",
-                    "raise max_bond or rtol, or set patch_bond for patches",
+                    _ADVICE,
                 )
             guess = solution.value if solution and solution.residual < 1 else guess
         return self.by_sweeps(method, rtol, max_bond, guess, seed)
