@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from qttnet.functions.equations import joint_axes
 from qttnet.functions.function import checked_scalar, is_scalar
 from qttnet.kernels import cores as exact
 from qttnet.kernels.linalg import backend
@@ -42,12 +43,18 @@ def cores_on(f: Any, layout: TreeLayout, truncation: Truncation = FLOATING) -> C
 
 
 def on_one_tree(*operands: Any) -> tuple[list[Cores], TreeLayout]:
-    """That of the first tree with the most axes, with branches for the axes that it lacks."""
+    """That of the first tree with the most axes, with branches for the axes that it lacks.
+
+    The axes are in the order that trains would give, whichever operand lends the tree.
+    """
     functions = [f for f in operands if not is_scalar(f)]
     ranked = sorted(functions, key=lambda f: (not isinstance(f, QTTree), -len(f.layout.axes)))
     layout, like = ranked[0].layout, backend.floating(ranked[0]._arrays()[0])
     for f in ranked[1:]:
         layout = layout._joined(as_tree(f).layout)
+    names = tuple(axis.name for axis in joint_axes([f.layout for f in functions]))
+    if names != tuple(layout.names):
+        layout = TreeLayout._of([layout[name] for name in names], layout.sites, layout._parents)
     terms: Sequence[Cores] = [
         exact.scaled(ones(layout, like), checked_scalar("the number", f))
         if is_scalar(f)

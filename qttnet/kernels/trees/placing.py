@@ -157,7 +157,7 @@ def _with_operator_on_the_tree(
     """
     labels = set(op.labels)
     sites = [[x for x in (*a, *b) if x in labels] for a, b in zip(source.sites, target.sites)]
-    shape = Shape(sites, source.parents, op.radices)
+    shape = Shape([*map(tuple, sites)], source.parents, op.radices)
     try:
         matrices = FloatingTree(*path_of(op), FLOATING, _SIMPLE_OPERATOR).rebuilt(shape)
     except TooWideError:
