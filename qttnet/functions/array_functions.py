@@ -46,7 +46,9 @@ def _reduced(
     f = a._times([1 / a.layout[x].size for x in names]) if reduction is np.mean else a
     f = f.sum(names)
     if dtype is None and out is None and not keepdims and not others:
-        return f
+        # NumPy's own positions give NumPy's result. Only that is dense, and never the operand.
+        by_name = axis is not None and any(isinstance(x, str) for x in np.array(axis, object).flat)
+        return np.asarray(f) if hasattr(f, "layout") and not by_name else f
     # These keywords describe an array, so NumPy gets the result to finish.
     positions = tuple(map(a.layout.names.index, names))
     values = np.expand_dims(np.asarray(f), positions)

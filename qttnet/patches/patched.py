@@ -219,6 +219,7 @@ class PatchedQTT(GridFunction):
             max_patches,
             executor,
             Checkpoint(checkpoint, problem, values),
+            partial(sources.agrees_with, fn, layout, truncation),
         )
         outcomes = splitter.run(start, backend.largest(values), hints)
         known = layout.size <= len(values) or on_indices.checked.is_constant

@@ -86,9 +86,14 @@ def by_patches(
             task.seed(seed),
         )
 
+    def confirms(task: Task, stored: Outcome) -> bool:
+        matrix, weight = (side._restricted(task.box).train for side in sides)
+        green = QTT._of(stored.cores, matrix.layout)
+        return System(matrix, weight, system.orbitals).is_solved_by(green, rtol)
+
     store = _checkpoint(checkpoint, [system], f"{method=}, {rtol=}, patch_bond={cap}, {seed=}")
     outcomes = Splitter(
-        layout, attempt, f"patch_bond={cap}", executor=executor, checkpoint=store
+        layout, attempt, f"patch_bond={cap}", executor=executor, checkpoint=store, confirms=confirms
     ).run([boxes.whole(layout)])
     # Here ``peak`` is the norm of a patch's right-hand side.
     residual = math.hypot(*(x.error * x.peak for x in outcomes.values())) / math.hypot(
@@ -124,6 +129,8 @@ def by_entries(
     for n, (name, system) in enumerate(systems.items()):
         if (record := store.read(f"frequency{n}")) is not None:
             outcomes[n] = Outcome.of(record)
+            if not system.is_solved_by(QTT._of(outcomes[n].cores, system.matrix.layout), rtol):
+                raise store.foreign(f"its result for {name} does not solve this one")
         else:
             workers.add(n, name, partial(_one_entry, system, method, rtol, max_bond, guess, seed))
     for n, outcome in progress(workers, "inverting", len(systems) - len(outcomes)):

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from qttnet.functions.algebra import multiplied
+from qttnet.functions.algebra import algebra_of, multiplied
 from qttnet.functions.function import is_scalar
 from qttnet.functions.options import Options
 from qttnet.grids.axis import Axis
 from qttnet.grids.layout import Layout
+from qttnet.grids.probing import probe_points
 from qttnet.kernels import cores as exact
 from qttnet.kernels.cross.allowance import PRECISION, Floating
 from qttnet.kernels.cross.quotient import ZeroDivisor, quotient
@@ -38,6 +39,8 @@ from qttnet.verbs.construction import constant, from_array
 # One bond's share of rtol, and the share that the check on all bonds accepts.
 _BOND_SHARE, _CHECKED_SHARE = 1 / 25, 0.7
 _SMALLEST_RTOL = 1e-13
+# The largest residual may be so many times that in the 2-norm.
+_STORED_RESIDUAL = 100
 _ADVICE = "raise max_bond or rtol, or set patch_bond to solve in patches"
 # A wider product is truncated before the residual is measured, by this share of rtol.
 _EXACT_PRODUCT_BOND, _RESIDUAL_SHARE = 500, 1 / 30
@@ -104,6 +107,21 @@ class System:
         errors = self.matrix.at(**points) * green.at(**points) - self.weight.at(**points)
         scale = math.prod(math.sqrt(size) for size in layout.shape) / math.sqrt(_SAMPLED_POINTS)
         return float(np.linalg.norm(errors)) * scale / rounding.norm(self.weight._cores())
+
+    def is_solved_by(self, green: QTT, rtol: float) -> bool:
+        """Roughly, wherever either side has a feature: for a result that was read back."""
+        layout, sides = green.layout, (self.matrix, green, self.source)
+        near = np.hstack([algebra_of(f).landmarks(f) for f in sides])
+        points = np.hstack([near, probe_points(layout, np.random.default_rng(0), 200, near)])
+        size = self.orbitals[0].size if self.orbitals else 1
+        points = np.repeat(points[:, :, None], size * size, axis=2)
+        for axis, indices in zip(self.orbitals, np.indices((size, size))):
+            points[layout.names.index(axis.name)] = indices.ravel()
+        matrix, values, source = (
+            backend.to_numpy(f._evaluate(points.reshape(len(points), -1))).reshape(-1, size, size)
+            for f in sides
+        )
+        return abs(matrix @ values - source).max() <= _STORED_RESIDUAL * rtol * abs(source).max()
 
     def divides(self, method: str) -> bool:
         """Whether ``method`` starts with a division by cross interpolation."""
@@ -175,12 +193,7 @@ class System:
             names = [axis.name for axis in self.orbitals]
             found = by_sampling(self.matrix, self.given, names, rtol, max_bond, guess, seed)
             if self.orbitals or found.residual <= rtol:
-                return converged(
-                    found,
-                    rtol,
-                    "the inversion",
-                    _ADVICE,
-                )
+                return converged(found, rtol, "the inversion", _ADVICE)
         if self.divides(method):
             try:
                 solution = self.by_cross(rtol, max_bond or DEFAULT_CAP, seed, guess)
@@ -191,11 +204,6 @@ class System:
                 or method == "cross"
                 or solution.value.max_bond() >= (max_bond or DEFAULT_CAP)
             ):
-                return converged(
-                    solution,
-                    rtol,
-                    "the inversion",
-                    _ADVICE,
-                )
+                return converged(solution, rtol, "the inversion", _ADVICE)
             guess = solution.value if solution and solution.residual < 1 else guess
         return self.by_sweeps(method, rtol, max_bond, guess, seed)

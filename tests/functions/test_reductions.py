@@ -46,7 +46,7 @@ def test_numpy_functions_make_no_array():
     ):
         assert np.shape(g) == (2**50, 2**40) and np.size(g) == 2**90 and np.iscomplexobj(g)
         assert np.mean(np.imag(g)) == pytest.approx(0.5)
-        assert np.sum(g, axis=1)(x=0.25) == pytest.approx(2**38 * 1j)
+        assert np.sum(g, axis="y")(x=0.25) == pytest.approx(2**38 * 1j)
 
 
 def test_a_network_of_two_layouts_is_refused(rng):

@@ -48,3 +48,27 @@ def test_loops_that_were_stopped_after_one_iteration(solve, part, tmp_path):
     assert stopped.value.solution.iterations == 2
     resumed, fresh = (getattr(solve(x).value, part).to_array() for x in (folder, None))
     assert abs(resumed - fresh).max() < 2e-3
+
+
+def test_a_feature_that_the_probes_miss_is_found_in_stored_patches(tmp_path):
+    x = qt.Axis.interval("x", 16)
+
+    def run(height):
+        def spiked(x):
+            return np.cos(x) + height * (x == 21841 / 2**16)
+
+        return qt.PatchedQTT.from_function(spiked, x, 4, checkpoint=tmp_path)
+
+    assert run(0.0).at(x=0) == run(0.0).at(x=0)
+    with pytest.raises(qt.QTTError, match="patch .* does not fit"):
+        run(1e-3)
+
+
+@pytest.mark.parametrize("z, options", [([1j, 2j], {}), (1j, {"patch_bond": 20})])
+def test_a_stored_inverse_is_tested_at_the_features(z, options, tmp_path):
+    k = qt.Axis.momentum("k", 40)
+    eps = qt.physics.TightBinding.square(dimension=1).dispersion(k)
+    for _ in range(2):
+        qt.physics.dyson(eps, z, checkpoint=tmp_path, **options)
+    with pytest.raises(qt.QTTError, match="another problem.*(not solve|not fit)"):
+        qt.physics.dyson(eps + qt.delta(k, 123456789012), z, checkpoint=tmp_path, **options)
