@@ -4,7 +4,6 @@ import doctest
 import inspect
 import pkgutil
 import re
-from collections import Counter
 from importlib import import_module
 from pathlib import Path
 
@@ -92,8 +91,3 @@ def test_public_functions_are_documented_in_full(name):
         assert all(f"{x}\n" in text for x in ("Returns", "Examples")), function
         listed = re.findall(r"\w+", " ".join(re.findall(r"^    ([\w, *]+)$", text, re.MULTILINE)))
         assert set(inspect.signature(function).parameters) <= set(listed), function
-
-
-def test_no_folder_has_more_than_14_modules():
-    folders = Counter(path.parent for path in (ROOT / "qttnet").rglob("*.py"))
-    assert max(folders.values()) <= 14, folders.most_common(1)

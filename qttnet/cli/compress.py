@@ -20,7 +20,11 @@ from qttnet.io.samples import Interpolant
 from qttnet.io.storage import write_object
 from qttnet.io.triqs.archives import SPOILT
 from qttnet.io.triqs.binary import Gridded
-from qttnet.kernels.linalg.truncation import Truncation
+from qttnet.kernels.linalg.truncation import (
+    LargestError,
+    Truncation,
+    truncation_of,
+)
 from qttnet.support.errors import QTTError, check_integer, warn_accuracy
 from qttnet.support.progress import progress
 from qttnet.trains.dense import decompose
@@ -65,13 +69,13 @@ def _errors(comparisons: Comparisons, peak: float) -> dict[str, float]:
 def _truncation(arguments: Namespace, values: np.ndarray) -> Truncation:
     """By default the variation counts, so that a small part is kept beside a large constant."""
     if arguments.cutoff is not None or arguments.tol is not None:
-        return Truncation.of(arguments.cutoff, arguments.tol, arguments.max_bond)
+        return truncation_of(arguments.cutoff, arguments.tol, arguments.max_bond)
     # A stride through a huge array is enough to see its range.
     flat = values.reshape(-1)[:: values.size // _POINTS_AT_ONCE + 1] * 1.0
     peak = float(abs(flat).max()) or 1.0
     spreads = [float(np.ptp(part)) / peak for part in (flat.real, flat.imag)]
     share = min([1.0, *(x for x in spreads if x > _FINEST_DEFAULT)])
-    return Truncation(tol=max(_DEFAULT_SHARE * share, _FINEST_DEFAULT), max_bond=arguments.max_bond)
+    return LargestError(max(_DEFAULT_SHARE * share, _FINEST_DEFAULT), max_bond=arguments.max_bond)
 
 
 def _report(
@@ -126,7 +130,7 @@ def _compress_expansion(whole: QTT, arguments: Namespace) -> tuple[QTT, dict[str
 
 
 def run(arguments: Namespace) -> dict[str, Any]:
-    Truncation.of(arguments.cutoff, arguments.tol, arguments.max_bond)
+    truncation_of(arguments.cutoff, arguments.tol, arguments.max_bond)
     if arguments.bits is not None:
         check_integer("--bits", arguments.bits, 1, MAX_BITS)
     check_output(arguments)

@@ -20,7 +20,9 @@ from qttnet.io.storage import only_name
 from qttnet.io.table import read_table
 from qttnet.io.triqs import archives, binary, native
 from qttnet.io.triqs.meshes import BASES
-from qttnet.kernels.linalg.truncation import FLOATING
+from qttnet.kernels.linalg.truncation import (
+    POINTWISE,
+)
 from qttnet.support.errors import QTTError
 from qttnet.support.memory import require_memory
 from qttnet.trains.qtt import QTT
@@ -96,7 +98,7 @@ def _hdf5_source(path: Path, arguments: Namespace) -> Any:
             0
         ].positive_only
         if any(mesh.kind in BASES for mesh in meshes):
-            return Expansion(native.native(meshes, data, arguments.bits, FLOATING))
+            return Expansion(native.native(meshes, data, arguments.bits, POINTWISE))
         if not (arguments.native or archives.needs_own_meshes(meshes)):
             found = binary.gridded(meshes, data, arguments.bits, arguments.pad)
             return replace(found, notes=notes + found.notes)

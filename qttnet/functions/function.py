@@ -17,7 +17,9 @@ from qttnet.functions.ufuncs import apply_ufunc
 from qttnet.grids.axis import Axis
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Array
-from qttnet.kernels.linalg.truncation import FLOATING
+from qttnet.kernels.linalg.truncation import (
+    POINTWISE,
+)
 from qttnet.support.errors import QTTError, check_number, warn_accuracy
 from qttnet.support.memory import format_bytes, require_memory
 
@@ -187,7 +189,7 @@ class GridFunction:
             if ends:
                 terms = [f.sum(name), *(f.slice(**{name: index}) for index in ends)]
                 factors = [self.layout[name].step * x for x in (1, *ends.values())]
-                f = algebra_of(*terms).combine(factors, terms, Options(FLOATING))
+                f = algebra_of(*terms).combine(factors, terms, Options(POINTWISE))
         return f
 
     def _times(self, factors: Sequence[float]) -> Any:
@@ -271,7 +273,7 @@ class GridFunction:
         raise QTTError("a function is no single number; read one with at(), sum() or integrate()")
 
     def __add__(self, other: Operand) -> Self:
-        return added(self, other, FLOATING)
+        return added(self, other, POINTWISE)
 
     def __sub__(self, other: Operand) -> Self:
         return self + (-other if isinstance(other, GridFunction) else -checked_scalar("b", other))
@@ -286,7 +288,7 @@ class GridFunction:
         return self._scaled(1.0)
 
     def __mul__(self, other: Operand) -> Self:
-        return multiplied(self, other, FLOATING)
+        return multiplied(self, other, POINTWISE)
 
     def __truediv__(self, other: Operand) -> Self:
         if isinstance(other, GridFunction):

@@ -5,7 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import Any
 
-from qttnet.kernels.linalg.truncation import Truncation
+from qttnet.kernels.linalg.truncation import (
+    LargestError,
+    Pointwise,
+    Truncation,
+    truncation_of,
+)
 from qttnet.kernels.products.contraction import Settings
 from qttnet.kernels.products.methods import METHODS
 from qttnet.support.errors import check_choice, check_integer
@@ -50,7 +55,7 @@ DEFAULT_TOL = 1e-8
 def sampling_truncation(
     cutoff: float | None, tol: float | None, max_bond: int | None
 ) -> Truncation:
-    truncation = Truncation.of(cutoff, tol, max_bond)
-    if truncation.floating:
-        return replace(truncation, tol=DEFAULT_TOL, floating=False)
+    truncation = truncation_of(cutoff, tol, max_bond)
+    if isinstance(truncation, Pointwise):
+        return LargestError(DEFAULT_TOL, max_bond=truncation.max_bond)
     return truncation

@@ -12,7 +12,12 @@ from numpy.typing import ArrayLike
 from qttnet.grids.axis import Axis
 from qttnet.grids.layout import Layout, lone_axis
 from qttnet.io.denoising import denoised, white_noise
-from qttnet.kernels.linalg.truncation import SMALLEST_TOL, Truncation
+from qttnet.kernels.linalg.truncation import (
+    SMALLEST_TOL,
+    LargestError,
+    Truncation,
+    truncation_of,
+)
 from qttnet.kernels.rounding.piecewise import piecewise_linear
 from qttnet.support.errors import QTTError, check_choice, warn_accuracy
 from qttnet.trains.qtt import QTT
@@ -144,7 +149,7 @@ class Interpolant:
         if not self.noise:
             return None
         share = _SHARE_OF_NOISE * self.noise / max(abs(self.y).max(), self.noise)
-        return Truncation(tol=max(share, SMALLEST_TOL), max_bond=max_bond)
+        return LargestError(max(share, SMALLEST_TOL), max_bond=max_bond)
 
     def _warn_of_noise(self, truncation: Truncation) -> None:
         # Noise takes the root of the number of points, and the lines between samples add to that.
@@ -229,7 +234,7 @@ def from_samples(
     >>> round(float(f(x=0.05)), 6)
     0.5
     """
-    axis, truncation = lone_axis("axis", axis), Truncation.of(cutoff, tol, max_bond)
+    axis, truncation = lone_axis("axis", axis), truncation_of(cutoff, tol, max_bond)
     check_choice("pad", pad, (None, "zero", "edge"))
     if not axis.bits:
         raise QTTError(f"axis={axis!r} has no bits to interpolate onto; use qt.from_array")

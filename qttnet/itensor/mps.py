@@ -14,7 +14,11 @@ from qttnet.functions.options import Options
 from qttnet.io.indices import Index, indices_of
 from qttnet.itensor.sites import Sites, checked_sites, layout_for
 from qttnet.kernels.cores import inner as overlap
-from qttnet.kernels.linalg.truncation import FLOATING, Truncation
+from qttnet.kernels.linalg.truncation import (
+    POINTWISE,
+    TwoNorm,
+    truncation_of,
+)
 from qttnet.support.errors import QTTError, check_choice, check_integer
 from qttnet.trains.operator import Operator, require_operator
 from qttnet.trains.qtt import QTT, require_train
@@ -180,9 +184,9 @@ def truncate(
     """
     if check_integer("mindim", mindim, 1) == 1:
         return qt.compress(state, **limits(cutoff, maxdim))
-    truncation = replace(
-        Truncation.of(tol=None, **limits(cutoff, maxdim)), floating=False, min_bond=mindim
-    )
+    asked = truncation_of(tol=None, **limits(cutoff, maxdim)).by_a_norm()
+    assert isinstance(asked, TwoNorm)
+    truncation = replace(asked, min_bond=mindim)
     return algebra_of(state).combine([1], [state], Options(truncation))
 
 
@@ -240,7 +244,7 @@ def inner(a: Any, *others: Any) -> Any:
     b = qt.apply(*others) if len(others) == 2 else others[0]
     if isinstance(a, Operator):
         a = require_operator("a", a)
-        return overlap(a._chain().cores, require_operator("b", b)._cores_like(a, FLOATING))
+        return overlap(a._chain().cores, require_operator("b", b)._cores_like(a, POINTWISE))
     require_train("a", a).layout._require_axes(require_train("b", b).layout.axes)
     return qt.einsum(f"{' '.join(a.layout.names)}, {' '.join(b.layout.names)} ->", a.conj(), b)
 

@@ -17,7 +17,12 @@ from qttnet.functions.function import checked_scalar, is_scalar, operand_names
 from qttnet.functions.options import Options
 from qttnet.grids.axis import Axis
 from qttnet.grids.layout import Layout
-from qttnet.kernels.linalg.truncation import FLOATING, Truncation
+from qttnet.kernels.linalg.truncation import (
+    POINTWISE,
+    LargestError,
+    Truncation,
+    TwoNorm,
+)
 from qttnet.kernels.rounding import chains as rounding
 from qttnet.patches import boxes, sources
 from qttnet.patches.adaptive import Outcome, Splitter, Task
@@ -80,7 +85,7 @@ def _aligned(*operands: Any) -> tuple[Layout, Iterable[tuple[Box, list[Any]]]]:
 
 
 def _patch(layout: Layout, box: Box, f: QTT) -> Patch:
-    return Patch(layout, box, broadcast(f, boxes.local_layout(layout, box), FLOATING))
+    return Patch(layout, box, broadcast(f, boxes.local_layout(layout, box), POINTWISE))
 
 
 def _finished(
@@ -90,9 +95,16 @@ def _finished(
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", AccuracyWarning)
         patches = list(patches)
-        if truncation.tol is not None or again:
-            peaks = [rounding.find_peak(p._cores)[0] if truncation.tol else 0.0 for p in patches]
-            last = truncation.tighter(_LAST_PASS) if truncation.tol else truncation
+        if isinstance(truncation, LargestError) or again:
+            peaks = [
+                rounding.find_peak(p._cores)[0] if isinstance(truncation, LargestError) else 0.0
+                for p in patches
+            ]
+            last = (
+                truncation.tighter(_LAST_PASS)
+                if isinstance(truncation, LargestError)
+                else truncation
+            )
             peak = max(peaks)
             patches = [
                 Patch(layout, p._box, rounded(p._cores, last, peak, own))
@@ -111,7 +123,11 @@ def _before_the_last_pass(truncation: Truncation) -> Truncation:
 
 
 def _first_pass(truncation: Truncation) -> Truncation:
-    return truncation if truncation.tol is None else _before_the_last_pass(truncation)
+    return (
+        truncation
+        if not isinstance(truncation, LargestError)
+        else _before_the_last_pass(truncation)
+    )
 
 
 def combine(weights: Sequence[Any], terms: Sequence[Any], options: Options) -> PatchedQTT:
@@ -142,13 +158,13 @@ def quotient(a: Any, b: Any) -> PatchedQTT:
             broadcast(
                 trains.constant(checked_scalar("numerator", f), local) if is_scalar(f) else f,
                 local,
-                FLOATING,
+                POINTWISE,
             )
             for f in parts
         )
         cores = divided(x, y, local, lambda point, at=corner: layout._point_text(point + at))  # type: ignore[misc]
         patches.append(Patch(layout, box, cores))
-    return _finished(layout, patches, FLOATING)
+    return _finished(layout, patches, POINTWISE)
 
 
 def distance(a: Any, b: Any) -> float:
@@ -217,7 +233,7 @@ def einsum(equation: Equation, operands: Sequence[Any], options: Options) -> Any
     if not equation.output:
         return sum(number for _, number in terms)
     ones = [trains.constant(1.0, f.layout) for f in patched]
-    layout = trains.einsum(equation, ones, Options(FLOATING)).layout
+    layout = trains.einsum(equation, ones, Options(POINTWISE)).layout
     patches = [_patch(layout, box, f) for box, f in terms]
     if options.plus is not None:
         patches += as_patched("plus", options.plus).relayout(layout).patches
@@ -227,11 +243,11 @@ def einsum(equation: Equation, operands: Sequence[Any], options: Options) -> Any
 
 def along(f: Any, names: Sequence[str], work: Transform, truncation: Truncation) -> PatchedQTT:
     """Merge the patches along the named axes, and keep them along the others."""
-    layout = work(trains.constant(1.0, f.layout), FLOATING).layout
+    layout = work(trains.constant(1.0, f.layout), POINTWISE).layout
     inner, axes = _before_the_last_pass(truncation), {name: f.layout[name] for name in names}
     # A transform adds up the errors of all points, so merging must lose next to nothing.
-    by_cutoff = truncation.promised and not truncation.tol
-    merging = Truncation(max(min(inner.cutoff, 1e-22), 1e-28)) if by_cutoff else FLOATING
+    by_cutoff = truncation.promised and not isinstance(truncation, LargestError)
+    merging = TwoNorm(max(min(inner.amplitude**2, 1e-22), 1e-28)) if by_cutoff else POINTWISE
     patches = []
     for patch in progress(accumulated(f.layout, f.patches, merging, names), "patches"):
         result = work(patch.train.with_axes(axes), inner.widened(None))

@@ -14,7 +14,10 @@ from qttnet.kernels import cores as exact
 from qttnet.kernels.chain import Chain
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Cores
-from qttnet.kernels.linalg.truncation import Truncation
+from qttnet.kernels.linalg.truncation import (
+    LargestError,
+    Truncation,
+)
 from qttnet.kernels.rounding import chains as rounding
 from qttnet.patches import boxes
 from qttnet.patches.boxes import Box
@@ -87,7 +90,7 @@ def rounded(
     cores: Cores, truncation: Truncation, peak: float, own_peak: float | None = None
 ) -> Cores:
     """`round_cores`, with ``tol`` relative to a ``peak`` that may lie in another patch."""
-    if truncation.tol is None:
+    if not isinstance(truncation, LargestError):
         return rounding.round_cores(cores, truncation)
     own_peak = rounding.find_peak(cores)[0] if own_peak is None else own_peak
     if own_peak <= 0.7 * truncation.tol * peak:
@@ -97,7 +100,7 @@ def rounded(
 
 def relative_to(truncation: Truncation, ratio: float) -> Truncation:
     """For a patch whose largest value is ``ratio`` times below the function's."""
-    if truncation.tol is None:
+    if not isinstance(truncation, LargestError):
         return truncation
     tol = min(truncation.tol * max(ratio, 1), 0.9)
     return replace(

@@ -19,7 +19,13 @@ from qttnet.grids.layout import Layout, as_layout
 from qttnet.kernels import cores as exact
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Cores
-from qttnet.kernels.linalg.truncation import FLOATING, Truncation
+from qttnet.kernels.linalg.truncation import (
+    POINTWISE,
+    LargestError,
+    Truncation,
+    keeps_every_digit,
+    truncation_of,
+)
 from qttnet.kernels.rounding import chains as rounding
 from qttnet.kernels.sampling.learner import Interpolant
 from qttnet.patches import boxes, sources
@@ -99,7 +105,7 @@ class PatchedQTT(GridFunction):
         f = cls._of_outcomes(layout, outcomes)
         peak = max(x.peak for x in outcomes.values())
         f.error_estimate = max(x.error * x.peak for x in outcomes.values()) / (peak or 1)
-        if truncation.tol:
+        if isinstance(truncation, LargestError):
             noise = max(x.noise * x.peak for x in outcomes.values()) / (peak or 1)
             found = Interpolant([], f.error_estimate, peak, False, noise=noise)
             report_shortfall(found, truncation.tol, truncation)
@@ -144,7 +150,7 @@ class PatchedQTT(GridFunction):
 
         ``levels`` may also be a dict by axis name. The rest is as in `qt.from_array`.
         """
-        layout, truncation = as_layout(layout), Truncation.of(cutoff, tol, max_bond)
+        layout, truncation = as_layout(layout), truncation_of(cutoff, tol, max_bond)
         start = boxes.equal_boxes(layout, levels, check_integer("max_patches", max_patches, 1))
         array, peak = checked_array(array, layout, pad)
         backend.require_numpy(array, "patching")
@@ -206,7 +212,9 @@ class PatchedQTT(GridFunction):
         )
         warn_of_swapped_names(fn, layout.names)
         mean = sources.half_the_mean(lambda points: on_indices(list(points)), layout, hints)
-        settings = f"tol={truncation.tol}, {cutoff=}, {max_bond=}, {levels=}, {seed=}"
+        settings = (
+            f"tol={truncation.keywords.get('tol')}, {cutoff=}, {max_bond=}, {levels=}, {seed=}"
+        )
         problem = f"from_function on {layout.axes}, {layout!r}, {settings}"
 
         def attempt(task: Task) -> Callable[[], Outcome]:
@@ -241,7 +249,7 @@ class PatchedQTT(GridFunction):
     ) -> PatchedQTT:
         """Cut a train into patches, as `from_array` cuts an array."""
         (whole,) = as_patched("f", require_train("f", f)).patches
-        truncation = Truncation.of(cutoff, tol, max_bond)
+        truncation = truncation_of(cutoff, tol, max_bond)
         start = boxes.equal_boxes(f.layout, levels, check_integer("max_patches", max_patches, 1))
         peak = rounding.find_peak(whole._cores)[0]
 
@@ -261,7 +269,7 @@ class PatchedQTT(GridFunction):
         self, *, cutoff: float | None = None, tol: float | None = None, max_bond: int | None = None
     ) -> QTT:
         """The same function as one train."""
-        truncation = Truncation.of(cutoff, tol, max_bond)
+        truncation = truncation_of(cutoff, tol, max_bond)
         (whole,) = accumulated(self.layout, self.patches, truncation, self.layout.names)
         return QTT._of(
             rounding.round_cores(whole._cores, truncation)
@@ -299,14 +307,18 @@ class PatchedQTT(GridFunction):
     ) -> PatchedQTT:
         """The same patches, with their bits in another order. For a tree, `merge` them first."""
         (layout := as_layout(layout))._require_axes(self.layout.axes)
-        truncation, moved = Truncation.of(cutoff, tol, max_bond), []
+        truncation, moved = truncation_of(cutoff, tol, max_bond), []
         on_the_way = truncation.before_a_sum().widened(None)
         for patch in self.patches:
             box = tuple(patch._box[self.layout.names.index(name)] for name in layout.names)
             train = patch.train.relayout(boxes.local_layout(layout, box), **on_the_way.keywords)
             moved.append(Patch(layout, box, train._cores()))
         f = PatchedQTT._of(layout, moved)
-        return f if truncation.is_floating else algebra_of(f).combine([1], [f], Options(truncation))
+        return (
+            f
+            if keeps_every_digit(truncation)
+            else algebra_of(f).combine([1], [f], Options(truncation))
+        )
 
     def conj(self) -> PatchedQTT:
         """The complex conjugate."""
@@ -351,7 +363,7 @@ class PatchedQTT(GridFunction):
         layout = self.layout.without(*indices)
         return PatchedQTT._of(
             layout,
-            accumulated(layout, [Patch(layout, box, f._cores()) for box, f in parts], FLOATING),
+            accumulated(layout, [Patch(layout, box, f._cores()) for box, f in parts], POINTWISE),
         )
 
     def __repr__(self) -> str:

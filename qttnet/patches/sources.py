@@ -14,7 +14,11 @@ from qttnet.grids.probing import probe_points
 from qttnet.kernels import cores as exact
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Cores
-from qttnet.kernels.linalg.truncation import DEFAULT_CAP, Truncation
+from qttnet.kernels.linalg.truncation import (
+    DEFAULT_CAP,
+    LargestError,
+    Truncation,
+)
 from qttnet.kernels.sampling import problems
 from qttnet.kernels.sampling.climbing import climbed
 from qttnet.kernels.sampling.learner import Learner
@@ -48,7 +52,7 @@ def _if_it_fits(cores: Cores, truncation: Truncation) -> Outcome:
 
 def of_array(block: np.ndarray, local: Layout, truncation: Truncation, peak: float) -> Outcome:
     own_peak = backend.largest(backend.floating(block))
-    if not own_peak or own_peak <= (truncation.tol or 0) * peak:
+    if not own_peak or own_peak <= truncation.keywords.get("tol", 0) * peak:
         return Outcome(
             [np.zeros((1, dim, 1), backend.floating(block[:0]).dtype) for dim in local.dims]
         )
@@ -74,7 +78,12 @@ def _interpolated(
 
 def _start(task: Task, corner: np.ndarray, truncation: Truncation, seed: int, mean: float) -> Start:
     rng = np.random.default_rng(task.seed(seed))
-    return Start(task.hints - corner, rng, peak=task.peak if truncation.tol else 0.0, mean=mean)
+    return Start(
+        task.hints - corner,
+        rng,
+        peak=task.peak if isinstance(truncation, LargestError) else 0.0,
+        mean=mean,
+    )
 
 
 def _corner(layout: Layout, task: Task) -> np.ndarray:

@@ -6,13 +6,17 @@ import inspect
 import math
 from collections.abc import Callable
 from contextlib import nullcontext
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from qttnet.functions.function import GridFunction, is_scalar
-from qttnet.kernels.linalg.truncation import FLOATING, Truncation
+from qttnet.kernels.linalg.truncation import (
+    LargestError,
+    Pointwise,
+    Truncation,
+    TwoNorm,
+)
 from qttnet.solvers.convergence import Judge
 from qttnet.solvers.iterates import StoredIterate, as_state, like_state
 from qttnet.solvers.mixing import Anderson, State
@@ -141,10 +145,10 @@ def fixed_point(
 
     def truncation_at(accuracy: float) -> Truncation:
         if cutoff is not None:
-            return Truncation(accuracy**2, max_bond=max_bond)
+            return TwoNorm(accuracy**2, max_bond=max_bond)
         if adapts or tol is not None or max_bond:
-            return Truncation(tol=accuracy, max_bond=max_bond)
-        return replace(FLOATING, precision=finest / _EXPECTED_GAIN)
+            return LargestError(accuracy, max_bond=max_bond)
+        return Pointwise(precision=finest / _EXPECTED_GAIN)
 
     def residual_at(accuracy: float) -> float:
         with without_accuracy_warnings() if adapts else nullcontext():

@@ -11,7 +11,13 @@ from qttnet.grids.layout import Layout
 from qttnet.kernels import cores as exact
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Cores
-from qttnet.kernels.linalg.truncation import DEFAULT_CAP, FLOATING, Truncation
+from qttnet.kernels.linalg.truncation import (
+    DEFAULT_CAP,
+    POINTWISE,
+    Truncation,
+    TwoNorm,
+    truncation_of,
+)
 from qttnet.kernels.rounding import chains as rounding
 from qttnet.kernels.rounding.rearrange import rearrange
 from qttnet.kernels.rounding.weighted import round_many
@@ -105,7 +111,7 @@ def _operator_cores(name: str, op: Any, layout: Layout, like: QTT) -> Cores:
     if isinstance(op, TreeOperator):
         op = op.to_chain(layout)
     chain = rearrange(
-        on_backend_of(op._chain(), like._chain()), labelled_sites(layout, layout), FLOATING
+        on_backend_of(op._chain(), like._chain()), labelled_sites(layout, layout), POINTWISE
     )
     return [
         core.reshape(core.shape[0], dim, dim, -1) for core, dim in zip(chain.cores, layout.dims)
@@ -125,7 +131,7 @@ def _by_gmres(
     floor = 4 * backend.epsilon(b[0])
 
     def within(accuracy: float) -> Truncation:
-        return Truncation(max(accuracy / math.sqrt(len(b)), floor) ** 2, max_bond=cap)
+        return TwoNorm(max(accuracy / math.sqrt(len(b)), floor) ** 2, max_bond=cap)
 
     def combine(weights: Sequence[complex], vectors: Sequence[Cores], accuracy: float) -> Cores:
         terms = [
@@ -204,7 +210,7 @@ def solve(
     0.5
     """
     check_choice("method", method, ("sweep", "gmres"))
-    rtol, truncation = check_rtol(rtol), Truncation.of(cutoff, tol, max_bond)
+    rtol, truncation = check_rtol(rtol), truncation_of(cutoff, tol, max_bond)
     limits = (
         truncation.max_bond or DEFAULT_CAP,
         check_integer("max_iterations", max_iterations, 1),
@@ -248,7 +254,7 @@ def solve(
         elif method == "gmres":
             start = exact.zero_like(rhs)
         else:
-            start = rounding.round_cores(rhs, Truncation(max_bond=4))
+            start = rounding.round_cores(rhs, TwoNorm(max_bond=4))
         if method == "sweep":
             x, *figures = solve_by_sweeps(matrix, rhs, start, rtol, *limits)
         else:

@@ -9,7 +9,9 @@ from qttnet.functions.algebra import algebra_of
 from qttnet.functions.options import Options
 from qttnet.kernels import cores as exact
 from qttnet.kernels.linalg import backend
-from qttnet.kernels.linalg.truncation import Truncation
+from qttnet.kernels.linalg.truncation import (
+    TwoNorm,
+)
 from qttnet.kernels.rounding import trees as tree
 from qttnet.kernels.trees.galerkin import swept
 from qttnet.support.progress import progress, show_figure
@@ -37,14 +39,14 @@ def solve_on_a_tree(
     x = (
         cores_on(guess, layout)
         if guess is not None
-        else tree.round_sum([rhs], children, Truncation(max_bond=2))
+        else tree.round_sum([rhs], children, TwoNorm(max_bond=2))
     )
-    fine = Options(Truncation(max(_MEASURING_SHARE * rtol / len(x), 1e-14) ** 2))
+    fine = Options(TwoNorm(max(_MEASURING_SHARE * rtol / len(x), 1e-14) ** 2))
     best, largest, accuracy = Solution(b, math.inf, 0), math.inf, rtol / len(x)
     for iteration in (steps := progress(range(1, max_iterations + 1), "solving")):
         flat = backend.common_type([*matrix, *rhs, *x])
         x = swept(*(flat[n : n + len(x)] for n in range(0, len(flat), len(x))), children, rtol / 30)  # type: ignore[call-arg, arg-type]
-        x = tree.round_sum([x], children, Truncation(max(accuracy, 1e-15) ** 2, max_bond=cap))
+        x = tree.round_sum([x], children, TwoNorm(max(accuracy, 1e-15) ** 2, max_bond=cap))
         image = algebra_of(op, b).apply(op, value := QTTree._of(x, layout), layout.axes, fine)
         left_over = tree.difference(rhs, cores_on(image, layout))
         show_figure(steps, "residual", residual := tree.norm(left_over, children) / size)
@@ -60,6 +62,6 @@ def solve_on_a_tree(
         elif iteration - best.iterations > _PATIENCE:
             break
         width = max(max(exact.bonds(x), default=1) // 2, _SMALLEST_WIDENING)
-        direction = tree.round_sum([left_over], children, Truncation(1e-6, max_bond=width))
+        direction = tree.round_sum([left_over], children, TwoNorm(1e-6, max_bond=width))
         x = tree.difference(x, exact.scaled(direction, 1e-3 * tree.norm(x, children) / size))
     return best, largest

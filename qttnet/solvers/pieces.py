@@ -9,7 +9,9 @@ from typing import Any
 
 from qttnet.grids.axis import Axis
 from qttnet.grids.probing import samples_of
-from qttnet.kernels.linalg.truncation import FLOATING
+from qttnet.kernels.linalg.truncation import (
+    POINTWISE,
+)
 from qttnet.kernels.rounding import chains as rounding
 from qttnet.patches import boxes
 from qttnet.patches.adaptive import Outcome, Splitter, Task
@@ -35,7 +37,7 @@ def _checkpoint(path: FilePath | None, systems: Sequence[System], settings: str)
 def _one_patch(
     sides: list[Patch], orbitals: tuple[Axis, ...], method: str, rtol: float, cap: int, seed: int
 ) -> Outcome:
-    matrix, weight = (QTT._of(rounding.round_cores(x._cores, FLOATING), x._local) for x in sides)
+    matrix, weight = (QTT._of(rounding.round_cores(x._cores, POINTWISE), x._local) for x in sides)
     system, solution = System(matrix, weight, orbitals), None
     if (
         system.divides(method)

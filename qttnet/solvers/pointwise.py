@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,14 @@ from qttnet.kernels import cores as exact
 from qttnet.kernels.cross.allowance import PRECISION, Floating
 from qttnet.kernels.cross.quotient import ZeroDivisor, quotient
 from qttnet.kernels.linalg import backend
-from qttnet.kernels.linalg.truncation import DEFAULT_CAP, FINEST, FLOATING, Truncation
+from qttnet.kernels.linalg.truncation import (
+    DEFAULT_CAP,
+    FINEST,
+    POINTWISE,
+    LargestError,
+    Pointwise,
+    TwoNorm,
+)
 from qttnet.kernels.products.contraction import Settings, contract
 from qttnet.kernels.rounding import chains as rounding
 from qttnet.kernels.rounding.rearrange import rearrange
@@ -56,7 +63,7 @@ def spread_over(f: Any, like: QTT, orbitals: tuple[Axis, ...] = ()) -> QTT:
     if orbitals:
         unit = backend.convert(np.eye(orbitals[0].size), array)
         f = f * from_array(unit, Layout.serial(*orbitals))
-    return QTT._of(broadcast(f, layout, FLOATING), layout)
+    return QTT._of(broadcast(f, layout, POINTWISE), layout)
 
 
 @dataclass
@@ -94,7 +101,7 @@ class System:
             matrix = matrix.relabelled(lambda digit: "summed" if digit == column else digit)
             ladder = ladder.relabelled(lambda digit: "summed" if digit == row else digit)
         exactly = self.matrix.max_bond() * green.max_bond() <= _EXACT_PRODUCT_BOND
-        allowed = Truncation((rtol * _RESIDUAL_SHARE) ** 2 / len(matrix.cores))
+        allowed = TwoNorm((rtol * _RESIDUAL_SHARE) ** 2 / len(matrix.cores))
         settings, layout = Settings(allowed, "unrounded" if exactly else "sketch"), green.layout
         product = contract(matrix, ladder, places_of(layout.axes), settings)
         source, cores = self.source._cores(), rearrange(product, layout.sites, FINEST).cores
@@ -146,7 +153,7 @@ class System:
             cap,
             np.random.default_rng(seed),
             _CHECKED_SHARE / _BOND_SHARE,
-            [] if guess is None else [broadcast(guess, layout, replace(FLOATING, precision=1e-3))],
+            [] if guess is None else [broadcast(guess, layout, Pointwise(precision=1e-3))],
             give_up,
         )
         if not fit.cores:
@@ -176,7 +183,7 @@ class System:
             found = solve(self.operator(), coupling, rtol=inner, **options)
         except ConvergenceError as error:
             found, failure = error.solution, error
-        allowed = replace(FLOATING, precision=_BOND_SHARE * inner, max_bond=max_bond)
+        allowed = Pointwise(precision=_BOND_SHARE * inner, max_bond=max_bond)
         green = multiplied(found.value + unit, self.weight, allowed)
         solution = Solution(green, self._residual(green, rtol), found.iterations)
         advice = (
@@ -187,7 +194,7 @@ class System:
     def solve(
         self, method: str, rtol: float, max_bond: int | None, guess: QTT | None, seed: int
     ) -> Solution:
-        split = frequency_to_split(self.matrix, Options(Truncation(tol=rtol, max_bond=max_bond)))
+        split = frequency_to_split(self.matrix, Options(LargestError(rtol, max_bond=max_bond)))
         sampled = method in ("auto", "cross") and backend.is_numpy(self.matrix._arrays()[0])
         if sampled and self.given is not None and (self.orbitals or split and guess is None):
             names = [axis.name for axis in self.orbitals]

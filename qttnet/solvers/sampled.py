@@ -14,7 +14,9 @@ from qttnet.functions.algebra import algebra_of
 from qttnet.functions.function import is_scalar
 from qttnet.functions.options import Options
 from qttnet.grids.probing import spread
-from qttnet.kernels.linalg.truncation import Truncation
+from qttnet.kernels.linalg.truncation import (
+    LargestError,
+)
 from qttnet.support.errors import ConvergenceError, without_accuracy_warnings
 from qttnet.trains.qtt import QTT
 from qttnet.trains.solution import Solution
@@ -72,7 +74,7 @@ def by_sampling(
     seed: int,
 ) -> Solution:
     invert: Any = np.linalg.inv if indices else np.reciprocal
-    axis = frequency_to_split(matrix, Options(Truncation(tol=rtol, max_bond=max_bond)))
+    axis = frequency_to_split(matrix, Options(LargestError(rtol, max_bond=max_bond)))
     early = weight if isinstance(weight, QTT) and weight.layout.axes == (axis,) else None
     inverse: Any = guess if is_scalar(weight) else None
     rounds = 0
@@ -80,7 +82,7 @@ def by_sampling(
         check = _Check(matrix, indices, seed)
         tol = rtol / max(check.condition(), 2.0)
         while (rounds := rounds + 1) <= _ROUNDS:
-            truncation = Truncation(tol=max(tol, _FINEST_TOL), max_bond=max_bond)
+            truncation = LargestError(max(tol, _FINEST_TOL), max_bond=max_bond)
             options = Options(truncation, seed=seed, guess=inverse, thorough=False)
             with without_accuracy_warnings():
                 inverse = map_components(invert, matrix, indices, options, early)
@@ -97,6 +99,6 @@ def by_sampling(
         inverse = inverse._scaled(weight)
     elif early is None:
         # A weight that falls off must leave each value its own digits.
-        allowed = Truncation(tol=30 * rtol).for_operands()
+        allowed = LargestError(30 * rtol).for_operands()
         inverse = algebra_of(inverse).multiply(inverse, weight, Options(allowed))
     return Solution(inverse, residual, min(rounds, _ROUNDS))

@@ -16,7 +16,11 @@ from qttnet.kernels.chain import Chain
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Cores
 from qttnet.kernels.linalg.gauges import InterpolatingGauge
-from qttnet.kernels.linalg.truncation import FLOATING, Truncation
+from qttnet.kernels.linalg.truncation import (
+    POINTWISE,
+    LargestError,
+    Truncation,
+)
 from qttnet.kernels.products.contraction import contract
 from qttnet.kernels.rounding import chains as rounding
 from qttnet.kernels.rounding.rearrange import rearrange
@@ -82,7 +86,11 @@ def from_chain(f: QTT, layout: Any, truncation: Truncation) -> QTT:
     (layout := as_layout(layout))._require_axes(f.layout.axes)
     cores = rearrange(f._chain(), layout.sites, truncation).cores
     if not truncation.is_lossless:
-        last = truncation.tighter(_AFTER_REORDERING) if truncation.tol else truncation
+        last = (
+            truncation.tighter(_AFTER_REORDERING)
+            if isinstance(truncation, LargestError)
+            else truncation
+        )
         cores = rounding.round_cores(cores, last)
     return QTT._of(cores, layout)
 
@@ -106,9 +114,9 @@ def _difference(a: Cores, b: Cores, split: rounding.Split) -> Cores:
 
 def distance(a: Any, b: Any) -> float:
     if isinstance(a, QTTOperator):
-        terms = [a._chain().cores, require_operator("b", b)._cores_like(a, FLOATING)]
+        terms = [a._chain().cores, require_operator("b", b)._cores_like(a, POINTWISE)]
     else:
-        terms = _terms([a, b], FLOATING)[0]
+        terms = _terms([a, b], POINTWISE)[0]
     return rounding.norm(_difference(terms[0], terms[1], backend.qr))
 
 
@@ -121,7 +129,7 @@ def norm(f: Any) -> float:
 def summit(f: Any, minus: Any = None) -> tuple[float, np.ndarray]:
     cores = require_train("f", f)._cores()
     if minus is not None:
-        cores = _difference(cores, broadcast(minus, f.layout, FLOATING), InterpolatingGauge.split)
+        cores = _difference(cores, broadcast(minus, f.layout, POINTWISE), InterpolatingGauge.split)
     starts = f.layout._decode(np.array(rounding.high_points(cores)).T)
     return climbed(
         lambda points: exact.evaluate(cores, f.layout._encode(points)), f.layout.shape, starts

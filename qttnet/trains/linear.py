@@ -17,7 +17,11 @@ from qttnet.grids.grid import require_same_grid
 from qttnet.grids.layout import Layout, as_layout
 from qttnet.kernels.chain import Chain
 from qttnet.kernels.linalg import backend
-from qttnet.kernels.linalg.truncation import FLOATING, Truncation
+from qttnet.kernels.linalg.truncation import (
+    POINTWISE,
+    Truncation,
+    truncation_of,
+)
 from qttnet.kernels.products.contraction import Settings, contract
 from qttnet.kernels.rounding.rearrange import rearrange
 from qttnet.kernels.rounding.ttsvd import tt_svd
@@ -103,7 +107,7 @@ def from_matrix(
     >>> qt.operators.from_matrix(np.eye(8), qt.Axis.lattice("r", bits=3)).max_bond()
     1
     """
-    layout, truncation = as_layout(layout), Truncation.of(cutoff, tol, max_bond)
+    layout, truncation = as_layout(layout), truncation_of(cutoff, tol, max_bond)
     if layout.size > 2**31:
         raise QTTError(f"{layout!r} is too large for a dense matrix")
     square = Layout.serial(*(Axis.discrete(name, layout.size) for name in ("row", "column")))
@@ -147,7 +151,7 @@ def from_kernel(kernel: QTT, columns: Mapping[str, str]) -> QTTOperator:
         require_same_grid(whole[row], whole[column])
     layout = whole.without(*columns.values())
     sites = [(*site, *(Digit(columns[d.name], d.level) for d in site)) for site in layout.sites]
-    return QTTOperator._of(rearrange(kernel._chain(), sites, FLOATING).cores, layout, layout)
+    return QTTOperator._of(rearrange(kernel._chain(), sites, POINTWISE).cores, layout, layout)
 
 
 def on_backend_of(op: Chain, f: Chain) -> Chain:
@@ -205,11 +209,11 @@ def _on_joint_axes(operators: Sequence[QTTOperator]) -> list[QTTOperator]:
             own = op._chain()
             rest = on_backend_of(identity(layout.without(*op.input_layout.names))._chain(), own)
             places = _operator_places(layout.axes, layout.axes)
-            chain = contract(own, rest, places, Settings(FLOATING, "unrounded"))
+            chain = contract(own, rest, places, Settings(POINTWISE, "unrounded"))
             op = _operator_of(chain, layout.axes, layout.axes)
             if set(map(len, layout.sites)) != {1} or op.layout.sites == op.input_layout.sites:
                 sites = labelled_sites(layout, layout)
-                op = QTTOperator._of(rearrange(op._chain(), sites, FLOATING).cores, layout, layout)
+                op = QTTOperator._of(rearrange(op._chain(), sites, POINTWISE).cores, layout, layout)
         extended.append(op)
     return extended
 
@@ -247,7 +251,7 @@ def apply(op: QTTOperator, f: Any, axes: Sequence[Axis], options: Options) -> An
     # An operator that moves the bits is a Fourier transform, or made of one.
     operators = [x for x in (op, f) if isinstance(x, QTTOperator)]
     if any(x.layout.sites != x.input_layout.sites for x in operators):
-        spectral = replace(options.truncation, spectral=op.input_layout.size)
+        spectral = replace(options.truncation, transformed=op.input_layout.size)
         options = replace(options, truncation=spectral)
     if isinstance(f, QTTOperator):
         return _compose(op, f, options.settings)

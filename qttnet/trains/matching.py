@@ -15,7 +15,11 @@ from qttnet.grids.layout import Layout
 from qttnet.kernels.chain import Chain
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Cores
-from qttnet.kernels.linalg.truncation import FOR_A_GUESS, Truncation
+from qttnet.kernels.linalg.truncation import (
+    FOR_A_GUESS,
+    Truncation,
+    TwoNorm,
+)
 from qttnet.kernels.products.contraction import Places, Settings, contract
 from qttnet.kernels.rounding.rearrange import rearrange
 from qttnet.trains.qtt import QTT
@@ -47,7 +51,7 @@ def joint_layout(layouts: Sequence[Layout]) -> Layout:
     ]
     merged = ones[0]
     for chain in ones[1:]:
-        merged = contract(merged, chain, places_of(axes), Settings(Truncation()))
+        merged = contract(merged, chain, places_of(axes), Settings(TwoNorm()))
     return Layout(axes, merged.sites)
 
 

@@ -22,7 +22,10 @@ from qttnet.kernels import cores as exact
 from qttnet.kernels.chain import Chain
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Array, Cores
-from qttnet.kernels.linalg.truncation import FLOATING, Truncation
+from qttnet.kernels.linalg.truncation import (
+    POINTWISE,
+    Truncation,
+)
 from qttnet.kernels.rounding.rearrange import rearrange
 from qttnet.support.errors import QTTError
 from qttnet.support.memory import format_bytes, require_memory
@@ -66,7 +69,7 @@ class Operator:
 
     def __matmul__(self, other: Any) -> Any:
         axes = self._result_axes(other)
-        return algebra_of(self, other).apply(self, other, axes, Options(FLOATING))
+        return algebra_of(self, other).apply(self, other, axes, Options(POINTWISE))
 
     def _result_axes(self, f: Any) -> list[Axis]:
         """The axes of this operator applied to f. Those that it lacks are left alone."""
@@ -85,7 +88,7 @@ class Operator:
         return list(checked_axes([*rows.axes, *(a for a in layout.axes if a.name not in columns)]))
 
     def __add__(self, other: Any) -> Self:
-        return added(self, other, FLOATING)
+        return added(self, other, POINTWISE)
 
     def __sub__(self, other: Any) -> Self:
         return self + -other
@@ -178,7 +181,7 @@ class QTTOperator(QuimbNetwork, Operator, MatrixProductOperator):
         return [self._layout, self._input_layout]
 
     def _arranged_like(self, other: QTTOperator) -> QTTOperator:
-        return other._like(self._cores_like(other, FLOATING))
+        return other._like(self._cores_like(other, POINTWISE))
 
     def bond_sizes(self) -> list[int]:
         """The bond dimensions from left to right."""
@@ -197,7 +200,7 @@ class QTTOperator(QuimbNetwork, Operator, MatrixProductOperator):
             plain.__class__ = self._plain_class
             return plain.trace(left_inds, right_inds, **options)
         rows._require_axes(columns.axes)
-        chain = rearrange(self._chain(), labelled_sites(columns, columns), FLOATING)
+        chain = rearrange(self._chain(), labelled_sites(columns, columns), POINTWISE)
         units = {n: np.eye(dim).ravel() for n, dim in enumerate(columns.dims)}
         whole = Chain(chain.cores, [(n,) for n in units], {n: x.size for n, x in units.items()})
         return whole.reduced(units).cores[0][0, 0, 0]

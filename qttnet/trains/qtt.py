@@ -27,7 +27,10 @@ from qttnet.kernels import cores as exact
 from qttnet.kernels.chain import Chain
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Array, Cores
-from qttnet.kernels.linalg.truncation import FLOATING, Truncation
+from qttnet.kernels.linalg.truncation import (
+    POINTWISE,
+    truncation_of,
+)
 from qttnet.kernels.rounding.chains import round_cores
 from qttnet.support.errors import QTTError
 from qttnet.support.notebook import html_table
@@ -146,7 +149,7 @@ class QTT(QuimbNetwork, GridFunction, MatrixProductState):
     ) -> QTT:
         """The same function in another layout of the same axes. A tree gives a `QTTree`."""
         return network_algebra(layout).from_chain(
-            self, layout, Truncation.of(cutoff, tol, max_bond)
+            self, layout, truncation_of(cutoff, tol, max_bond)
         )
 
     def flip(self, inplace: bool = False) -> QTT:
@@ -162,7 +165,7 @@ class QTT(QuimbNetwork, GridFunction, MatrixProductState):
         """The real part, with real cores."""
         cores = self._cores()
         if backend.is_complex(cores[0]):
-            cores = round_cores(exact.real_part(cores), FLOATING)
+            cores = round_cores(exact.real_part(cores), POINTWISE)
         return QTT._of(cores, self._layout)
 
     @property

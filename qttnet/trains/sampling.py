@@ -25,7 +25,13 @@ from qttnet.kernels.cross.allowance import Floating
 from qttnet.kernels.cross.known import warn_of_lost_digits
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Cores
-from qttnet.kernels.linalg.truncation import DEFAULT_CAP, FLOATING, SMALLEST_TOL, Truncation
+from qttnet.kernels.linalg.truncation import (
+    DEFAULT_CAP,
+    POINTWISE,
+    SMALLEST_TOL,
+    LargestError,
+    Truncation,
+)
 from qttnet.kernels.rounding import chains as rounding
 from qttnet.kernels.sampling import problems
 from qttnet.kernels.sampling.cache import BudgetSpent
@@ -83,11 +89,14 @@ def _converge(
     give_up: bool,
 ) -> tuple[Interpolant, float]:
     """The interpolant, and the largest error that it had to meet."""
-    tol = max(truncation.amplitude, SMALLEST_TOL if truncation.tol else 10 * SMALLEST_TOL)
-    if truncation.tol is None:
+    tol = max(
+        truncation.amplitude,
+        SMALLEST_TOL if isinstance(truncation, LargestError) else 10 * SMALLEST_TOL,
+    )
+    if not isinstance(truncation, LargestError):
         learner.mean = math.inf
     found = learner.run(tol, cap, give_up)
-    if truncation.tol is None and found.peak and not found.capped:
+    if not isinstance(truncation, LargestError) and found.peak and not found.capped:
         # A cutoff is relative to the root mean square, which may lie far below the peak.
         normalized = [core / math.sqrt(core.shape[-2]) for core in found.cores]
         needed = max(tol * norm(normalized) / found.peak, 10 * SMALLEST_TOL)
@@ -107,7 +116,7 @@ def learn(
         or DEFAULT_CAP
     )
     found, tol = _converge(learner, truncation, cap, norm, False)
-    if truncation.tol is None:
+    if not isinstance(truncation, LargestError):
         report_shortfall(found, tol, truncation)
         return learner.measured(found, round_cores(found.cores, truncation))
     if max(exact.bonds(found.cores), default=1) > (truncation.max_bond or cap):
@@ -120,9 +129,13 @@ def learn(
 def within_cap(learner: Learner, truncation: Truncation) -> Interpolant:
     """`learn` without warnings, which stops with no cores as soon as the cap proves too low."""
     cap = truncation.max_bond or DEFAULT_CAP
-    wider = cap if truncation.tol else replace(truncation, max_bond=cap).overshot().max_bond or cap
+    wider = (
+        cap
+        if isinstance(truncation, LargestError)
+        else replace(truncation, max_bond=cap).overshot().max_bond or cap
+    )
     found = _converge(learner, truncation, wider, rounding.norm, True)[0]
-    if truncation.tol or not found.cores:
+    if isinstance(truncation, LargestError) or not found.cores:
         return found
     found = learner.measured(found, rounding.round_cores(found.cores, truncation.widened(None)))
     return found if max(exact.bonds(found.cores), default=1) <= cap else replace(found, cores=[])
@@ -177,7 +190,7 @@ def on_joint_layout(trains: Sequence[QTT]) -> tuple[Layout, list[Cores]]:
     for name, f in zip(operand_names(len(trains)), trains):
         backend.require_numpy(require_train(name, f)._arrays()[0], "cross interpolation")
     layout = joint_layout([f.layout for f in trains])
-    return layout, [broadcast(f, layout, FLOATING) for f in trains]
+    return layout, [broadcast(f, layout, POINTWISE) for f in trains]
 
 
 def map_learner(

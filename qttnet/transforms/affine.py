@@ -17,7 +17,10 @@ from qttnet.grids.axis import Axis
 from qttnet.grids.grid import Grid
 from qttnet.grids.layout import Layout, as_layout
 from qttnet.kernels.chain import Chain
-from qttnet.kernels.linalg.truncation import Truncation
+from qttnet.kernels.linalg.truncation import (
+    Truncation,
+    truncation_of,
+)
 from qttnet.support.errors import QTTError, check_choice, check_integer
 from qttnet.trains.operator import QTTOperator, labelled_sites
 from qttnet.trains.qtt import QTT
@@ -263,7 +266,7 @@ def affine(
     array([2., 4., 2., 4.])
     """
     source = require_function("f", f).layout
-    truncation = Truncation.of(cutoff, tol, max_bond)
+    truncation = truncation_of(cutoff, tol, max_bond)
     result = result_layout(f, layout)
     return change_indices(f, _rows(source, result, matrix, offset, boundary), result, truncation)
 
@@ -317,7 +320,7 @@ def shift(
     array([ 2.,  3.,  4., -1.])
     """
     rows = shift_rows(require_function("f", f).layout, shifts, boundary)
-    return change_indices(f, rows, f.layout, Truncation.of(cutoff, tol, max_bond))
+    return change_indices(f, rows, f.layout, truncation_of(cutoff, tol, max_bond))
 
 
 def reverse(
@@ -367,4 +370,4 @@ def reverse(
         Fraction(mirror),
         *boundaries(boundary, f.layout, [name], "periodic"),
     )
-    return change_indices(f, [row], f.layout, Truncation.of(cutoff, tol, max_bond))
+    return change_indices(f, [row], f.layout, truncation_of(cutoff, tol, max_bond))

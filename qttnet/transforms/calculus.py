@@ -14,7 +14,12 @@ from qttnet.functions.algebra import algebra_of, network_algebra
 from qttnet.functions.function import Function, require_function
 from qttnet.functions.options import Options
 from qttnet.grids.axis import Axis, Digit
-from qttnet.kernels.linalg.truncation import FLOATING, Truncation
+from qttnet.kernels.linalg.truncation import (
+    POINTWISE,
+    LargestError,
+    Truncation,
+    truncation_of,
+)
 from qttnet.support.errors import QTTError, check_integer, warn_accuracy, without_accuracy_warnings
 from qttnet.transforms.affine import Row, change_indices
 from qttnet.transforms.stencils import stencil, weights
@@ -63,7 +68,7 @@ class _Strides:
         op = stencil(self.axis, self.axis.bits - n, count, self.order)
         with without_accuracy_warnings():
             return network_algebra(f.layout).apply_chain(
-                op, [self.axis.name], f, f.layout.axes, Options(Truncation(tol=tol), "exact")
+                op, [self.axis.name], f, f.layout.axes, Options(LargestError(tol), "exact")
             )
 
     def error(self, n: int) -> float:
@@ -129,7 +134,7 @@ def _differentiated(f: Any, truncation: Truncation, axis: Axis, order: int) -> A
     algebra, pieces = algebra_of(f), [f]
     if hasattr(f, "patches"):
         # All patches share one stride, and are judged by the largest derivative anywhere.
-        f = algebra.along(f, [axis.name], lambda g, _: g, FLOATING)
+        f = algebra.along(f, [axis.name], lambda g, _: g, POINTWISE)
         pieces = [patch.train for patch in f.patches]
     strides = _Strides(pieces, axis, order)
     n, estimate = strides.best()
@@ -147,7 +152,7 @@ def _differentiated(f: Any, truncation: Truncation, axis: Axis, order: int) -> A
             f,
             [axis.name],
             lambda piece, _: strides.difference(piece, n, strides.count, tol),
-            Truncation(tol=tol),
+            LargestError(tol),
         )
     g = g if truncation.is_lossless else algebra.combine([1], [g], Options(truncation))
     g = g / (axis.step * strides.places[n]) ** order
@@ -199,7 +204,7 @@ def derivative(
         raise QTTError(
             f"order={order} needs {order + 2} points along {name}, but it has {axis.size}"
         )
-    return _differentiated(f, Truncation.of(cutoff, tol, max_bond), axis, order)
+    return _differentiated(f, truncation_of(cutoff, tol, max_bond), axis, order)
 
 
 def _positions(source: Axis, target: Axis, indices: np.ndarray) -> np.ndarray:
@@ -316,7 +321,7 @@ def _learned(on_indices: Any, f: Any, source: Axis, target: Axis, truncation: Tr
         }
     )
     keywords: Any = truncation.keywords or {
-        "tol": np.clip(truncation.precision or 1, _FINEST_TOL, 1e-10)
+        "tol": np.clip(getattr(truncation, "precision", 0) or 1, _FINEST_TOL, 1e-10)
     }
     g = from_function(
         on_indices,
@@ -363,7 +368,7 @@ def resample(
     >>> round(float(qt.resample(coarse, {"k": qt.Axis.momentum("k", bits=30)})(k=1.0)), 7)
     0.5403023
     """
-    layout, truncation = require_function("f", f).layout, Truncation.of(cutoff, tol, max_bond)
+    layout, truncation = require_function("f", f).layout, truncation_of(cutoff, tol, max_bond)
     if not isinstance(axes, Mapping) or not axes:
         raise QTTError(f"axes={axes!r} must map names to new axes, as in {{'x': finer_x}}")
     for name, target in axes.items():

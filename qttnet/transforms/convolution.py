@@ -12,7 +12,10 @@ from qttnet.functions.function import Function, require_function
 from qttnet.grids.axis import Axis, Digit
 from qttnet.grids.grid import require_same_grid
 from qttnet.kernels.chain import Chain
-from qttnet.kernels.linalg.truncation import Truncation
+from qttnet.kernels.linalg.truncation import (
+    Truncation,
+    truncation_of,
+)
 from qttnet.kernels.products.contraction import Settings, contract
 from qttnet.support.errors import QTTError, check_choice, warn_accuracy
 from qttnet.trains.arithmetic import relaid
@@ -117,7 +120,7 @@ def convolve(
     >>> round(float(qt.convolve(bell, bell, by="coordinate")(w=0.0)) * w.step, 4)
     1.2533
     """
-    truncation = Truncation.of(cutoff, tol, max_bond)
+    truncation = truncation_of(cutoff, tol, max_bond)
     require_function("a", a), require_function("b", b)
     if by is not None:
         check_choice("by", by, ("index", "coordinate"))

@@ -15,7 +15,13 @@ from qttnet.grids.axis import Axis
 from qttnet.grids.grid import checked_axes
 from qttnet.grids.layout import Layout, lone_axis
 from qttnet.kernels.chain import Chain
-from qttnet.kernels.linalg.truncation import DEFAULT_CUTOFF, FLOATING, Truncation
+from qttnet.kernels.linalg.truncation import (
+    DEFAULT_CUTOFF,
+    POINTWISE,
+    LargestError,
+    Truncation,
+    truncation_of,
+)
 from qttnet.support.errors import QTTError, check_choice, check_real
 from qttnet.trains.operator import QTTOperator
 from qttnet.transforms.fourier_cores import CONSTRUCTIONS, fourier_cores
@@ -65,7 +71,7 @@ def fourier_operator(
     if not axis.bits:
         raise QTTError(f"axis={axis!r} has no bits to transform")
     check_choice("method", method, CONSTRUCTIONS)
-    cutoff = Truncation.of(cutoff, None, None).cutoff
+    cutoff = truncation_of(cutoff, None, None).keywords.get("cutoff", DEFAULT_CUTOFF)
     cores = fourier_cores(
         axis.radices, _checked_sign(sign), cutoff, (Fraction(0), Fraction(0)), method
     )
@@ -76,7 +82,7 @@ def fourier_operator(
 
 def _operator_cutoff(truncation: Truncation, size: int) -> float:
     """A power of ten, so that few operators are cached. A coarser one has a smaller bond."""
-    if truncation.tol is not None:
+    if isinstance(truncation, LargestError):
         return 1e-26 if truncation.tol >= 1e-9 else 1e-29
     if truncation.cutoff < DEFAULT_CUTOFF:
         return 1e-29
@@ -111,7 +117,7 @@ class AxisTransform:
             self.target._following(axis) if axis.name == self.source.name else axis
             for axis in f.layout.axes
         ]
-        options = Options(replace(truncation, spectral=self.source.size))
+        options = Options(replace(truncation, transformed=self.source.size))
         op = self.chain(truncation)
         return network_algebra(f.layout).apply_chain(op, [self.source.name], f, axes, options)
 
@@ -145,7 +151,11 @@ def _in_turn(f: Any, steps: Sequence[Any], truncation: Truncation) -> Any:
             step, source=step.source.renamed(aside.get(step.source.name, step.source.name))
         )
         # The next transform adds up this one's errors along its axis, which only a cutoff survives.
-        inner = FLOATING if truncation.tol else truncation.widened(2).tighter(3 * len(steps))
+        inner = (
+            POINTWISE
+            if isinstance(truncation, LargestError)
+            else truncation.widened(2).tighter(3 * len(steps))
+        )
         f = step(f, truncation if n == len(steps) else inner)
     return f
 
@@ -248,7 +258,7 @@ def fourier(
     >>> qt.fourier(wave, {"k": "r"}, norm="mean").at(r=[2, 3, 4]).real.round(9) + 0
     array([0., 1., 0.])
     """
-    truncation = Truncation.of(cutoff, tol, max_bond)
+    truncation = truncation_of(cutoff, tol, max_bond)
     return run_transforms(
         f, fourier_steps(require_function("f", f).layout, names, sign, norm, origins), truncation
     )

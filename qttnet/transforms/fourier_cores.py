@@ -19,7 +19,9 @@ from qttnet.grids.phases import phase
 from qttnet.grids.radices import good_sizes
 from qttnet.kernels import cores as exact
 from qttnet.kernels.linalg.backend import Cores
-from qttnet.kernels.linalg.truncation import Truncation
+from qttnet.kernels.linalg.truncation import (
+    TwoNorm,
+)
 from qttnet.kernels.rounding.chains import round_cores
 from qttnet.support.errors import QTTError
 from qttnet.support.memory import require_memory
@@ -34,7 +36,7 @@ def _rounded(cores: Cores, cutoff: float) -> Cores:
     flat = [core.reshape(core.shape[0], -1, core.shape[3]) for core in cores]
     return [
         new.reshape(len(new), *old.shape[1:3], -1)
-        for new, old in zip(round_cores(flat, Truncation(cutoff)), cores)
+        for new, old in zip(round_cores(flat, TwoNorm(cutoff)), cores)
     ]
 
 

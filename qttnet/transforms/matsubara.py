@@ -31,7 +31,14 @@ from qttnet.grids.resolution import (
     noise_along,
 )
 from qttnet.kernels.linalg import backend
-from qttnet.kernels.linalg.truncation import FLOATING, Truncation
+from qttnet.kernels.linalg.truncation import (
+    POINTWISE,
+    LargestError,
+    Pointwise,
+    Truncation,
+    TwoNorm,
+    truncation_of,
+)
 from qttnet.support.errors import QTTError, check_choice, warn_accuracy
 from qttnet.trains.constructors import coordinate, delta
 from qttnet.trains.matching import broadcast
@@ -79,7 +86,11 @@ def _sawtooth(tau: Axis) -> QTT:
 
 def _lossless(truncation: Truncation) -> Truncation:
     """As fine as the caller's own measure resolves."""
-    return Truncation(1e-28) if truncation.promised and truncation.tol is None else FLOATING
+    return (
+        TwoNorm(1e-28)
+        if truncation.promised and not isinstance(truncation, LargestError)
+        else POINTWISE
+    )
 
 
 def _like(constant: QTT, f: QTT) -> QTT:
@@ -93,7 +104,7 @@ def _outer(others: Any, own: Any, like: Any, truncation: Truncation) -> Any:
     Left to itself, their product would interleave the two, at a far higher bond.
     """
     if isinstance(others, QTT) and isinstance(like.layout, Layout) and not is_scalar(own):
-        others = QTT._of(broadcast(others, like.layout, FLOATING), like.layout)
+        others = QTT._of(broadcast(others, like.layout, POINTWISE), like.layout)
     return multiplied(others, own, truncation)
 
 
@@ -109,7 +120,11 @@ def _is_incompressible(g: Any) -> bool:
 def _compressed(values: np.ndarray, name: str, layout: Layout, truncation: Truncation) -> QTT:
     """From an array whose last dimension is the named axis."""
     values = np.moveaxis(values, -1, layout.names.index(name))
-    allowed = Truncation(1e-26, max_bond=truncation.max_bond) if truncation.floating else truncation
+    allowed = (
+        TwoNorm(1e-26, max_bond=truncation.max_bond)
+        if isinstance(truncation, Pointwise)
+        else truncation
+    )
     return network_algebra(layout).from_array(values, layout, allowed, None)
 
 
@@ -127,7 +142,7 @@ class _ToFrequency:
 
     def _as_an_array(self, g: QTT, truncation: Truncation) -> QTT:
         tau, nu = self.source, self.target
-        layout = self(network_algebra(g.layout).constant(1.0, g.layout), FLOATING).layout
+        layout = self(network_algebra(g.layout).constant(1.0, g.layout), POINTWISE).layout
         array = np.moveaxis(g.to_array(), g.layout.names.index(tau.name), -1)
         values = np.fft.ifft(array[..., : nu.size] * _twist(nu)) * tau.stop
         if self.rule == "linear":
@@ -159,7 +174,11 @@ class _ToFrequency:
         if at_beta is None:
             at_beta = added(2 * last, -before_last, _lossless(truncation))
         jump = added(sign * at_beta, -first, truncation.for_operands())
-        digits = 13 if inner.floating else math.ceil(-math.log10(inner.amplitude / 10 + 1e-13))
+        digits = (
+            13
+            if isinstance(inner, Pointwise)
+            else math.ceil(-math.log10(inner.amplitude / 10 + 1e-13))
+        )
         half, whole = (_like(weight, g) for weight in _half_hat(nu, digits))
         hats = multiplied(plain_sum(g, inner), whole, inner)
         return added(hats, _outer(jump * tau.step, half, hats, inner), truncation)
@@ -178,7 +197,7 @@ class _ToTime:
     def _as_an_array(self, g: QTT, truncation: Truncation) -> QTT:
         nu, tau = self.source, self.target
         one = network_algebra(g.layout).constant(1.0, g.layout)
-        layout = replace(self, tail=0.0)(one, FLOATING).layout
+        layout = replace(self, tail=0.0)(one, POINTWISE).layout
         array, tail = (
             np.moveaxis(x.to_array(), g.layout.names.index(nu.name), -1)
             for x in (g, one * self.tail)
@@ -311,7 +330,7 @@ def to_matsubara(
     -1.0
     """
     check_choice("rule", rule, ("sum", "linear"))
-    truncation = Truncation.of(cutoff, tol, max_bond)
+    truncation = truncation_of(cutoff, tol, max_bond)
     pairs = _paired_axes(g, names, "imaginary_time", Axis.matsubara)
     for tau, _ in pairs:
         _warned_of_noise(g, tau)
@@ -359,7 +378,7 @@ def to_imaginary_time(
     -0.5
     """
     pairs = _paired_axes(g, names, "matsubara", Axis.imaginary_time)
-    truncation, tail = Truncation.of(cutoff, tol, max_bond), _checked_tail(tail, g, pairs[0][0])
+    truncation, tail = truncation_of(cutoff, tol, max_bond), _checked_tail(tail, g, pairs[0][0])
     if len(pairs) > 1 and (isinstance(tail, GridFunction) or tail != 0):
         raise QTTError("tail belongs to one frequency; transform the axes one at a time")
     for nu, _ in pairs:

@@ -17,7 +17,11 @@ from qttnet.grids.radices import good_sizes
 from qttnet.kernels import cores as exact
 from qttnet.kernels.chain import Chain
 from qttnet.kernels.linalg.backend import Cores
-from qttnet.kernels.linalg.truncation import FLOATING, Truncation
+from qttnet.kernels.linalg.truncation import (
+    POINTWISE,
+    Truncation,
+    truncation_of,
+)
 from qttnet.support.errors import QTTError, check_real
 from qttnet.support.memory import require_memory
 from qttnet.trains.matching import broadcast
@@ -77,7 +81,7 @@ def heaviside(
     require_same_grid(later, earlier)
     pair = Layout([later, earlier], zip(later._digits, earlier._digits))
     theta = QTT._of(_comparison(later, check_real("at_zero", at_zero)), pair)
-    return QTT._of(broadcast(theta, layout, FLOATING), layout)
+    return QTT._of(broadcast(theta, layout, POINTWISE), layout)
 
 
 def running_sum_operator(axis: Axis, at_zero: float) -> Chain:
@@ -135,7 +139,7 @@ def cumsum(
     """
     axis = require_function("f", f).layout[name]
     work = partial(_applied, axis=axis, op=running_sum_operator(axis, float(inclusive)))
-    return algebra_of(f).along(f, [name], work, Truncation.of(cutoff, tol, max_bond))
+    return algebra_of(f).along(f, [name], work, truncation_of(cutoff, tol, max_bond))
 
 
 def cumulative_integral(
@@ -174,4 +178,4 @@ def cumulative_integral(
             f"{axis!r} has no steps for the trapezoid rule; use cumsum on f times weights"
         )
     work = partial(_applied, axis=axis, op=_trapezoid_operator(axis))
-    return algebra_of(f).along(f, [name], work, Truncation.of(cutoff, tol, max_bond)) * axis.step
+    return algebra_of(f).along(f, [name], work, truncation_of(cutoff, tol, max_bond)) * axis.step

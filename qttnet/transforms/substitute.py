@@ -11,7 +11,9 @@ from qttnet.functions.function import Function, require_function
 from qttnet.grids.axis import Axis
 from qttnet.grids.grid import Grid
 from qttnet.grids.layout import Layout
-from qttnet.kernels.linalg.truncation import Truncation
+from qttnet.kernels.linalg.truncation import (
+    truncation_of,
+)
 from qttnet.support.errors import QTTError, check_real
 from qttnet.transforms.affine import Boundary, Row, boundaries, change_indices, result_layout
 
@@ -138,7 +140,7 @@ def substitute(
     array([4., 3., 2., 1.])
     """
     source = require_function("f", f).layout
-    truncation = Truncation.of(cutoff, tol, max_bond)
+    truncation = truncation_of(cutoff, tol, max_bond)
     result = result_layout(f, layout)
     if not isinstance(expressions, Mapping):
         raise QTTError(

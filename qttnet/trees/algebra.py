@@ -15,7 +15,11 @@ from qttnet.functions.options import Options
 from qttnet.kernels import cores as exact
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Cores
-from qttnet.kernels.linalg.truncation import FOR_A_GUESS, Truncation
+from qttnet.kernels.linalg.truncation import (
+    FOR_A_GUESS,
+    LargestError,
+    Truncation,
+)
 from qttnet.kernels.products import trees as tree_products
 from qttnet.kernels.rounding import tree_forms
 from qttnet.kernels.rounding import trees as tree
@@ -115,7 +119,7 @@ def combine(weights: Sequence[Any], terms: Sequence[Any], options: Options) -> Q
 def multiply(a: Any, b: Any, options: Options) -> QTTree:
     terms, layout = on_one_tree(a, b)
     method = "exact" if is_scalar(a) or is_scalar(b) else options.method
-    if options.summed and options.truncation.tol:
+    if options.summed and isinstance(options.truncation, LargestError):
         return products.product(
             QTTree._of(terms[0], layout), QTTree._of(terms[1], layout), (), options
         )

@@ -14,7 +14,10 @@ from qttnet.functions.function import GridFunction, require_function
 from qttnet.grids.axis import Axis
 from qttnet.grids.layout import Layout
 from qttnet.kernels.linalg import backend
-from qttnet.kernels.linalg.truncation import Truncation
+from qttnet.kernels.linalg.truncation import (
+    LargestError,
+    truncation_of,
+)
 from qttnet.kernels.sampling import problems
 from qttnet.support.progress import progress
 from qttnet.trains.sampling import within_cap
@@ -74,7 +77,7 @@ def best_layout(f: GridFunction, tol: float = 1e-4) -> Layout | TreeLayout:
     Layout.fused(x:2^6, y:2^6)
     """
     own = require_function("f", f).layout
-    Truncation.of(None, tol, None)
+    truncation_of(None, tol, None)
     best, least = own, _numbers(compress(f, tol=tol)._arrays())
     array = f.to_array() if own.size <= _LARGEST_ARRAY else None
     rng = np.random.default_rng(0)
@@ -92,7 +95,7 @@ def best_layout(f: GridFunction, tol: float = 1e-4) -> Layout | TreeLayout:
             legs = max(map(len, layout._children)) + 1
             # A bond this wide would alone hold a good part of the best count.
             cap = int((least / 4) ** (1 / max(legs, 2))) * (legs - 1 or 1) + 4
-            numbers = _numbers(within_cap(learner, Truncation(tol=tol, max_bond=cap)).cores)
+            numbers = _numbers(within_cap(learner, LargestError(tol, max_bond=cap)).cores)
         if numbers < least:
             best, least = layout, numbers
     return best

@@ -17,7 +17,11 @@ from qttnet.grids.layout import Layout
 from qttnet.kernels.chain import Chain
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Cores
-from qttnet.kernels.linalg.truncation import FLOATING, FOR_A_GUESS
+from qttnet.kernels.linalg.truncation import (
+    FOR_A_GUESS,
+    POINTWISE,
+    LargestError,
+)
 from qttnet.kernels.trees.placing import applied
 from qttnet.kernels.trees.shape import Shape
 from qttnet.kernels.trees.summed import summed_product, total
@@ -38,7 +42,7 @@ def _labelled(f: Any, labels: list[str]) -> QTTree:
             pair = Layout(axes, zip(*(axis._digits for axis in axes)))
             cores = [np.eye(radix).reshape(1, -1, 1) for radix in axes[0].radices]
             equal = QTT._of([backend.convert(core, f._arrays()[0]) for core in cores], pair)
-            f = product(f, as_tree(equal), [name], Options(FLOATING))
+            f = product(f, as_tree(equal), [name], Options(POINTWISE))
     return f
 
 
@@ -141,7 +145,7 @@ def einsum(equation: Equation, operands: Sequence[Any], options: Options) -> Any
         own = options
         if factors:
             truncation = options.truncation.widened(2).tighter(PARTIAL_PRODUCT)
-            sums = tuple(later - {*equation.output}) if truncation.tol else ()
+            sums = tuple(later - {*equation.output}) if isinstance(truncation, LargestError) else ()
             own = replace(options.for_a_part(truncation), summed=sums)
         factors.append((place, _pair(a, b, later | {*equation.output}, own)))
     if not isinstance(f := factors[0][1], QTTree):
@@ -180,5 +184,5 @@ def apply_chain(
 def apply(op: Any, f: Any, axes: Sequence[Axis], options: Options) -> QTTree:
     columns = op.input_layout
     if op.layout.sites != columns.sites:
-        options = replace(options, truncation=replace(options.truncation, spectral=columns.size))
+        options = replace(options, truncation=replace(options.truncation, transformed=columns.size))
     return apply_chain(op._chain(), columns.names, f, axes, options)

@@ -12,7 +12,10 @@ from qttnet.functions.function import checked_scalar, is_scalar
 from qttnet.kernels import cores as exact
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Array, Cores
-from qttnet.kernels.linalg.truncation import FLOATING, Truncation
+from qttnet.kernels.linalg.truncation import (
+    POINTWISE,
+    Truncation,
+)
 from qttnet.kernels.trees.placing import placed
 from qttnet.kernels.trees.shape import path_of
 from qttnet.support.errors import QTTError
@@ -36,7 +39,7 @@ def ones(layout: TreeLayout, like: Array) -> Cores:
     return [backend.convert(np.ones(shape), like) for shape in shapes]
 
 
-def cores_on(f: Any, layout: TreeLayout, truncation: Truncation = FLOATING) -> Cores:
+def cores_on(f: Any, layout: TreeLayout, truncation: Truncation = POINTWISE) -> Cores:
     """On a tree that may have further axes, along which f is constant."""
     f = as_tree(f)
     return placed(f._cores(), f.layout._shape, layout._shape, truncation)

@@ -16,7 +16,11 @@ from qttnet.grids.layout import Layout, as_layout
 from qttnet.kernels import cores as exact
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Array, Cores
-from qttnet.kernels.linalg.truncation import FLOATING, Truncation
+from qttnet.kernels.linalg.truncation import (
+    POINTWISE,
+    Truncation,
+    truncation_of,
+)
 from qttnet.kernels.rounding import tree_forms
 from qttnet.kernels.rounding import trees as tree
 from qttnet.kernels.trees import ranges
@@ -97,7 +101,7 @@ class QTTree(QuimbNetwork, GridFunction, TensorNetworkGenVector):
         """The function of a train, on a tree over the same axes."""
         if not isinstance(layout, TreeLayout):
             raise QTTError(f"layout={layout!r} must be a qt.TreeLayout")
-        return cls._from_chain(require_train("f", f), layout, Truncation.of(cutoff, tol, max_bond))
+        return cls._from_chain(require_train("f", f), layout, truncation_of(cutoff, tol, max_bond))
 
     @classmethod
     def _from_chain(cls, f: QTT, layout: TreeLayout, truncation: Truncation) -> QTTree:
@@ -115,7 +119,7 @@ class QTTree(QuimbNetwork, GridFunction, TensorNetworkGenVector):
         max_bond: int | None = None,
     ) -> QTT:
         """The same function as a train: on ``layout``, or else branch after branch."""
-        own, truncation = self._layout, Truncation.of(cutoff, tol, max_bond)
+        own, truncation = self._layout, truncation_of(cutoff, tol, max_bond)
         layout = Layout(own.axes, filter(None, own.sites)) if layout is None else as_layout(layout)
         layout._require_axes(own.axes)
         path = TreeLayout.path(layout)._shape
@@ -134,7 +138,7 @@ class QTTree(QuimbNetwork, GridFunction, TensorNetworkGenVector):
         if not isinstance(layout, TreeLayout):
             return self.to_chain(layout, cutoff=cutoff, tol=tol, max_bond=max_bond)
         layout._require_axes(self._layout.axes)
-        truncation = Truncation.of(cutoff, tol, max_bond)
+        truncation = truncation_of(cutoff, tol, max_bond)
         cores = _relaid(self._cores(), self._layout._shape, layout._shape, truncation)
         return QTTree._of(cores, layout)
 
@@ -143,7 +147,7 @@ class QTTree(QuimbNetwork, GridFunction, TensorNetworkGenVector):
         """The real part, with real cores."""
         cores = self._cores()
         if backend.is_complex(cores[0]):
-            cores = tree.round_sum([tree.real_part(cores)], self._layout._children, FLOATING)
+            cores = tree.round_sum([tree.real_part(cores)], self._layout._children, POINTWISE)
         return QTTree._of(cores, self._layout)
 
     @property

@@ -16,7 +16,9 @@ from qttnet.functions.function import (
 )
 from qttnet.functions.inherited import QuimbNetwork
 from qttnet.functions.options import Options
-from qttnet.kernels.linalg.truncation import Truncation
+from qttnet.kernels.linalg.truncation import (
+    truncation_of,
+)
 from qttnet.support.errors import QTTError
 from qttnet.trains.operator import Operator
 from qttnet.verbs.keywords import Network, ProductKeywords, SumKeywords
@@ -72,7 +74,7 @@ def compress(
     """
     if not isinstance(f, Operator):
         require_function("f", f)
-    return algebra_of(f).combine([1], [f], Options(Truncation.of(cutoff, tol, max_bond)))
+    return algebra_of(f).combine([1], [f], Options(truncation_of(cutoff, tol, max_bond)))
 
 
 @overload
@@ -112,7 +114,7 @@ def add(
     >>> float(qt.add(qt.coordinate(x), qt.coordinate(y), tol=1e-9)(x=0.5, y=0.25).round(8))
     0.75
     """
-    options = Options(Truncation.of(cutoff, tol, max_bond), guess=checked_guess(guess, (a, b)))
+    options = Options(truncation_of(cutoff, tol, max_bond), guess=checked_guess(guess, (a, b)))
     return algebra_of(a, b).combine([1, 1], [a, b], options)
 
 
@@ -161,7 +163,7 @@ def combine(
             f"there are {len(factors)} weights and {len(listed)} terms, "
             "but they need the same number, one or more"
         )
-    options = Options(Truncation.of(cutoff, tol, max_bond), guess=checked_guess(guess, listed))
+    options = Options(truncation_of(cutoff, tol, max_bond), guess=checked_guess(guess, listed))
     return algebra_of(*listed).combine(factors, listed, options)
 
 
@@ -209,7 +211,7 @@ def multiply(
     0.25
     """
     names = (summed,) if isinstance(summed, str) else tuple(summed)
-    guess, truncation = checked_guess(guess, (a, b)), Truncation.of(cutoff, tol, max_bond)
+    guess, truncation = checked_guess(guess, (a, b)), truncation_of(cutoff, tol, max_bond)
     return algebra_of(a, b).multiply(a, b, Options(truncation, method, seed, guess, summed=names))
 
 

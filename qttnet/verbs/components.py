@@ -15,7 +15,12 @@ from qttnet.grids.layout import Layout
 from qttnet.kernels import cores as exact
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Cores
-from qttnet.kernels.linalg.truncation import FLOATING, Truncation
+from qttnet.kernels.linalg.truncation import (
+    POINTWISE,
+    LargestError,
+    Truncation,
+    TwoNorm,
+)
 from qttnet.support.errors import QTTError, without_accuracy_warnings
 from qttnet.trains import algebra as trains
 from qttnet.trains.qtt import QTT
@@ -128,13 +133,13 @@ class _ByFrequency:
                 ],
                 Layout([self.axis, link], [*self.axis._digits, link.name]),
                 Options(
-                    Truncation(tol=_COEFFICIENT_SHARE * tol),
+                    LargestError(_COEFFICIENT_SHARE * tol),
                     components=(link.name,),
                     thorough=False,
                 ),
             )
         if weight is not None:
-            allowed = Truncation(tol=30 * tol).for_operands()
+            allowed = LargestError(30 * tol).for_operands()
             coefficients = trains.multiply(coefficients, weight, Options(allowed))
         *head, last = coefficients._cores()
         slices = np.empty_like(basis)
@@ -152,7 +157,7 @@ class _ByFrequency:
         ]
         array = slices.reshape(len(slices), count, -1).swapaxes(0, 1).reshape(-1, *later)
         # A bound on the 2-norm bounds the largest error too, and takes a single sweep.
-        allowed = Truncation(
+        allowed = TwoNorm(
             (_LAST_SHARE * options.truncation.amplitude * abs(array).max() / np.linalg.norm(array))
             ** 2
             + 1e-29
@@ -180,7 +185,7 @@ def _by_cross(fn: OnTensors, f: Any, names: Sequence[str], options: Options) -> 
         for x in np.ndindex(numbers.shape)
     ]
     which = trains.from_array(
-        np.arange(float(numbers.size)).reshape(numbers.shape), numbers, FLOATING, None
+        np.arange(float(numbers.size)).reshape(numbers.shape), numbers, POINTWISE, None
     )
 
     def component(index: np.ndarray, *values: np.ndarray) -> np.ndarray:
@@ -205,7 +210,7 @@ def frequency_to_split(f: Any, options: Options) -> Axis | None:
         and 64 <= axis.size <= _EXACT_FREQUENCIES
         and 64 <= layout.size // axis.size <= _ENTRIES_PER_FREQUENCY
         and layout.size > ALL_ENTRIES
-        and options.truncation.tol
+        and isinstance(options.truncation, LargestError)
         and not options.truncation.max_bond
     )
     together = (

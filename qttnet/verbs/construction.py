@@ -11,7 +11,9 @@ from qttnet.functions.algebra import network_algebra
 from qttnet.grids.axis import Axis
 from qttnet.grids.layout import Layout
 from qttnet.kernels.linalg import backend
-from qttnet.kernels.linalg.truncation import Truncation
+from qttnet.kernels.linalg.truncation import (
+    truncation_of,
+)
 from qttnet.support.errors import QTTError, check_number
 from qttnet.trains.constructors import require_finite
 from qttnet.trains.qtt import QTT
@@ -88,7 +90,7 @@ def from_array(
     >>> qt.from_array(np.cos(40 * x.coordinate(np.arange(x.size))), x).max_bond()
     2
     """
-    truncation = Truncation.of(cutoff, tol, max_bond)
+    truncation = truncation_of(cutoff, tol, max_bond)
     return network_algebra(layout).from_array(array, layout, truncation, pad)
 
 

@@ -18,7 +18,9 @@ from qttnet.functions.function import (
 )
 from qttnet.functions.options import Options
 from qttnet.grids.layout import Layout
-from qttnet.kernels.linalg.truncation import Truncation
+from qttnet.kernels.linalg.truncation import (
+    truncation_of,
+)
 from qttnet.support.errors import QTTError
 from qttnet.trains.operator import Operator, require_any_operator
 from qttnet.verbs.arithmetic import Compressible
@@ -81,7 +83,7 @@ def einsum(
     >>> float(qt.einsum("i, i ->", ones, ones))
     1048576.0
     """
-    truncation = Truncation.of(cutoff, tol, max_bond)
+    truncation = truncation_of(cutoff, tol, max_bond)
     functions = list(map(require_function, operand_names(len(operands)), operands))
     parsed = parse(equation, [f.layout for f in functions])
     guess, addend = (
@@ -188,7 +190,7 @@ def apply(
     8
     """
     truncation, axes = (
-        Truncation.of(cutoff, tol, max_bond),
+        truncation_of(cutoff, tol, max_bond),
         require_any_operator("op", op)._result_axes(f),
     )
     guess = None if isinstance(guess, Operator) else require_on_axes("guess", guess, axes)

@@ -16,7 +16,9 @@ from qttnet.io.hdf5 import fault, has, member, scalar
 from qttnet.io.triqs import native as own_meshes
 from qttnet.io.triqs.binary import gridded
 from qttnet.io.triqs.meshes import BASES, BOTH_ENDS, HALF_STEPS, UNIFORM, WITHOUT_LAST, Mesh
-from qttnet.kernels.linalg.truncation import Truncation
+from qttnet.kernels.linalg.truncation import (
+    truncation_of,
+)
 from qttnet.support.atomic import FilePath
 from qttnet.support.errors import QTTError, check_choice, check_integer, warn_accuracy
 from qttnet.trains import algebra as trains
@@ -220,7 +222,7 @@ def read_triqs(
     >>> round(float(qt.read_triqs(path, "G", native=True)(t=1.0)), 9)
     3.0
     """
-    truncation = Truncation.of(cutoff, tol, max_bond)
+    truncation = truncation_of(cutoff, tol, max_bond)
     check_choice("pad", pad, (None, "zero", "edge"))
     bits = None if bits is None else check_integer("bits", bits, 1, MAX_BITS)
     if not isinstance(name, str):

@@ -16,7 +16,9 @@ from qttnet.grids.radices import MAX_BITS
 from qttnet.io.triqs.meshes import BASES, UNIFORM, Mesh, notes_of
 from qttnet.io.triqs.native import native
 from qttnet.io.triqs.ordering import PERIODIC, arranged
-from qttnet.kernels.linalg.truncation import Truncation
+from qttnet.kernels.linalg.truncation import (
+    truncation_of,
+)
 from qttnet.support.errors import QTTError, check_integer
 
 
@@ -88,7 +90,7 @@ def from_triqs(
     >>> qt.from_triqs(gf)  # doctest: +SKIP
     QTT(Layout.serial(nu:2050, a:2, b:2), max_bond=1, dtype=complex128)
     """
-    truncation = Truncation.of(cutoff, tol, max_bond)
+    truncation = truncation_of(cutoff, tol, max_bond)
     bits = None if bits is None else check_integer("bits", bits, 1, MAX_BITS)
     if type(gf).__name__ in ("BlockGf", "Block2Gf"):
         keywords: Any = {"bits": bits, "cutoff": cutoff, "tol": tol, "max_bond": max_bond}

@@ -18,7 +18,11 @@ import numpy as np
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Array
 from qttnet.kernels.linalg.rrlu import Skeleton, skeleton
-from qttnet.kernels.linalg.truncation import Truncation
+from qttnet.kernels.linalg.truncation import (
+    LargestError,
+    Truncation,
+    TwoNorm,
+)
 
 # Below this relative weight the eigenvalues of a Gram matrix are rounding noise.
 GRAM_RESOLUTION = 1e-12
@@ -56,7 +60,7 @@ def _weights(values: Array, power: int) -> np.ndarray:
 class OrthogonalGauge:
     """``floor`` is the size of rounding noise, and ``lost`` the most the cap has cost."""
 
-    truncation: Truncation
+    truncation: TwoNorm
     floor: float = 0.0
     lost: float = 0.0
 
@@ -136,7 +140,9 @@ Gauge = OrthogonalGauge | InterpolatingGauge
 
 
 def gauge_for(truncation: Truncation) -> Gauge:
-    return (OrthogonalGauge if truncation.tol is None else InterpolatingGauge)(truncation)
+    if isinstance(truncation, LargestError):
+        return InterpolatingGauge(truncation)
+    return OrthogonalGauge(truncation.by_a_norm())
 
 
 def _leading_directions(matrix: np.ndarray, cut: float, most: int) -> tuple[np.ndarray, float]:

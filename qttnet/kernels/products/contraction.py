@@ -11,7 +11,12 @@ from qttnet.kernels.chain import Chain, Label, Site
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Array, Cores
 from qttnet.kernels.linalg.plans import cheapest_first
-from qttnet.kernels.linalg.truncation import FOR_A_GUESS, SMALLEST_TOL, Truncation
+from qttnet.kernels.linalg.truncation import (
+    FOR_A_GUESS,
+    SMALLEST_TOL,
+    LargestError,
+    Truncation,
+)
 from qttnet.kernels.products import sums
 from qttnet.kernels.products.interpolated import Extras
 from qttnet.kernels.products.methods import contract_all, product
@@ -198,7 +203,7 @@ def contract(
             scaled = other.with_cores(exact.scaled(other.cores, number.cores[0][0, 0, 0]))
             return with_addends(scaled, settings) if settings.addends else scaled
     b = _conformed(b, a, shared, settings.truncation.for_operands())
-    if settings.truncation.tol is None or not summed_later:
+    if not isinstance(settings.truncation, LargestError) or not summed_later:
         result = _multiplied(a, b, places, settings, ())
     else:
         result = _multiplied_with_sums(a, b, places, settings, summed_later)

@@ -17,7 +17,10 @@ from qttnet.kernels.cross.sweep import Cross
 from qttnet.kernels.cross.terms import Expression, Network, Term, weighted_sum
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Cores
-from qttnet.kernels.linalg.truncation import Truncation
+from qttnet.kernels.linalg.truncation import (
+    LargestError,
+    Truncation,
+)
 from qttnet.kernels.products.pairs import Pair
 from qttnet.kernels.products.probed import ProbedProduct
 from qttnet.kernels.products.summed import Node, SummedProduct, nodes_of
@@ -130,7 +133,7 @@ def by_cross(
             mirrored, axes[::-1], truncation, rng, extras.mapped(exact.mirror), allowance
         )
         return exact.mirror(cores), error
-    floating = truncation.tol is None
+    floating = not isinstance(truncation, LargestError)
     nodes = [Node([x], (x.dim,)) for x in pairs] if pointwise else nodes_of(pairs, axes)
     topology, dims = path(len(nodes)), [node.dim for node in nodes]
     extras = extras.mapped(lambda cores: _on_nodes(cores, nodes))
@@ -160,7 +163,9 @@ def by_cross(
         scouts = columns_of_product(product, topology, dims, width, rng)
         guides += [*map(columns_of, operands), scouts]
         if isinstance(product, SummedProduct) and operand_bond(pairs) > _WORTH_SINGLE_PRECISION:
-            product = product.no_finer_than(truncation.tol or 0.0, topology, scouts)
+            product = product.no_finer_than(
+                0.0 if floating else truncation.amplitude, topology, scouts
+            )
         expression = weighted_sum([1.0] * (1 + len(operands)), [product, *operands], floating)
     thrifty = not pointwise and operand_bond(pairs) > _THRIFTY_BOND
     # No bond of the sum is above that of its terms together, so the rest would be noise.

@@ -14,7 +14,14 @@ from qttnet.kernels.cross.known import warn_of_lost_digits
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Array, Cores
 from qttnet.kernels.linalg.gauges import OrthogonalGauge
-from qttnet.kernels.linalg.truncation import SMALLEST_TOL, Truncation
+from qttnet.kernels.linalg.truncation import (
+    SMALLEST_TOL,
+    LargestError,
+    Pointwise,
+    Truncation,
+    TwoNorm,
+    keeps_every_digit,
+)
 from qttnet.kernels.products.interpolated import Extras, by_cross
 from qttnet.kernels.products.pairs import Pair
 from qttnet.kernels.products.pointwise import is_pointwise
@@ -67,7 +74,7 @@ def _fit(pairs: list[Pair], guess: Sweep, width: int) -> Sweep:
 
 
 def _projected(
-    pairs: list[Pair], truncation: Truncation, fit: bool, rng: np.random.Generator
+    pairs: list[Pair], truncation: TwoNorm, fit: bool, rng: np.random.Generator
 ) -> Cores:
     widths = trial_widths(pairs, truncation, 1.2 if fit else OVERSAMPLING)
     result, width = wide_enough(pairs, widths, truncation.cutoff, rng, last=not fit)
@@ -104,15 +111,19 @@ def contract_all(pairs: list[Pair], power: int) -> Array:
 def _is_small(pairs: list[Pair], truncation: Truncation) -> bool:
     """Whether it is cheaper to form the whole product and round it."""
     bond = product_bond(pairs)
-    if truncation.is_floating:
+    if keeps_every_digit(truncation):
         # Formed first, a pointwise product would multiply its operands' rounding errors.
         narrow = min(max(pair.right_bonds[n] for pair in pairs) for n in (0, 1))
         return narrow == 1 or (not is_pointwise(pairs) and (narrow <= 4 or bond <= _SMALL_BOND))
-    small = _SMALL_BOND if truncation.tol is None else 2 * _SMALL_BOND
+    small = _SMALL_BOND if not isinstance(truncation, LargestError) else 2 * _SMALL_BOND
     width = trial_widths(pairs, truncation, 1.5)[0]
     # A sketch is as wide at every bond, which is wasteful where few of them are large.
     typical = math.sqrt(sum(math.prod(pair.right_bonds) ** 2 for pair in pairs) / len(pairs))
-    peaked = truncation.tol is None and bond <= _LARGEST_PEAK and typical <= 0.95 * width
+    peaked = (
+        not isinstance(truncation, LargestError)
+        and bond <= _LARGEST_PEAK
+        and typical <= 0.95 * width
+    )
     return peaked or bond <= max(small, 1.5 * width)
 
 
@@ -137,7 +148,7 @@ def _interpolated(
     cores, error = by_cross(pairs, axes, cheap, rng, extras, allowance)
     if dear != cheap and 1 < error / (truncation.promised or math.inf) < _GAIN_BY_OVERSHOOTING:
         cores, error = by_cross(pairs, axes, dear, rng, replace(extras, guesses=[cores]), allowance)
-    if truncation.tol is not None:
+    if isinstance(truncation, LargestError):
         if max(exact.bonds(cores), default=1) > (truncation.max_bond or math.inf):
             cores = round_sum([cores], truncation)
         if error > 100 * SMALLEST_TOL:
@@ -150,7 +161,7 @@ def _interpolated(
     return [backend.convert(core, like) for core in cores]
 
 
-def _in_norm(pairs: list[Pair], truncation: Truncation, method: str, seed: int) -> Cores:
+def _in_norm(pairs: list[Pair], truncation: TwoNorm, method: str, seed: int) -> Cores:
     crossing = method == "auto" and may_cross(pairs, truncation)
     if crossing and (cores := by_crosses(pairs, truncation, seed)):
         return cores
@@ -185,17 +196,17 @@ def product(
             or (method == "auto" and _is_small(pairs, allowed))
         ):
             return round_sum([_unrounded(pairs), *extras.addends], allowed)
-        if allowed.floating or allowed.tol is not None:
+        if isinstance(allowed, (Pointwise, LargestError)):
             return _interpolated(pairs, axes, allowed, seed, extras)
         if not extras.addends:
             return _in_norm(pairs, allowed, method, seed)
         alone = _in_norm(pairs, allowed.tighter(_BEFORE_A_SUM), method, seed)
         return round_sum([alone, *extras.addends], allowed.tighter(1.5))
 
-    if truncation.is_floating and not extras.addends and _only_rescales(pairs):
+    if keeps_every_digit(truncation) and not extras.addends and _only_rescales(pairs):
         return _unrounded(pairs)
-    if truncation.floating and truncation.spectral:
-        cores = truncated(replace(truncation, floating=False))
+    if isinstance(truncation, Pointwise) and truncation.transformed:
+        cores = truncated(truncation.by_a_norm())
         if (
             truncation.max_bond
             or keeps_everything(operands, truncation)
@@ -212,5 +223,5 @@ def product(
     return floating_if_it_fits(
         truncation,
         lambda: truncated(truncation.widened(None)),
-        lambda: truncated(replace(truncation, floating=False)),
+        lambda: truncated(truncation.by_a_norm()),
     )

@@ -12,7 +12,7 @@ from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Cores
 from qttnet.kernels.linalg.gauges import GRAM_RESOLUTION, OrthogonalGauge
 from qttnet.kernels.linalg.threads import threads_for
-from qttnet.kernels.linalg.truncation import Truncation
+from qttnet.kernels.linalg.truncation import TwoNorm
 from qttnet.kernels.products.check import ProductCheck
 from qttnet.kernels.products.pairs import Pair
 from qttnet.kernels.products.pointwise import is_pointwise, quick_cross
@@ -50,7 +50,7 @@ def _single_precision_noise(pairs: list[Pair], singles: list[Pair]) -> float:
     return float(np.median(abs(rounded * 2.0 ** (second - first) / true - 1)))
 
 
-def in_single_precision(pairs: list[Pair], truncation: Truncation, seed: int) -> Cores | None:
+def in_single_precision(pairs: list[Pair], truncation: TwoNorm, seed: int) -> Cores | None:
     """The sketch at twice the speed, or None unless the truncation dwarfs the rounding errors."""
     bonds, cap = [pair.right_bonds for pair in pairs], truncation.max_bond
     widths, like = trial_widths(pairs, truncation, OVERSAMPLING), pairs[0].like
@@ -73,7 +73,7 @@ def in_single_precision(pairs: list[Pair], truncation: Truncation, seed: int) ->
     return cores if max(gauge.lost, truncation.cutoff) >= harmless else None
 
 
-def may_cross(pairs: list[Pair], truncation: Truncation) -> bool:
+def may_cross(pairs: list[Pair], truncation: TwoNorm) -> bool:
     """Rounding errors grow in a cross, so it is tried only where the result will lose more."""
     cap_binds = (truncation.max_bond or math.inf) <= 1.5 * operand_bond(pairs)
     coarse = cap_binds or truncation.cutoff >= 1e-20
@@ -85,7 +85,7 @@ def may_cross(pairs: list[Pair], truncation: Truncation) -> bool:
 
 
 def _checked_cross(
-    pairs: list[Pair], check: ProductCheck, truncation: Truncation, rng: np.random.Generator
+    pairs: list[Pair], check: ProductCheck, truncation: TwoNorm, rng: np.random.Generator
 ) -> Cores | None:
     """Widen the cross until the check accepts it, but only while its error falls quickly."""
     cap = truncation.max_bond or math.inf
@@ -113,7 +113,7 @@ def _checked_cross(
     return None
 
 
-def by_crosses(pairs: list[Pair], truncation: Truncation, seed: int) -> Cores | None:
+def by_crosses(pairs: list[Pair], truncation: TwoNorm, seed: int) -> Cores | None:
     """A pointwise product at cubic cost, or None unless the truncation dwarfs its error."""
     # A cross scouts from its far end, and bonds tend to peak at the coarse scales.
     pairs, rng = mirror(pairs), np.random.default_rng(seed)

@@ -20,7 +20,11 @@ from qttnet.kernels.cross.terms import Network
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Array, Cores
 from qttnet.kernels.linalg.plans import contracted
-from qttnet.kernels.linalg.truncation import Truncation
+from qttnet.kernels.linalg.truncation import (
+    LargestError,
+    Pointwise,
+    Truncation,
+)
 from qttnet.kernels.products.interpolated import times
 from qttnet.kernels.rounding import chains as rounding
 from qttnet.kernels.rounding import trees as tree
@@ -133,16 +137,16 @@ def multiply(
 
     def truncated(allowed: Truncation) -> Cores:
         whole = method == "exact" or rounding.keeps_everything(flat, allowed) or narrow
-        if whole or (method == "auto" and small and not allowed.floating):
+        if whole or (method == "auto" and small and not isinstance(allowed, Pointwise)):
             return tree.round_sum([exact_product(*_unsummed(a, b))], children, allowed)
-        if allowed.floating or allowed.tol:
+        if isinstance(allowed, (Pointwise, LargestError)):
             return _interpolated(a, b, children, allowed, np.random.default_rng(seed))
         return sketched(*_unsummed(a, b), children, allowed, np.random.default_rng(seed))
 
     cores = rounding.floating_if_it_fits(
         truncation,
         lambda: truncated(truncation.widened(None)),
-        lambda: truncated(replace(truncation, floating=False)),
+        lambda: truncated(truncation.by_a_norm()),
     )
     return exact.with_exponent(cores, first + second, -1)
 
@@ -150,7 +154,7 @@ def multiply(
 def _interpolated(
     a: Cores, b: Cores, children: Children, truncation: Truncation, rng: np.random.Generator
 ) -> Cores:
-    shape, floating = topology.tree(children), truncation.tol is None
+    shape, floating = topology.tree(children), not isinstance(truncation, LargestError)
     operands = [
         Network(tree.with_leaf_bonds(backend.on_host(cores)), shape, floating, salt)
         for salt, cores in enumerate((a, b))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -12,7 +11,13 @@ from qttnet.kernels import cores as exact
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Array, Cores
 from qttnet.kernels.linalg.gauges import Gauge, InterpolatingGauge, OrthogonalGauge, gauge_for
-from qttnet.kernels.linalg.truncation import SMALLEST_TOL, Truncation
+from qttnet.kernels.linalg.truncation import (
+    SMALLEST_TOL,
+    LargestError,
+    Pointwise,
+    Truncation,
+    keeps_every_digit,
+)
 from qttnet.kernels.rounding.floating import allowance_for, feasible, round_floating
 from qttnet.kernels.topology import path
 
@@ -104,7 +109,9 @@ def tightened_to_tol(
     target = max(_SEARCH_MARGIN * tol, 4 * floor / peak, 20 * backend.epsilon(cores[0]))
     per_bond = tol / (2 + math.sqrt(len(cores)))
     while True:
-        gauge = InterpolatingGauge(replace(truncation, tol=per_bond), floor, peak=peak)
+        gauge = InterpolatingGauge(
+            LargestError(per_bond, max_bond=truncation.max_bond), floor, peak=peak
+        )
         rounded = truncate(gauge)
         if gauge.lost > tol and truncation.promised is None:
             return rounded
@@ -156,10 +163,10 @@ def floating_if_it_fits(
     truncation: Truncation, floating: Callable[[], Cores], in_norm: Callable[[], Cores]
 ) -> Cores:
     """The default keeps every point's digits. A cap that forbids that is spent on the 2-norm."""
-    if truncation.is_floating:
+    if keeps_every_digit(truncation):
         return floating()
     cores, cap = in_norm(), truncation.max_bond or 0
-    if truncation.floating and max(exact.bonds(cores), default=1) < cap:
+    if isinstance(truncation, Pointwise) and max(exact.bonds(cores), default=1) < cap:
         finer = floating()
         return finer if max(exact.bonds(finer), default=1) <= cap else cores
     return cores

@@ -10,7 +10,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -22,7 +21,10 @@ from qttnet.kernels.cross.terms import Network, weighted_sum
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Array, Cores
 from qttnet.kernels.linalg.graded import cover
-from qttnet.kernels.linalg.truncation import Truncation
+from qttnet.kernels.linalg.truncation import (
+    Pointwise,
+    Truncation,
+)
 from qttnet.kernels.topology import Topology
 
 # A bond is only replaced by others that are no larger than a few times itself.
@@ -56,8 +58,12 @@ def without_repetitions(cores: Cores, topology: Topology) -> Cores:
 
 def feasible(truncation: Truncation, like: Array, dims: Sequence[int]) -> Truncation:
     """Other libraries' arrays stay on their device while the grid is small enough for a norm."""
-    if truncation.floating and not backend.is_numpy(like) and math.prod(dims) <= _SEEN_BY_A_NORM:
-        return replace(truncation, floating=False)
+    if (
+        isinstance(truncation, Pointwise)
+        and not backend.is_numpy(like)
+        and math.prod(dims) <= _SEEN_BY_A_NORM
+    ):
+        return truncation.by_a_norm()
     return truncation
 
 
@@ -73,6 +79,8 @@ def allowance_for(truncation: Truncation, like: Array, bond: int) -> Floating:
     """``bond`` is the largest one before rounding."""
     precision = _FINEST_PRECISION if bond <= _CLOSED_FORM_BOND else PRECISION
     rounding = NOISE * backend.epsilon(like) / 2.0**-52
+    if not isinstance(truncation, Pointwise):
+        return Floating(precision, rounding)
     return Floating(max(truncation.precision, precision), rounding, truncation.floor)
 
 

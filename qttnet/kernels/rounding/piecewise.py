@@ -13,7 +13,10 @@ import numpy as np
 
 from qttnet.kernels.linalg.backend import Cores
 from qttnet.kernels.linalg.gauges import gauge_for
-from qttnet.kernels.linalg.truncation import Truncation
+from qttnet.kernels.linalg.truncation import (
+    LargestError,
+    Truncation,
+)
 from qttnet.kernels.rounding.chains import round_cores
 from qttnet.support.memory import require_memory
 from qttnet.support.progress import progress
@@ -63,7 +66,7 @@ def piecewise_linear(
         if top:
             break
         rising = (width * np.arange(radix)[:, None] + [0, width - 1]) / (radix * width - 1)
-        weight = 1.0 if truncation.tol else norm / math.sqrt(width)
+        weight = 1.0 if isinstance(truncation, LargestError) else norm / math.sqrt(width)
         both = np.stack([1 - rising, rising]) @ ramps * weight
         basis, rest = gauge.truncate(np.vstack([both.reshape(2, -1), rows]).T)
         cores.append(basis.T.reshape(-1, radix, ramps.shape[1]))
@@ -71,5 +74,5 @@ def piecewise_linear(
     cores = [peak * rows.reshape(1, radices[0], -1), *cores[::-1]]
     return round_cores(
         [core.astype(rows.dtype) for core in cores],
-        truncation.tighter(1.15 if truncation.tol else math.sqrt(bits)),
+        truncation.tighter(1.15 if isinstance(truncation, LargestError) else math.sqrt(bits)),
     )

@@ -11,7 +11,10 @@ from qttnet.kernels.chain import Chain, Label, Site
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Array, Cores
 from qttnet.kernels.linalg.gauges import InterpolatingGauge, gauge_for
-from qttnet.kernels.linalg.truncation import Truncation
+from qttnet.kernels.linalg.truncation import (
+    Pointwise,
+    Truncation,
+)
 from qttnet.kernels.rounding.chains import canonical, find_peak, keeps_everything, round_cores
 from qttnet.kernels.rounding.floating import feasible
 from qttnet.support.memory import require_memory
@@ -204,7 +207,9 @@ def rearrange(chain: Chain, sites: Sequence[Site], truncation: Truncation) -> Ch
     steps = min(forward, backward) + len(order)
     inner = truncation.widened(None).tighter(4 * math.sqrt(steps))
     dims = [core.shape[1] for core in chain.cores]
-    if feasible(inner, chain.cores[0], dims).floating and not keeps_everything(chain.cores, inner):
+    if isinstance(feasible(inner, chain.cores[0], dims), Pointwise) and not keeps_everything(
+        chain.cores, inner
+    ):
         cores, labels = _sorted_like_floating_point(chain, place, inner)
     else:
         cores, labels = _sorted_by_exchanges(chain, place, inner)

@@ -9,12 +9,15 @@ see a narrow line in it, what the norm dropped is searched for such lines, and t
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 
 from qttnet.kernels import cores as exact
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Cores
-from qttnet.kernels.linalg.truncation import FLOATING, Truncation
+from qttnet.kernels.linalg.truncation import (
+    POINTWISE,
+    Pointwise,
+    Truncation,
+)
 
 # On so many points of full weight, the default cutoff still bounds each error by 1e-9 of them.
 _ALWAYS_SEEN = 2**18
@@ -23,7 +26,7 @@ _FAINTEST_LINE = 3e-11
 
 
 def widest_seen(truncation: Truncation) -> int:
-    return max(_ALWAYS_SEEN, 64 * truncation.spectral)
+    return max(_ALWAYS_SEEN, 64 * truncation.transformed)
 
 
 def is_wide(cores: Cores, points: int) -> bool:
@@ -43,12 +46,12 @@ def is_wide(cores: Cores, points: int) -> bool:
 def with_narrow_lines(
     cores: Cores,
     peak: float,
-    truncation: Truncation,
+    truncation: Pointwise,
     with_addend: Callable[[Cores, Truncation], Cores],
     total: Callable[..., Cores],
 ) -> Cores:
     """``with_addend`` rounds the true result plus other cores, and ``total`` rounds a plain sum."""
-    share = max(_FAINTEST_LINE, (truncation.cutoff * min(truncation.spectral, 2**62)) ** 0.5)
-    allowed = replace(FLOATING, floor=share * peak)
+    share = max(_FAINTEST_LINE, (truncation.cutoff * min(truncation.transformed, 2**62)) ** 0.5)
+    allowed = Pointwise(floor=share * peak)
     lines = with_addend([-cores[0], *cores[1:]], allowed)
-    return total([cores, lines], FLOATING) if all(backend.largest(x) for x in lines) else cores
+    return total([cores, lines], POINTWISE) if all(backend.largest(x) for x in lines) else cores

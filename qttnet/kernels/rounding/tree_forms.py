@@ -8,13 +8,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 from qttnet.kernels import cores as exact
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Array, Cores
 from qttnet.kernels.linalg.gauges import OrthogonalGauge
-from qttnet.kernels.linalg.truncation import Truncation
+from qttnet.kernels.linalg.truncation import (
+    LargestError,
+    Truncation,
+    TwoNorm,
+)
 from qttnet.kernels.rounding import chains as rounding
 from qttnet.kernels.rounding import trees as tree
 from qttnet.kernels.rounding.ttsvd import split_wide
@@ -46,10 +49,11 @@ def from_dense(
 ) -> Cores:
     """The hierarchical SVD of values in the order of the nodes. ``peak`` is their largest."""
     exponent = math.frexp(peak)[1]
-    gauge = OrthogonalGauge(truncation)
-    if truncation.tol is not None:
+    if isinstance(truncation, LargestError):
         share = 0.1 * truncation.tol * math.ldexp(peak, -exponent) / math.sqrt(len(dims))
-        gauge = OrthogonalGauge(replace(truncation.widened(None), cutoff=1e-30, tol=None), share)
+        gauge = OrthogonalGauge(TwoNorm(1e-30), share)
+    else:
+        gauge = OrthogonalGauge(truncation.by_a_norm())
     split: rounding.Split = lambda matrix: split_wide(matrix, gauge)  # noqa: E731
     if rounding.keeps_everything([vector], truncation):
         split = exact.trivial_split
@@ -58,7 +62,7 @@ def from_dense(
         core, centre = _peel_node(centre, bonds, len(below), dim, split)
         cores.append(core)
     cores.append(centre.reshape(*bonds, dims[-1], 1) * 1)
-    if truncation.tol is None:
+    if not isinstance(truncation, LargestError):
         truncation.report(gauge.lost)
     else:
         cores = tree.round_sum([cores], children, truncation.tighter(1.12))

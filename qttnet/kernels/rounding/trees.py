@@ -19,7 +19,11 @@ from qttnet.kernels.cross import states
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Array, Cores
 from qttnet.kernels.linalg.gauges import Gauge, InterpolatingGauge, gauge_for
-from qttnet.kernels.linalg.truncation import Truncation
+from qttnet.kernels.linalg.truncation import (
+    LargestError,
+    Pointwise,
+    Truncation,
+)
 from qttnet.kernels.rounding.chains import (
     Split,
     floating_if_it_fits,
@@ -146,7 +150,7 @@ def round_sum(terms: Sequence[Cores], children: Children, truncation: Truncation
     cores = side_by_side(terms)
     if keeps_everything(cores, truncation):
         return _closed(cores)
-    if truncation.floating and truncation.spectral:
+    if isinstance(truncation, Pointwise) and truncation.transformed:
         rounded = _rounded_in_norm(cores, len(terms), children, truncation)
         if truncation.max_bond or math.prod(core.shape[-2] for core in cores) <= widest_seen(
             truncation
@@ -181,10 +185,14 @@ def _rounded_in_norm(cores: Cores, terms: int, children: Children, truncation: T
             backend.epsilon(cores[0]) * (2 + math.sqrt(len(cores))) * gauge.size(cores[-1])
         )
     cores = _closed(cores)
-    size = gauge.size(cores[-1]) if truncation.tol is None else find_peak(cores, children)
+    size = (
+        gauge.size(cores[-1])
+        if not isinstance(truncation, LargestError)
+        else find_peak(cores, children)
+    )
     if size <= 2 * gauge.floor:
         return zero_like(cores)
-    if truncation.tol is None:
+    if not isinstance(truncation, LargestError):
         result = _truncated(cores, children, gauge)
         truncation.report(gauge.lost)
     else:

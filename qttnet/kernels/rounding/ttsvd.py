@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -17,7 +16,11 @@ from qttnet.kernels import cores as exact
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Array, Cores
 from qttnet.kernels.linalg.gauges import GRAM_RESOLUTION, OrthogonalGauge
-from qttnet.kernels.linalg.truncation import Truncation
+from qttnet.kernels.linalg.truncation import (
+    LargestError,
+    Truncation,
+    TwoNorm,
+)
 from qttnet.kernels.rounding.chains import keeps_everything, round_cores
 from qttnet.support.memory import require_memory
 from qttnet.support.progress import progress
@@ -156,13 +159,13 @@ def tt_svd(tensor: Array, sites: list[list[int]], peak: float, truncation: Trunc
     if peak == 0:
         return [backend.zeros((1, dim, 1), backend.floating(tensor[..., :0])) for dim in dims]
     exponent = math.frexp(peak)[1] if not 1e-6 < peak < 1e6 else 0
-    if truncation.tol is None:
-        gauge = OrthogonalGauge(truncation)
+    if not isinstance(truncation, LargestError):
+        gauge = OrthogonalGauge(truncation.by_a_norm())
         cores = _decompose(tensor, sites, exponent, gauge)
         truncation.report(gauge.lost)
         return exact.with_exponent(cores, exponent, centre=-1)
     # A 2-norm bounds every entry, so this first stage uses a known, small share of tol.
     share = 0.1 * truncation.tol * math.ldexp(peak, -exponent) / math.sqrt(len(sites))
-    gauge = OrthogonalGauge(replace(truncation.widened(None), cutoff=1e-30, tol=None), share)
+    gauge = OrthogonalGauge(TwoNorm(1e-30), share)
     cores = round_cores(_decompose(tensor, sites, exponent, gauge), truncation.tighter(1.12))
     return exact.with_exponent(cores, exponent)

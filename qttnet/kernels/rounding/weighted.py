@@ -15,7 +15,10 @@ from qttnet.kernels.cross.sweep import Cross
 from qttnet.kernels.cross.terms import Network, weighted_sum
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Cores
-from qttnet.kernels.linalg.truncation import Truncation
+from qttnet.kernels.linalg.truncation import (
+    LargestError,
+    Truncation,
+)
 from qttnet.kernels.rounding.chains import round_cores, round_sum
 from qttnet.kernels.topology import path
 
@@ -68,7 +71,12 @@ def round_weighted(
         x if isinstance(w, int) and w == 1 else exact.scaled(x, w) for w, x in zip(weights, terms)
     ]
     total = sum(map(_bond, terms))
-    crossing = guesses and truncation.tol and len(terms) > 1 and backend.is_numpy(terms[0][0])
+    crossing = (
+        guesses
+        and isinstance(truncation, LargestError)
+        and len(terms) > 1
+        and backend.is_numpy(terms[0][0])
+    )
     if crossing and total > _WORTH_A_CROSS and (cores := _by_cross(terms, truncation, guesses)):
         return cores
     if total > _WORTH_PARTIAL_SUMS and 8 * max(map(_bond, terms)) < total:

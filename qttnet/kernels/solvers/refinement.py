@@ -12,7 +12,10 @@ from qttnet.kernels import cores as exact
 from qttnet.kernels.cross.allowance import Floating
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Cores
-from qttnet.kernels.linalg.truncation import SMALLEST_TOL, Truncation
+from qttnet.kernels.linalg.truncation import (
+    SMALLEST_TOL,
+    LargestError,
+)
 from qttnet.kernels.rounding import chains as rounding
 from qttnet.kernels.rounding.floating import round_floating
 from qttnet.kernels.solvers.sweeps import applied, is_large
@@ -43,9 +46,7 @@ def refined(
     for attempt in range(_MAX_ROUNDS):
         terms = gain * _peak(x)
         allowed = max(rtol * size, _NOISE * backend.epsilon(b[0]) * terms)
-        accuracy = (
-            Truncation(tol=max(_BACKGROUND * rtol, SMALLEST_TOL)) if is_large(op, x) else None
-        )
+        accuracy = LargestError(max(_BACKGROUND * rtol, SMALLEST_TOL)) if is_large(op, x) else None
         residual = exact.difference(b, applied(op, x, accuracy))
         if (largest := _peak(residual)) <= allowed:
             return x, 0.0
@@ -63,6 +64,6 @@ def refined(
         correction = solver(defect, min(max(_CORRECTION * allowed / weight, 1e-9), 0.01), None)
         terms = max(terms, gain * _peak(correction))
         x = rounding.round_sum(
-            [x, correction], Truncation(tol=_ROUNDING * allowed / terms, max_bond=cap)
+            [x, correction], LargestError(_ROUNDING * allowed / terms, max_bond=cap)
         )
     return best, least / size

@@ -18,7 +18,11 @@ from qttnet.kernels import cores as exact
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Array, Cores
 from qttnet.kernels.linalg.plans import planned
-from qttnet.kernels.linalg.truncation import FINEST, Truncation
+from qttnet.kernels.linalg.truncation import (
+    FINEST,
+    Truncation,
+    TwoNorm,
+)
 from qttnet.kernels.products.methods import product
 from qttnet.kernels.products.pairs import Pair
 from qttnet.kernels.rounding import chains as rounding
@@ -49,7 +53,7 @@ def is_large(op: Cores, x: Cores) -> bool:
 def residual(op: Cores, x: Cores, b: Cores, accuracy: float) -> Cores:
     """b − A x: exact, or for large bonds within ``accuracy`` of ‖A x‖."""
     large = is_large(op, x)
-    return exact.difference(b, applied(op, x, Truncation(accuracy**2 / len(x)) if large else None))
+    return exact.difference(b, applied(op, x, TwoNorm(accuracy**2 / len(x)) if large else None))
 
 
 def relative_residual(op: Cores, x: Cores, b: Cores, accuracy: float) -> float:
@@ -233,5 +237,5 @@ def solve_by_sweeps(
         if best[1] < 1e-3 and record < 1e-3:
             break
     if max(exact.bonds(best[0]), default=1) > cap:
-        best = measured(rounding.round_cores(best[0], Truncation(1e-30, max_bond=cap)))
+        best = measured(rounding.round_cores(best[0], TwoNorm(1e-30, max_bond=cap)))
     return *best, sweeps

@@ -12,7 +12,14 @@ import numpy as np
 from qttnet.kernels.chain import Chain
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Cores
-from qttnet.kernels.linalg.truncation import FLOATING, Truncation
+from qttnet.kernels.linalg.truncation import (
+    POINTWISE,
+    LargestError,
+    Pointwise,
+    Truncation,
+    TwoNorm,
+    keeps_every_digit,
+)
 from qttnet.kernels.products.contraction import Settings, contract
 from qttnet.kernels.rounding.chains import floating_if_it_fits, keeps_everything
 from qttnet.kernels.rounding.floating import feasible
@@ -35,11 +42,11 @@ _MOVES = 100
 _SIMPLE_OPERATOR = 2**16
 _LAST_RESORT = 1e-12
 # A sum over the grid adds up all errors, which only the 2-norm bounds.
-_BEFORE_A_TRANSFORM = Truncation(1e-28)
+_BEFORE_A_TRANSFORM = TwoNorm(1e-28)
 
 
 def _limit(truncation: Truncation) -> int:
-    exact = truncation.floating and not truncation.spectral
+    exact = isinstance(truncation, Pointwise) and not truncation.transformed
     return _FLOATING_ENTRIES if exact else _THREADED_ENTRIES
 
 
@@ -53,10 +60,10 @@ def _by_moves(
 
     if keeps_everything([*cores, *(op.cores if op else ())], truncation):
         return moved(FloatingTree(cores, source, truncation), truncation)
-    if truncation.spectral and (truncation.floating or truncation.tol):
+    if truncation.transformed and (isinstance(truncation, (Pointwise, LargestError))):
         return moved(GaugedTree(cores, source, _BEFORE_A_TRANSFORM), truncation)
     allowed = feasible(truncation, cores[0], [*map(target.dim, range(len(target.sites)))])
-    uncapped, in_norm = allowed.widened(None), replace(allowed, floating=False)
+    uncapped, in_norm = allowed.widened(None), allowed.by_a_norm()
 
     def gauged(last: Truncation) -> Cores:
         return moved(GaugedTree(cores, source, last.widened(4).tighter(_MOVES)), last)
@@ -64,7 +71,7 @@ def _by_moves(
     def floating() -> Cores:
         with suppress(TooWideError):
             return moved(FloatingTree(cores, source, uncapped), uncapped)
-        result = gauged(Truncation(tol=_LAST_RESORT))
+        result = gauged(LargestError(_LAST_RESORT))
         warn_accuracy(
             "the bonds on the way to this tree are too wide to keep the digits of small values, so "
             f"the error is {_LAST_RESORT:g} of the largest value. Give tol if that is enough",
@@ -78,7 +85,9 @@ def _by_moves(
 def _is_pointwise(truncation: Truncation, arrays: Cores, shape: Shape) -> bool:
     """Whether the cross sweep is to round the result."""
     dims = [*map(shape.dim, range(len(shape.sites)))]
-    floating = feasible(truncation, arrays[0], dims).is_floating and not truncation.spectral
+    floating = (
+        keeps_every_digit(feasible(truncation, arrays[0], dims)) and not truncation.transformed
+    )
     return floating and not keeps_everything(arrays, truncation)
 
 
@@ -144,7 +153,9 @@ def _on_a_chain(
     places = {label: (n, 0) for label, n in target.home.items()}
     chain = Chain(cores, line.sites, line.radices)
     chain = contract(chain, op, places, Settings(truncation.before_a_sum()))
-    last = replace(truncation, spectral=0) if truncation.tol else truncation
+    last = (
+        replace(truncation, transformed=0) if isinstance(truncation, LargestError) else truncation
+    )
     return _by_moves(None, *path_of(chain), target, last.tighter(1.25))
 
 
@@ -159,10 +170,10 @@ def _with_operator_on_the_tree(
     sites = [[x for x in (*a, *b) if x in labels] for a, b in zip(source.sites, target.sites)]
     shape = Shape([*map(tuple, sites)], source.parents, op.radices)
     try:
-        matrices = FloatingTree(*path_of(op), FLOATING, _SIMPLE_OPERATOR).rebuilt(shape)
+        matrices = FloatingTree(*path_of(op), POINTWISE, _SIMPLE_OPERATOR).rebuilt(shape)
     except TooWideError:
         return None
-    matrices = round_sum([matrices], shape.children, FLOATING)
+    matrices = round_sum([matrices], shape.children, POINTWISE)
     tensors = [*source.tensors(cores), *shape.tensors(matrices, "op")]
     return _threaded(Threading(tensors, 2 * [*range(len(cores))], target), truncation)
 
@@ -181,7 +192,7 @@ def applied(op: Chain, cores: Cores, source: Shape, target: Shape, truncation: T
         if threaded := _threaded(threading, truncation):
             return threaded
         both_ways = any(sum(x not in homes for x in labels) > 2 for labels in threading.crossing)
-        if truncation.spectral and both_ways and (path := _unrolled(source, op)):
+        if truncation.transformed and both_ways and (path := _unrolled(source, op)):
             return _on_a_chain(op, cores, source, path, target, truncation)
         if _is_pointwise(truncation, [*cores, *op.cores], target) and (
             threaded := _with_operator_on_the_tree(op, cores, source, target, truncation)

@@ -20,7 +20,12 @@ from qttnet.kernels.cross.sweep import Cross
 from qttnet.kernels.cross.terms import Network, weighted_sum
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Array, Cores
-from qttnet.kernels.linalg.truncation import DEFAULT_CAP, Truncation
+from qttnet.kernels.linalg.truncation import (
+    DEFAULT_CAP,
+    LargestError,
+    Pointwise,
+    Truncation,
+)
 from qttnet.kernels.products.trees import Sketch, exact_product, sketched
 from qttnet.kernels.rounding import trees as tree
 from qttnet.kernels.rounding.chains import floating_if_it_fits, keeps_everything
@@ -155,14 +160,14 @@ def summed_product(
         return cores
 
     def in_norm() -> Cores:
-        allowed = replace(truncation, floating=False)
-        if allowed.tol:
+        allowed = truncation.by_a_norm()
+        if isinstance(allowed, LargestError):
             return _by_cross(a, b, children, allowed, addends, guesses, rng)
         inner = replace(allowed.before_a_sum(), promised=None) if addends else allowed
         cores = sketched(a, b, children, inner, rng)
         return tree.round_sum([cores, *addends], children, allowed) if addends else cores
 
-    small = entries <= (_FLOATING_ENTRIES if truncation.floating else _EXACT_ENTRIES)
+    small = entries <= (_FLOATING_ENTRIES if isinstance(truncation, Pointwise) else _EXACT_ENTRIES)
     if method == "exact" or small or keeps_everything([*a, *b], truncation):
         return whole(truncation)
     dims = [core.shape[-3] for core in a]
