@@ -1,7 +1,13 @@
-"""numba's compiler, for the few loops that BLAS and LAPACK lack."""
+"""numba's compiler, for the loops that BLAS and LAPACK lack, and for sweeps over small cores.
+
+Compiled code is written as plain loops. numba compiles an array expression, a slice assignment or
+`np.linalg` for a second or more each, and a new user would wait for that.
+"""
 
 from __future__ import annotations
 
+import os
+import zlib
 from collections.abc import Callable
 from typing import Any
 
@@ -12,12 +18,30 @@ _OPTIONS = {
     "fastmath": {"reassoc", "contract", "nsz", "nnan"},
     "nogil": True,
     "error_model": "numpy",
+    "no_cfunc_wrapper": True,
 }
+
+
+def _last_change(function: Callable[..., Any]) -> int:
+    """A checksum over the kernels' files that this one's module imports compiled code from."""
+    called = (
+        getattr(x, "py_func", None) or getattr(x, "_defn", None)
+        for x in function.__globals__.values()
+    )
+    files = sorted({x.__code__.co_filename for x in called if x is not None})
+    return zlib.crc32(repr([os.path.getmtime(x) for x in files if os.path.exists(x)]).encode())
 
 
 def compiled(function: Callable[..., Any]) -> Any:
     """Compile on first use, and keep the machine code on disk if there is a folder for it."""
+    # numba notices a change of the function's own file only.
+    function.__qualname__ += f"_{_last_change(function):x}"
     try:
         return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:
         return numba.njit(**_OPTIONS)(function)
+
+
+def compiled_part(function: Callable[..., Any]) -> Any:
+    """For what only compiled code calls. That spares the wrapper for Python."""
+    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)

@@ -25,6 +25,7 @@ from qttnet.kernels.products.pairs import Pair
 from qttnet.kernels.products.probed import ProbedProduct
 from qttnet.kernels.products.summed import Node, SummedProduct, nodes_of
 from qttnet.kernels.products.widths import operand_bond, require_room_for_states
+from qttnet.kernels.small import sweeps as small
 from qttnet.kernels.topology import Topology, path
 
 # With a guess, this many scouts are left to find what it does not know.
@@ -62,6 +63,9 @@ def _spread(pairs: Sequence[Pair]) -> list[Cores]:
         for cores, core, lacking in zip(operands, (pair.a, pair.b), (3, 2)):
             if core is None:
                 core = backend.eye(pair.passing, pair.like)[:, None, None, None]
+            if pair.shape[lacking - 1] == 1:
+                cores.append(core.reshape(len(core), -1, core.shape[4]))
+                continue
             core = np.expand_dims(core[:, :, :, 0], lacking)
             whole = np.broadcast_to(core, (len(core), *pair.shape, core.shape[4]))
             cores.append(whole.reshape(len(core), -1, core.shape[4]))
@@ -134,6 +138,11 @@ def by_cross(
         )
         return exact.mirror(cores), error
     floating = not isinstance(truncation, LargestError)
+    if pointwise and floating and not (extras.addends or extras.guesses):
+        limits = [max(math.prod(x.right_bonds) for x in pairs) * 5 // 4 + 4] * len(pairs)
+        errors = allowance.precision, allowance.noise, allowance.floor
+        if found := small.rounded_pointwise(_spread(pairs), limits, *errors):
+            return found, 0.0
     nodes = [Node([x], (x.dim,)) for x in pairs] if pointwise else nodes_of(pairs, axes)
     topology, dims = path(len(nodes)), [node.dim for node in nodes]
     extras = extras.mapped(lambda cores: _on_nodes(cores, nodes))

@@ -44,6 +44,7 @@ from qttnet.kernels.rounding.chains import (
 )
 from qttnet.kernels.rounding.floating import allowance_for, feasible, without_repetitions
 from qttnet.kernels.rounding.spectra import is_wide, widest_seen, with_narrow_lines
+from qttnet.kernels.small import sweeps as small
 from qttnet.kernels.topology import path
 from qttnet.support.memory import require_memory
 
@@ -115,7 +116,7 @@ def _is_small(pairs: list[Pair], truncation: Truncation) -> bool:
         # Formed first, a pointwise product would multiply its operands' rounding errors.
         narrow = min(max(pair.right_bonds[n] for pair in pairs) for n in (0, 1))
         return narrow == 1 or (not is_pointwise(pairs) and (narrow <= 4 or bond <= _SMALL_BOND))
-    small = _SMALL_BOND if not isinstance(truncation, LargestError) else 2 * _SMALL_BOND
+    limit = _SMALL_BOND if not isinstance(truncation, LargestError) else 2 * _SMALL_BOND
     width = trial_widths(pairs, truncation, 1.5)[0]
     # A sketch is as wide at every bond, which is wasteful where few of them are large.
     typical = math.sqrt(sum(math.prod(pair.right_bonds) ** 2 for pair in pairs) / len(pairs))
@@ -124,7 +125,7 @@ def _is_small(pairs: list[Pair], truncation: Truncation) -> bool:
         and bond <= _LARGEST_PEAK
         and typical <= 0.95 * width
     )
-    return peaked or bond <= max(small, 1.5 * width)
+    return peaked or bond <= max(limit, 1.5 * width)
 
 
 def _only_rescales(pairs: list[Pair]) -> bool:
@@ -190,6 +191,10 @@ def product(
     operands = [x for pair in pairs for x in (pair.a, pair.b) if x is not None]
 
     def truncated(allowed: Truncation, extras: Extras = extras) -> Cores:
+        if isinstance(allowed, TwoNorm) and method in ("auto", "exact") and not extras.addends:
+            a, b = map(list, zip(*(pair.operands() for pair in pairs)))
+            if cores := small.product_in_norm(a, b, [pair.emits for pair in pairs], allowed):
+                return cores
         if (
             method == "exact"
             or keeps_everything(operands, allowed)

@@ -65,12 +65,16 @@ class Pair:
         a, b = (x if x is None else backend.permute(x, (4, 1, 2, 3, 0)) for x in (self.a, self.b))
         return Pair(a, b, self.passing, self.emits, self.probe)
 
+    def operands(self) -> tuple[Array, Array]:
+        """A and B, with an identity for the one that only passes."""
+        if self.a is not None and self.b is not None:
+            return self.a, self.b
+        unit = backend.eye(self.passing, self.like)[:, None, None, None]
+        return (unit, self.b) if self.a is None else (self.a, unit)
+
     def exact(self) -> Array:
         """The product's core, with bonds (a, b) and (a', b')."""
-        a, b = (
-            backend.eye(self.passing, self.like)[:, None, None, None] if x is None else x
-            for x in (self.a, self.b)
-        )
+        a, b = self.operands()
         (al, p, i, c, ar), (bl, _, j, _, br) = a.shape, b.shape
         if c == 1:
             core = a.reshape(al, 1, p, i, 1, ar, 1) * b.reshape(1, bl, p, 1, j, 1, br)

@@ -19,6 +19,7 @@ from qttnet.kernels.linalg.truncation import (
     keeps_every_digit,
 )
 from qttnet.kernels.rounding.floating import allowance_for, feasible, round_floating
+from qttnet.kernels.small import sweeps as small
 from qttnet.kernels.topology import path
 
 Split = Callable[[Array], tuple[Array, Array]]
@@ -55,6 +56,8 @@ def canonical(cores: Cores, split: Split) -> tuple[Cores, int]:
 
 def norm(cores: Cores) -> float:
     """The 2-norm by orthogonalization, which resolves differences down to rounding."""
+    if (found := small.norm(cores)) is not None:
+        return found
     cores, exponent = canonical(cores, backend.qr)
     return backend.times_power_of_two(backend.norm(cores[-1]), exponent)
 
@@ -175,6 +178,10 @@ def floating_if_it_fits(
 def _rounded_in_norm(terms: Sequence[Cores], truncation: Truncation) -> Cores:
     gauge = gauge_for(truncation)
     cores = terms[0] if len(terms) == 1 else exact.side_by_side(_on_one_scale(terms, gauge))
+    if isinstance(gauge, OrthogonalGauge) and (
+        done := small.rounded_in_norm(cores, gauge.truncation)
+    ):
+        return done
     cores, exponent = canonical(cores, gauge.split)
     if len(terms) > 1:
         noise = backend.epsilon(cores[0]) * (2 + math.sqrt(len(cores)))

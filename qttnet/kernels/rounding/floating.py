@@ -25,6 +25,7 @@ from qttnet.kernels.linalg.truncation import (
     Pointwise,
     Truncation,
 )
+from qttnet.kernels.small import sweeps as small
 from qttnet.kernels.topology import Topology
 
 # A bond is only replaced by others that are no larger than a few times itself.
@@ -89,15 +90,21 @@ def round_floating(cores: Cores, topology: Topology, allowance: Floating) -> Cor
 
 
 def _rounded(cores: Cores, topology: Topology, allowance: Floating) -> Cores:
-    network, dims = Network(cores, topology, twin=True), [core.shape[-2] for core in cores]
-    caps = [core.shape[-1] * 9 // 8 + 6 for core in cores]
-    expression = weighted_sum([1.0], [network], twins=True)
-    cross = Cross(expression, topology, dims, allowance, caps, np.random.default_rng(0))
-    fit, miss = like_floating_point(cross, [columns_of(network)], "sum", give_up=True)
-    before, after = (sum(x.size for x in chain) for chain in (cores, fit.pieces))
-    grown = after > _WORTH_KEEPING * before and max(fit.bonds, default=1) > _CLOSED_FORM_BOND
-    if miss > 1 or not fit.pieces or grown:
+    caps, errors = (
+        [x.shape[-1] * 9 // 8 + 6 for x in cores],
+        (allowance.precision, allowance.noise, allowance.floor),
+    )
+    pieces, miss = topology.is_path and small.rounded_pointwise([cores], caps, *errors), 0.0
+    if not pieces:
+        network, dims = Network(cores, topology, twin=True), [core.shape[-2] for core in cores]
+        expression = weighted_sum([1.0], [network], twins=True)
+        cross = Cross(expression, topology, dims, allowance, caps, np.random.default_rng(0))
+        fit, miss = like_floating_point(cross, [columns_of(network)], "sum", give_up=True)
+        pieces = fit.pieces
+    before, after = (sum(x.size for x in chain) for chain in (cores, pieces))
+    widest = max((core.shape[-1] for core in pieces), default=1)
+    if miss > 1 or not pieces or (after > _WORTH_KEEPING * before and widest > _CLOSED_FORM_BOND):
         return without_repetitions(cores, topology)
-    if not all(core.any() for core in fit.pieces):
+    if not all(core.any() for core in pieces):
         return [np.zeros((*[1] * (c.ndim - 2), c.shape[-2], 1), c.dtype) for c in cores]
-    return fit.pieces
+    return pieces
