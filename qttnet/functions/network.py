@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Sequence
+import threading
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -15,6 +16,9 @@ from qttnet.kernels import cores as exact
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Array, Cores
 from qttnet.support.errors import QTTError
+
+_QUIMB_STATE = frozenset(vars(qtn.TensorNetwork([])))
+_BUILDING = threading.Lock()
 
 
 @lru_cache(maxsize=256)
@@ -37,19 +41,72 @@ def _site_indices(ids: tuple[str, ...], count: int) -> list[tuple[str, ...]]:
     return [tuple(id_.format(n) for id_ in ids) for n in range(count)]
 
 
-def fill_chain(network: Any, cores: Cores, ids: Sequence[str], tags: list[tuple[str, ...]]) -> None:
-    """Make ``network`` the chain of these cores, which have one dimension per index in ``ids``."""
-    stem, last = qtn.rand_uuid(), len(cores) - 1
-    links = [(), *((f"{stem}_{n}",) for n in range(last)), ()]
-    qtn.TensorNetwork.__init__(network, [])
-    for n, (core, names) in enumerate(zip(cores, _site_indices(tuple(ids), len(cores)))):
-        # quimb's order is (left, right, sites), and a bond of 1 at an end would make it cyclic.
-        data = backend.permute(core, (0, core.ndim - 1, *range(1, core.ndim - 1)))
-        if n in (0, last):
-            data = data[0 if n == 0 else slice(None), 0 if n == last else slice(None)]
-        tensor = qtn.Tensor(data, links[n] + links[n + 1] + names, tags[n])
-        qtn.TensorNetwork.add_tensor(network, tensor, n, virtual=True)
-    network._site_tag_id, network._L, network.cyclic = "I{}", len(cores), False
+def _as_quimb_holds_them(cores: Cores) -> list[Array]:
+    """quimb's order is (left, right, sites), and a bond of 1 at an end would make it cyclic."""
+    order = (0, cores[0].ndim - 1, *range(1, cores[0].ndim - 1))
+    arrays = [backend.permute(core, order) for core in cores]
+    arrays[-1] = arrays[-1][:, 0]
+    arrays[0] = arrays[0][0]
+    return arrays
+
+
+class BareChain:
+    """A quimb chain that builds its tensors when quimb first asks for them.
+
+    Most trains are steps of a loop that only ever reads their cores, and building the tensors
+    costs more than the arithmetic on small ones.
+    """
+
+    _layouts: Callable[..., list[Any]]
+    exponent: float
+
+    def _hold(self, cores: Cores, ids: tuple[str, ...]) -> None:
+        """Become the chain of these cores, which have one dimension per index in ``ids``."""
+        vars(self).update(
+            _bare=(list(cores), ids), _site_tag_id="I{}", _L=len(cores), cyclic=False, exponent=0.0
+        )
+        if {getattr(core.dtype, "char", "") for core in cores} not in ({"d"}, {"D"}):
+            self._build()
+
+    def _bare_cores(self) -> Cores | None:
+        """None once quimb has seen the tensors, and may have changed them."""
+        bare = vars(self).get("_bare")
+        if bare is None or "tensor_map" in vars(self) or vars(self)["exponent"]:
+            return None
+        return list(bare[0])
+
+    def _build(self) -> None:
+        with _BUILDING:
+            if (bare := vars(self).get("_bare")) is not None and "tensor_map" not in vars(self):
+                (cores, ids), stem, built = bare, qtn.rand_uuid(), qtn.TensorNetwork([])
+                links = [(), *((f"{stem}_{n}",) for n in range(len(cores) - 1)), ()]
+                parts = _site_indices(ids, len(cores)), site_tags(*self._layouts())
+                for n, (data, names, tags) in enumerate(zip(_as_quimb_holds_them(cores), *parts)):
+                    tensor = qtn.Tensor(data, links[n] + links[n + 1] + names, tags)
+                    built.add_tensor(tensor, n, virtual=True)
+                    tensor.remove_owner(built)
+                    tensor.add_owner(self, n)
+                vars(self).update(vars(built) | vars(self))
+            vars(self).pop("_bare", None)
+
+    def __getattr__(self, name: str) -> Any:
+        if name in _QUIMB_STATE and "_bare" in vars(self):
+            self._build()
+        return object.__getattribute__(self, name)
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._build()
+        return qtn.TensorNetwork.__getstate__(self)
+
+    def _arrays(self) -> list[Array]:
+        cores = self._bare_cores()
+        return _as_quimb_holds_them(cores) if cores else [tensor.data for tensor in self.tensors]
+
+    def max_bond(self) -> int:
+        """The largest bond; 1 on a single site."""
+        if cores := self._bare_cores():
+            return max(core.shape[-1] for core in cores)
+        return qtn.TensorNetwork.max_bond(self) or 1
 
 
 def site_tensor(network: Any, tag: str) -> Any:

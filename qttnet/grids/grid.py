@@ -164,6 +164,12 @@ class Grid:
 
     def _encode(self, points: np.ndarray) -> np.ndarray:
         """Axis indices (axis, point) as site values (site, point)."""
+        if self._bit_places is not None:
+            axes, shifts = self._bit_places
+            values = points.take(axes, axis=0)
+            values >>= shifts
+            values &= 1
+            return values
         values = np.zeros((len(self.sites), points.shape[1]), dtype=np.int64)
         for row, site in zip(values, self._digit_places):
             for n, (axis, place, radix) in enumerate(site):
@@ -174,6 +180,14 @@ class Grid:
                 else:
                     row += points[axis] // place % radix
         return values
+
+    @cached_property
+    def _bit_places(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """If each site is one bit of a binary axis: its axis, and its power of two as a column."""
+        if set(self.dims) != {2} or not all(axis._is_binary for axis in self.axes):
+            return None
+        axes, places, _ = zip(*(site[0] for site in self._digit_places))
+        return np.array(axes), np.array([[place.bit_length() - 1] for place in places])
 
     @cached_property
     def _digit_places(self) -> list[list[tuple[int, int, int]]]:
@@ -198,6 +212,10 @@ class Grid:
 
     def _decode(self, values: np.ndarray) -> np.ndarray:
         """Site values (site, point) as axis indices (axis, point)."""
+        if self._bit_places is not None:
+            axes, shifts = self._bit_places
+            shifted = values << shifts
+            return np.array([shifted[axes == n].sum(0) for n in range(len(self.axes))])
         parts = (table.take(row, axis=0) for table, row in zip(self._site_offsets, values))
         return sum(parts).T  # type: ignore[union-attr]
 

@@ -89,6 +89,8 @@ class Layout(Grid):
 
     def without(self, *names: str) -> Layout:
         """The layout that is left when these axes are taken out."""
+        if not names:
+            return self
         gone = {self[name].name for name in names}
         sites = [tuple(digit for digit in site if digit.name not in gone) for site in self.sites]
         return Layout([axis for axis in self.axes if axis.name not in gone], filter(None, sites))

@@ -117,7 +117,7 @@ class Operator:
 
 
 @guard_inherited
-class QTTOperator(QuimbNetwork, Operator, MatrixProductOperator):
+class QTTOperator(network.BareChain, QuimbNetwork, Operator, MatrixProductOperator):
     """A linear map between functions on grids, stored as a matrix product operator.
 
     It takes functions on ``input_layout`` (the lower indices, or columns) to functions on
@@ -144,13 +144,15 @@ class QTTOperator(QuimbNetwork, Operator, MatrixProductOperator):
             for core, rows, columns in zip(cores, layout.dims, input_layout.dims)
         ]
         op = object.__new__(cls)
-        network.fill_chain(op, cores, ["k{}", "b{}"], network.site_tags(layout, input_layout))
         op._upper_ind_id, op._lower_ind_id = "k{}", "b{}"
         op._layout, op._input_layout = layout, input_layout
+        op._hold(cores, ("k{}", "b{}"))
         return op
 
     def _cores(self) -> Cores:
-        cores = network.chain_cores(self, [self.upper_ind_id, self.lower_ind_id])
+        cores = self._bare_cores() or network.chain_cores(
+            self, [self.upper_ind_id, self.lower_ind_id]
+        )
         if [tuple(c.shape[1:3]) for c in cores] != list(
             zip(self._layout.dims, self._input_layout.dims)
         ):

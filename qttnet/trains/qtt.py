@@ -56,7 +56,7 @@ def _layout_of(axes: tuple[Axis, ...], sites: tuple, notes: tuple) -> Layout:
 
 
 @guard_inherited
-class QTT(QuimbNetwork, GridFunction, MatrixProductState):
+class QTT(network.BareChain, QuimbNetwork, GridFunction, MatrixProductState):
     """A function on a grid, stored as a matrix product state over the bits of its indices.
 
     Build one with `from_array`, `from_function` or `from_mps`. ``+ - * /`` act point by point,
@@ -72,12 +72,13 @@ class QTT(QuimbNetwork, GridFunction, MatrixProductState):
         if not isinstance(source, QTT):
             raise QTTError("build a QTT with qt.from_array, qt.from_function or qt.from_mps")
         qtn.TensorNetwork.__init__(self, source, virtual=virtual)
+        vars(self).pop("_bare", None)
 
     @classmethod
     def _of(cls, cores: Cores, layout: Layout) -> QTT:
         train = object.__new__(cls)
-        network.fill_chain(train, cores, ["k{}"], network.site_tags(layout))
         train._site_ind_id, train._layout = "k{}", layout
+        train._hold(cores, ("k{}",))
         return train
 
     @classmethod
@@ -91,7 +92,7 @@ class QTT(QuimbNetwork, GridFunction, MatrixProductState):
         )
 
     def _cores(self) -> Cores:
-        cores = network.chain_cores(self, [self.site_ind_id])
+        cores = self._bare_cores() or network.chain_cores(self, [self.site_ind_id])
         if tuple(core.shape[1] for core in cores) != self._layout.dims:
             raise QTTError(f"the sites of this train no longer fit its {self._layout!r}")
         return cores

@@ -114,18 +114,19 @@ def adder(
                 return None
         if not following:
             return Chain([np.zeros((1, dim, 1)) for dim in dims], sites, radices)
-        tables.append(np.array(table))
+        tables.append(table)
         states = following
-    cores, alive, held = [], np.array([0]), 0
+    cores, alive, held = [], {0: 0}, 0
     for moves, dim in zip(tables[::-1], dims[::-1]):
         # Each equation alone could be completed; keep the states from which all of them can.
-        lefts, values, rights, signs = moves[np.isin(moves[:, 2], alive)].T
-        before, lefts = np.unique(lefts, return_inverse=True)
+        moves = [move for move in moves if move[2] in alive]
+        before = {left: n for n, left in enumerate(sorted({move[0] for move in moves}))}
         held += 8 * len(before) * dim * len(alive)
         require_memory(
             3 * held, "this affine map", "use smaller coefficients or an interleaved layout"
         )
         cores.append(np.zeros((len(before), dim, len(alive))))
-        cores[-1][lefts, values, np.searchsorted(alive, rights)] = signs
+        for left, value, right, sign in moves:
+            cores[-1][before[left], value, alive[right]] = sign
         alive = before
     return Chain(cores[::-1], sites, radices)

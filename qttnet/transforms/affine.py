@@ -32,6 +32,8 @@ Boundary = str | Sequence[str] | Mapping[str, str]
 _SIGNS = {"periodic": 1, "antiperiodic": -1, "open": 0}
 _STATES_IN_PLACE = 64
 MAX_STATES = 3000
+_SMALL_ADDER, _REMEMBERED_ADDERS = 2**15, 128
+_ADDERS: dict[tuple, Chain] = {}
 
 
 @dataclass(frozen=True)
@@ -52,8 +54,9 @@ class Row:
             for name, coefficient in self.coefficients.items()
             for digit in result[name]._digits
         }
-        alone = Layout.serial(self.axis)
-        weights |= {("column", d): -scale * alone._place_value(d) for d in self.axis._digits}
+        weights |= {
+            ("column", d): -scale * place for d, place in zip(self.axis._digits, self.axis._places)
+        }
         sign = _SIGNS[self.boundary]
         return Equation(weights, int(scale * self.offset), abs(sign) * scale * self.axis.size, sign)
 
@@ -115,9 +118,19 @@ def _rows(
 def _adder(
     rows: list[Row], source: Layout, result: Layout, sites: list, max_states: int
 ) -> Chain | None:
-    radices: dict[Any, int] = {("row", d): r for d, r in result._radices.items()}
-    radices |= {("column", d): r for d, r in source._radices.items()}
-    return adder([row.equation(result) for row in rows], sites, radices, max_states)
+    """Loops move their functions in the same few ways, so small adders are remembered."""
+    key = tuple((x.axis, *x.coefficients.items(), x.offset, x.boundary) for x in rows)
+    key += (source, result, *sites, max_states)
+    if (op := _ADDERS.get(key)) is None:
+        radices: dict[Any, int] = {("row", d): r for d, r in result._radices.items()}
+        radices |= {("column", d): r for d, r in source._radices.items()}
+        op = adder([row.equation(result) for row in rows], sites, radices, max_states)
+        if op is None or sum(core.size for core in op.cores) > _SMALL_ADDER:
+            return op
+        if len(_ADDERS) >= _REMEMBERED_ADDERS:
+            _ADDERS.clear()
+        _ADDERS[key] = op
+    return op.with_cores([core.copy() for core in op.cores])
 
 
 def _sites_by_size(source: Layout, result: Layout) -> list:
