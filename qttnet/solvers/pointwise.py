@@ -15,8 +15,9 @@ from qttnet.grids.axis import Axis
 from qttnet.grids.layout import Layout
 from qttnet.grids.probing import probe_points
 from qttnet.kernels import cores as exact
-from qttnet.kernels.cross.allowance import PRECISION, Floating
 from qttnet.kernels.cross.quotient import ZeroDivisor, quotient
+from qttnet.kernels.cross.thresholds import PRECISION
+from qttnet.kernels.cross.tolerance import PointwiseTolerance
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.truncation import (
     DEFAULT_CAP,
@@ -149,7 +150,7 @@ class System:
             self.matrix._cores(),
             path(len(layout.sites)),
             layout._site_offsets,
-            Floating(precision),
+            PointwiseTolerance(precision),
             cap,
             np.random.default_rng(seed),
             _CHECKED_SHARE / _BOND_SHARE,

@@ -21,8 +21,8 @@ from qttnet.grids.layout import Layout, as_layout
 from qttnet.kernels import cores as exact
 from qttnet.kernels import topology
 from qttnet.kernels.cross import quotient as division
-from qttnet.kernels.cross.allowance import Floating
-from qttnet.kernels.cross.known import warn_of_lost_digits
+from qttnet.kernels.cross.driver import warn_of_lost_digits
+from qttnet.kernels.cross.tolerance import PointwiseTolerance
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Cores
 from qttnet.kernels.linalg.truncation import (
@@ -250,7 +250,7 @@ def divided(a: Cores, b: Cores, layout: Grid, name_point: Callable[[np.ndarray],
     shape, rng = topology.tree(layout._children), np.random.default_rng(0)
     try:
         fit, miss = division.quotient(
-            a, b, shape, layout._site_offsets, Floating(), DEFAULT_CAP, rng
+            a, b, shape, layout._site_offsets, PointwiseTolerance(), DEFAULT_CAP, rng
         )
     except division.ZeroDivisor as zero:
         raise _zero_divisor(zero.value, name_point(zero.point)) from None

@@ -6,12 +6,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qttnet.kernels.cross import known
-from qttnet.kernels.cross.allowance import Floating
-from qttnet.kernels.cross.guides import columns_of, joint_columns
+from qttnet.kernels.cross import thresholds
+from qttnet.kernels.cross.driver import interpolate
+from qttnet.kernels.cross.global_pivots import joint_pivots, pivots_of
 from qttnet.kernels.cross.states import magnitudes_between
-from qttnet.kernels.cross.sweep import Cross, Fit
+from qttnet.kernels.cross.sweep import Fit
 from qttnet.kernels.cross.terms import Expression, Network, Position, Side
+from qttnet.kernels.cross.tolerance import PointwiseTolerance
 from qttnet.kernels.linalg.backend import Cores
 from qttnet.kernels.topology import Step, Topology
 
@@ -44,16 +45,25 @@ def quotient(
     b: Cores,
     topology: Topology,
     offsets: Sequence[np.ndarray],
-    allowance: Floating,
+    tolerance: PointwiseTolerance,
     cap: int,
     rng: np.random.Generator,
-    slack: float = known.FLOATING_SLACK,
+    slack: float = thresholds.SLACK,
     guesses: Sequence[Cores] = (),
     give_up: bool = False,
 ) -> tuple[Fit, float]:
-    """a / b, as `known.like_floating_point` returns it. ``offsets`` are a `Position`'s."""
+    """a / b, as `interpolate` returns it. ``offsets`` are a `Position`'s."""
     terms = [Network(cores, topology, True, salt) for salt, cores in enumerate((a, b))]
     expression = _Quotient(terms, position=Position(offsets))
-    cross = Cross(expression, topology, [len(x) for x in offsets], allowance, cap, rng)
-    guides = [joint_columns(terms, rng), *(columns_of(Network(x, topology)) for x in guesses)]
-    return known.like_floating_point(cross, guides, "quotient", slack, give_up)
+    pivots = [joint_pivots(terms, rng), *(pivots_of(Network(x, topology)) for x in guesses)]
+    return interpolate(
+        expression,
+        topology,
+        tolerance,
+        cap,
+        rng,
+        pivots,
+        kind="quotient",
+        slack=slack,
+        give_up=give_up,
+    )

@@ -3,10 +3,10 @@
 A *state* is an array [layer, point, bond]: for some choices of the sites on one side of an edge,
 the product of that side's cores. The value at a pair of choices is the dot product of two states.
 
-Layer 0 is the network itself. Where rounding errors matter, layer 1 is its twin, in which every
-number is nudged a little at random. How far the two drift apart says how strongly the network
-magnifies errors there. That follows cancellations through any number of sites, whereas a bound
-by absolute values would grow exponentially.
+Layer 0 is the network itself. Where rounding errors matter, layer 1 is its perturbed copy, in
+which every number is nudged a little at random. How far the two drift apart says how strongly the
+network magnifies errors there. That follows cancellations through any number of sites, whereas a
+bound by absolute values would grow exponentially.
 """
 
 from __future__ import annotations
@@ -46,9 +46,9 @@ def nudged(array: np.ndarray, salt: int) -> np.ndarray:
     return array * factors.reshape(array.shape)
 
 
-def layered(cores: Cores, twin: bool, salt: int = 0) -> Cores:
+def layered(cores: Cores, perturbed: bool, salt: int = 0) -> Cores:
     """Each core with a leading dimension for the layers."""
-    if not twin:
+    if not perturbed:
         return [core[None] for core in cores]
     return [np.array([core, nudged(core, salt + n)]) for n, core in enumerate(cores)]
 

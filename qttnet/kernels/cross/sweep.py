@@ -4,7 +4,7 @@ At each edge, on the way up, the expression's values form a matrix:
 
                    columns: chosen points of the far side
                   ┌──────────────┬────────┐
-    rows: the     │              │ spare: │     values ≈ W @ values[pivots]
+    rows: the     │              │ test:  │     values ≈ W @ values[pivots]
     pivots below, │    values    │ only   │
     with each     │              │ for the│     W is the node's core, and the pivots
     site value    └──────────────┴─check──┘     go on to the next edge
@@ -22,11 +22,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from qttnet.kernels import cores as exact
-from qttnet.kernels.cross import columns as choose
-from qttnet.kernels.cross import states
-from qttnet.kernels.cross.allowance import Allowance, Floating
-from qttnet.kernels.cross.columns import Columns
+from qttnet.kernels.cross import pivot_sets, states, thresholds
+from qttnet.kernels.cross.pivot_sets import PivotSets
 from qttnet.kernels.cross.terms import Expression, Network, Side
+from qttnet.kernels.cross.tolerance import PointwiseTolerance, Tolerance
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Cores
 from qttnet.kernels.linalg.gauges import spectral_skeleton
@@ -37,14 +36,7 @@ from qttnet.kernels.topology import Step, Topology, path
 from qttnet.support.memory import require_memory
 from qttnet.support.progress import progress
 
-# A bond that uses more than this share of its columns may have wanted more.
-_SATURATED = 0.85
-# At a branching node, the way down tries this many candidates for each point that it may keep.
-_CANDIDATES_PER_POINT = 40
 _BYTES_PER_VALUE = 64
-_SMALL_BLOCK = 24
-# Under a cap, the way down keeps the columns that are this much weaker than the weakest at the cap.
-_SCOUTING_DEPTH = 2
 
 
 def _size(side: Side) -> int:
@@ -57,7 +49,7 @@ def _taken(side: Side, rows: np.ndarray) -> Side:
 
 @dataclass
 class Fit:
-    """The outcome of one way up. ``excess`` is how many times its allowance the cap has cost."""
+    """The outcome of one way up. ``excess`` is how many times its tolerance the cap has cost."""
 
     cores: Cores = field(default_factory=list)
     # The same function as it is handed on: with one core for each part of a node, and tame.
@@ -67,8 +59,8 @@ class Fit:
     # How many ways up it has taken to get here.
     sweeps: int = 0
     graded: bool = False
-    columns: Columns = field(default_factory=dict)
-    # For each edge its values and their allowance, kept for the check.
+    columns: PivotSets = field(default_factory=dict)
+    # For each edge its values and their tolerance, kept for the check.
     blocks: list[tuple[np.ndarray, np.ndarray | float]] = field(default_factory=list)
     # A few whole points at which the function has structure, if the expression has a position.
     landmarks: list[np.ndarray] = field(default_factory=list)
@@ -78,7 +70,7 @@ class Fit:
         return exact.bonds(self.cores)
 
 
-class Cross:
+class Sweeper:
     """``caps`` bound the bond of each edge. A ``thrifty`` sweep adds columns only where needed.
 
     On a path, ``parts`` may list for each node the dimensions of several sites that it stands for.
@@ -88,23 +80,23 @@ class Cross:
         self,
         expression: Expression,
         topology: Topology,
-        dims: Sequence[int],
-        allowance: Allowance,
+        tolerance: Tolerance,
         caps: int | Sequence[int],
         rng: np.random.Generator,
         thrifty: bool = False,
         parts: Sequence[Sequence[int]] | None = None,
     ) -> None:
+        dims = expression.dims
         self.parts = parts or [(dim,) for dim in dims]
         self.expression, self.topology, self.dims = expression, topology, dims
-        self.allowance, self.rng, self.thrifty = allowance, rng, thrifty
+        self.tolerance, self.rng, self.thrifty = tolerance, rng, thrifty
         self.caps = [caps] * len(dims) if isinstance(caps, int) else list(caps)
         # For each edge how many more points than its pivots to try from either side.
         self._margins = [2**30] * len(dims)
         # The last way up: its pivots, and those with the margin.
-        self._pivots: Columns = {}
+        self._pivots: PivotSets = {}
         # Dear states are not kept for a way down that may never come, only their picks.
-        self._tried: Columns = {}
+        self._tried: PivotSets = {}
         self.sweeps = 0
         # Whether bases come from singular vectors, which is worth it where values are dear.
         self.spectral = False
@@ -125,10 +117,12 @@ class Cross:
         self, values: np.ndarray, allowed: np.ndarray | float, cap: int, final: bool = True
     ) -> Skeleton:
         if not isinstance(allowed, float):
-            return cover(values, allowed, self.allowance.leak, cap)
-        spectral = self.spectral and min(values.shape) > _SMALL_BLOCK and allowed > 0
+            return cover(values, allowed, self.tolerance.leak, cap)
+        spectral = self.spectral and min(values.shape) > thresholds.SMALL_BLOCK and allowed > 0
         found = (spectral_skeleton if spectral and final else skeleton)(values, allowed, cap)
-        self.allowance.note_cap(found.excess * allowed / (1 if final else _SCOUTING_DEPTH))
+        self.tolerance.note_cap(
+            found.excess * allowed / (1 if final else thresholds.DEPTH_BELOW_CAP)
+        )
         return found
 
     def _split(
@@ -148,7 +142,7 @@ class Cross:
                     else allowed.reshape(-1, block.shape[1])[rows]
                 )
             if not isinstance(bounds, float):
-                block, bounds = self.allowance.cleaned(block, bounds)
+                block, bounds = self.tolerance.cleaned(block, bounds)
             if node == self.topology.size - 1 and n == len(parts) - 1:
                 basis = block
             else:
@@ -161,32 +155,34 @@ class Cross:
         return pieces, rows
 
     def _margin(self, rank: int, columns: int) -> int:
-        if (self.thrifty or rank > self.thrifty_from) and rank <= _SATURATED * columns:
+        if (self.thrifty or rank > self.thrifty_from) and rank <= thresholds.SATURATED * columns:
             return rank // 5 + 6
         return rank + 12
 
-    def _far_sides(self, term: Expression | Network, columns: Columns) -> list:
+    def _far_sides(self, term: Expression | Network, columns: PivotSets) -> list:
         sides = self.topology.sides(term.start)
         for step in progress(self.topology.to_outsides, "preparing"):
             sources = [sides[side] for side in step.sources]
             sides[step.target] = term.carry(step, sources, columns[step.target])
         return sides
 
-    def up(self, columns: Columns, spares: int = 0, give_up: bool = False) -> Fit:
+    def up(self, columns: PivotSets, test_points: int = 0, give_up: bool = False) -> Fit:
         """Interpolate on ``columns``. With ``give_up``, reaching a cap ends the work, coreless.
 
-        ``spares`` more columns are drawn, which the fit does not see and `worst` checks.
+        ``test_points`` more columns are drawn, which only `largest_error` sees.
         """
         topology, expression = self.topology, self.expression
         extra = [
             min(margin, 3 * count + 12) if margin < 2**30 or not self.thrifty else count // 5 + 6
             for margin, count in zip(
-                self._margins, choose.counts(columns, [x.opposite for x in topology.upward])
+                self._margins, pivot_sets.counts(columns, [x.opposite for x in topology.upward])
             )
         ]
-        columns = choose.widened(columns, topology, self.dims, extra, self.rng)
-        if spares:
-            columns = choose.with_spares(columns, topology, self.dims, spares, self.rng)
+        columns = pivot_sets.widened(columns, topology, self.dims, extra, self.rng)
+        if test_points:
+            columns = pivot_sets.with_test_points(
+                columns, topology, self.dims, test_points, self.rng
+            )
         self.sweeps += 1
         fit, far_sides = (
             Fit(sweeps=self.sweeps, columns=columns),
@@ -199,8 +195,8 @@ class Cross:
             near, far = expression.carry(step, sources), far_sides[step.opposite]
             far_sides[step.opposite] = None
             values, magnitudes = self._values(step, near, far)
-            allowed = self.allowance(values, magnitudes)
-            used = max(_size(far) - spares, 1)
+            allowed = self.tolerance(values, magnitudes)
+            used = max(_size(far) - test_points, 1)
             bounds = allowed if isinstance(allowed, float) else allowed[:, :used]
             pieces, pivots = self._split(step.node, values[:, :used], bounds, fit)
             if fit.excess and give_up:
@@ -211,9 +207,10 @@ class Cross:
                 break
             rank = len(pivots)
             fit.saturated |= (
-                _SATURATED * used < rank < len(values) and used < self._far_count[step.node]
+                thresholds.SATURATED * used < rank < len(values)
+                and used < self._far_count[step.node]
             )
-            fit.blocks += [(values, allowed)] if spares else []
+            fit.blocks += [(values, allowed)] if test_points else []
             if len(near) > len(expression.terms):
                 rows = pivots[:: 1 if self.marks_every_pivot else max(rank // 6, 1)]
                 marked = [abs(values[rows]).argmax(1)]
@@ -221,12 +218,14 @@ class Cross:
                     marked.append(abs(values[rows] - values[rows].mean(1, keepdims=True)).argmax(1))
                 fit.landmarks += [near[-1][0, rows] + far[-1][0, at] for at in marked]
             self._margins[step.node] = margin = self._margin(rank, used)
-            self._pivots[step.target] = choose.picks_of(pivots, shape)
-            tried = np.concatenate([pivots, choose.others(pivots, len(values), margin, self.rng)])
+            self._pivots[step.target] = pivot_sets.picks_of(pivots, shape)
+            tried = np.concatenate(
+                [pivots, pivot_sets.others(pivots, len(values), margin, self.rng)]
+            )
             self._inside[step.target] = inside = _taken(near, tried)
             kept[step.target] = [state[:, :rank] for state in inside]
             if self.thrifty and topology.is_path:
-                self._tried[step.target] = choose.picks_of(tried, shape)
+                self._tried[step.target] = pivot_sets.picks_of(tried, shape)
                 self._inside[step.target] = kept[step.sources[0]] = None
                 del near, inside
         if not isinstance(allowed, float):
@@ -234,7 +233,7 @@ class Cross:
         fit.cores, fit.pieces = backend.common_type(fit.cores), backend.common_type(fit.pieces)
         return fit
 
-    def down(self) -> Columns:
+    def down(self) -> PivotSets:
         """The columns that the rows of the last way up call for."""
         topology, expression = self.topology, self.expression
         for step in topology.upward[:-1] if self._tried else ():
@@ -249,33 +248,38 @@ class Cross:
             shape = (*map(_size, sources), self.dims[step.node])
             candidates = np.arange(total := math.prod(shape))
             picks: states.Picks | None = None
-            if len(sources) > 1 and total > (limit := _CANDIDATES_PER_POINT * _size(far)):
+            if len(sources) > 1 and total > (limit := thresholds.CANDIDATES_PER_POINT * _size(far)):
                 candidates = self.rng.choice(total, limit, replace=False)
-                picks = choose.picks_of(candidates, shape)
+                picks = pivot_sets.picks_of(candidates, shape)
             near = expression.carry(step, sources, picks)
             values, magnitudes = self._values(step, near, far)
-            allowed, cap = self.allowance(values, magnitudes), self.caps[step.opposite]
+            allowed, cap = self.tolerance(values, magnitudes), self.caps[step.opposite]
             cap += self.spectral * cap // 3
             rows = self._skeleton(values, allowed, cap, final=False).rows
             kept[step.target] = _taken(near, rows)
             if self._tried:
                 self._inside[step.opposite] = kept[step.sources[0]] = None
-            columns[step.target] = choose.picks_of(candidates[rows], shape)
+            columns[step.target] = pivot_sets.picks_of(candidates[rows], shape)
             self._margins[step.opposite] = self._margin(len(rows), _size(far))
         return columns
 
-    def worst(self, fit: Fit) -> float:
-        """The largest error of a fit with spares on all rows and columns, over its allowance.
+    def largest_error(self, fit: Fit) -> float:
+        """The largest error of a fit with test_points on all rows and columns, over its tolerance.
 
         The errors of all bonds are in it. So is the rounding that the new cores will suffer.
         """
-        floating = isinstance(self.allowance, Floating)
+        floating = isinstance(self.tolerance, PointwiseTolerance)
         result = Network(fit.cores, self.topology, floating)
         far_sides, worst = self._far_sides(result, fit.columns), 0.0
         for step, (values, allowed) in zip(self.topology.upward, fit.blocks):
             basis, far = fit.cores[step.node].reshape(len(values), -1), far_sides[step.opposite]
             errors = abs(basis @ far[0].T - values)
-            if isinstance(self.allowance, Floating):
-                errors += self.allowance.noise * (abs(basis) @ states.magnitudes(far).T)
-            worst = max(worst, self.allowance.excess(errors, allowed))
+            if isinstance(self.tolerance, PointwiseTolerance):
+                errors += self.tolerance.noise * (abs(basis) @ states.magnitudes(far).T)
+            worst = max(worst, self.tolerance.excess(errors, allowed))
         return worst
+
+
+def Cross(*arguments):  # type: ignore[no-untyped-def]  # noqa
+    """Former set-up, until its last callers use `driver.interpolate`."""
+    return arguments

@@ -9,6 +9,7 @@ callback of the grid indices, a weighted sum, a quotient, a user's function.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -29,6 +30,10 @@ class Term(Protocol):
     # The state of a side without sites.
     start: np.ndarray
 
+    @property
+    def dims(self) -> list[int]:
+        """How many values each node's site has."""
+
     def carry(self, step: Step, sources: Sequence[np.ndarray], picks: Picks | None) -> np.ndarray:
         """The state behind a node: for the picked points, or else for all candidates in C order."""
 
@@ -40,12 +45,23 @@ class Term(Protocol):
 
 
 class Network:
-    """A chain or a tree. With ``twin``, its states also follow its rounding errors."""
+    """A chain or a tree. With ``perturbed``, its states also follow its rounding errors."""
 
-    def __init__(self, cores: Cores, topology: Topology, twin: bool = False, salt: int = 0) -> None:
-        self.cores, self.topology = cores, topology
-        self._layered = states.layered(cores, twin, salt * len(cores))
-        self.start = np.ones((1 + twin, 1, 1), cores[0].dtype)
+    def __init__(
+        self,
+        cores: Cores,
+        topology: Topology,
+        perturbed: bool = False,
+        salt: int = 0,
+        twin: bool = False,
+    ) -> None:
+        self.cores, self.topology, self._salt = cores, topology, salt
+        self.dims = [core.shape[-2] for core in cores]
+        self.start = np.ones((1 + (perturbed or twin), 1, 1), cores[0].dtype)
+
+    @cached_property
+    def _layered(self) -> Cores:
+        return states.layered(self.cores, len(self.start) > 1, self._salt * len(self.cores))
 
     def carry(self, step: Step, sources: Sequence[np.ndarray], picks: Picks | None) -> np.ndarray:
         core = states.oriented(self._layered[step.node], step.order)
@@ -68,7 +84,7 @@ class Position:
     """The grid indices of a point. The value v of site n adds ``offsets[n][v]`` to them."""
 
     def __init__(self, offsets: Sequence[np.ndarray]) -> None:
-        self.offsets = offsets
+        self.offsets, self.dims = offsets, [len(x) for x in offsets]
         self.start = np.zeros((1, 1, offsets[0].shape[1]), np.int64)
 
     def carry(self, step: Step, sources: Sequence[np.ndarray], picks: Picks | None) -> np.ndarray:
@@ -85,7 +101,7 @@ class Expression:
     """``function`` of the terms' values. With a ``position``, that is the last state of a side.
 
     ``sensitivity`` takes the terms' values and the sizes of the numbers that they were computed
-    from, and gives that size for the result. It needs terms with twins.
+    from, and gives that size for the result. It needs terms with perturbed copies.
     """
 
     def __init__(
@@ -98,6 +114,9 @@ class Expression:
         self.terms, self.function, self.sensitivity = terms, function, sensitivity
         self._carried: list[Term | Position] = [*terms, *([position] if position else [])]
         self.start = [term.start for term in self._carried]
+        self.dims = self._carried[0].dims
+        # If it is just one network or the product of two, their cores, for the compiled sweep.
+        self.factors: list[Cores] = []
 
     def carry(self, step: Step, sources: Sequence[Side], picks: Picks | None = None) -> Side:
         return [
@@ -122,7 +141,9 @@ class Expression:
         return self.function(operands)
 
 
-def weighted_sum(weights: Sequence[complex], terms: Sequence[Term], twins: bool) -> Expression:
+def weighted_sum(weights: Sequence[complex], terms: Sequence[Term], perturbed: bool) -> Expression:
+    """Σ weight · term. If the terms are ``perturbed``, it follows their rounding errors."""
+
     def sizes(_: list[np.ndarray], magnitudes: list[np.ndarray]) -> np.ndarray:
         return sum(abs(weight) * size for weight, size in zip(weights, magnitudes))  # type: ignore[return-value]
 
@@ -131,7 +152,26 @@ def weighted_sum(weights: Sequence[complex], terms: Sequence[Term], twins: bool)
             return values[0]
         return sum(weight * value for weight, value in zip(weights, values))  # type: ignore[return-value]
 
-    return Expression(terms, total, sizes if twins else None)
+    return Expression(terms, total, sizes if perturbed else None)
+
+
+def identity(network: Network) -> Expression:
+    """A perturbed network as it is. Interpolating that rounds it."""
+    expression = Expression([network], sensitivity=lambda _, magnitudes: magnitudes[0])
+    expression.factors = [network.cores]
+    return expression
+
+
+def times(a: Network, b: Network, addends: Sequence[Network] = ()) -> Expression:
+    """a · b + Σ addends, point by point."""
+
+    def sizes(values: list[np.ndarray], magnitudes: list[np.ndarray]) -> np.ndarray:
+        return sum(magnitudes[2:], abs(values[0]) * magnitudes[1] + abs(values[1]) * magnitudes[0])
+
+    sensitivity = sizes if len(a.start) > 1 else None
+    expression = Expression([a, b, *addends], lambda x: sum(x[2:], x[0] * x[1]), sensitivity)
+    expression.factors = [] if addends else [a.cores, b.cores]
+    return expression
 
 
 class Callback(Expression):

@@ -9,27 +9,22 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from qttnet.kernels import cores as exact
-from qttnet.kernels.cross import known
-from qttnet.kernels.cross.allowance import Floating
-from qttnet.kernels.cross.columns import Columns
-from qttnet.kernels.cross.guides import columns_of, columns_of_product, joint_columns
-from qttnet.kernels.cross.sweep import Cross
-from qttnet.kernels.cross.terms import Expression, Network, Term, weighted_sum
+from qttnet.kernels.cross.driver import interpolate
+from qttnet.kernels.cross.global_pivots import joint_pivots, pivots_of, sketched_pivots
+from qttnet.kernels.cross.pivot_sets import PivotSets
+from qttnet.kernels.cross.terms import Expression, Network, Term, times, weighted_sum
+from qttnet.kernels.cross.tolerance import PointwiseTolerance
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Cores
-from qttnet.kernels.linalg.truncation import (
-    LargestError,
-    Truncation,
-)
+from qttnet.kernels.linalg.truncation import LargestError, Truncation
 from qttnet.kernels.products.pairs import Pair
 from qttnet.kernels.products.probed import ProbedProduct
 from qttnet.kernels.products.summed import Node, SummedProduct, nodes_of
 from qttnet.kernels.products.widths import operand_bond, require_room_for_states
-from qttnet.kernels.small import sweeps as small
 from qttnet.kernels.topology import Topology, path
 
-# With a guess, this many scouts are left to find what it does not know.
-_FEW_SCOUTS = 12
+# With a guess, this many sketched are left to find what it does not know.
+_NARROW_SKETCH = 12
 # Below this bond, states cost so little that every candidate may be tried.
 _THRIFTY_BOND = 24
 _WORTH_SINGLE_PRECISION = 60
@@ -44,16 +39,6 @@ class Extras:
 
     def mapped(self, change: Callable[[Cores], Cores]) -> Extras:
         return Extras([*map(change, self.addends)], [*map(change, self.guesses)])
-
-
-def times(a: Network, b: Network, addends: Sequence[Network] = ()) -> Expression:
-    """a · b + Σ addends, point by point."""
-
-    def sizes(values: list[np.ndarray], magnitudes: list[np.ndarray]) -> np.ndarray:
-        return sum(magnitudes[2:], abs(values[0]) * magnitudes[1] + abs(values[1]) * magnitudes[0])
-
-    twins = len(a.start) > 1
-    return Expression([a, b, *addends], lambda x: sum(x[2:], x[0] * x[1]), sizes if twins else None)
 
 
 def _spread(pairs: Sequence[Pair]) -> list[Cores]:
@@ -77,24 +62,24 @@ def _on_nodes(cores: Cores, nodes: Sequence[Node]) -> Cores:
     return [exact.fuse(cores[start:end]) for start, end in zip([0, *ends], ends)]
 
 
-def _networks(chains: Sequence[Cores], topology: Topology, twin: bool) -> list[Network]:
-    return [Network(cores, topology, twin, salt) for salt, cores in enumerate(chains)]
+def _networks(chains: Sequence[Cores], topology: Topology, perturbed: bool) -> list[Network]:
+    return [Network(cores, topology, perturbed, salt) for salt, cores in enumerate(chains)]
 
 
-def _operand_columns(
+def _operand_pivots(
     pairs: Sequence[Pair], topology: Topology, rng: np.random.Generator
-) -> Columns:
+) -> PivotSets:
     """For a pointwise product with probes: its operands' plain points, as values of its sites."""
-    columns = joint_columns(_networks(_spread(pairs), topology, False), rng)
+    pivots = joint_pivots(_networks(_spread(pairs), topology, False), rng)
     for step in topology.downward:
         if (probe := pairs[step.node].probe) is not None:
-            columns[step.target][-1] = probe.argmax(0)[columns[step.target][-1]]
-    return columns
+            pivots[step.target][-1] = probe.argmax(0)[pivots[step.target][-1]]
+    return pivots
 
 
-def _whole_sum_columns(
+def _whole_sum_pivots(
     pairs: Sequence[Pair], topology: Topology, width: int, rng: np.random.Generator
-) -> Columns:
+) -> PivotSets:
     """The points that span the product once every digit with a sum is summed."""
     longest = [
         np.array([0]) if x.probe is None else (x.probe.sum(1) == x.probe.sum(1).max()).nonzero()[0]
@@ -103,13 +88,11 @@ def _whole_sum_columns(
     summed = [
         x if x.probe is None else replace(x, probe=x.probe[n]) for x, n in zip(pairs, longest)
     ]
-    columns = columns_of_product(
-        ProbedProduct(summed), topology, [x.dim for x in summed], width, rng
-    )
+    pivots = sketched_pivots(ProbedProduct(summed), topology, width, rng)
     for step in topology.downward:
         if pairs[step.node].probe is not None:
-            columns[step.target][-1] = longest[step.node][columns[step.target][-1]]
-    return columns
+            pivots[step.target][-1] = longest[step.node][pivots[step.target][-1]]
+    return pivots
 
 
 def _starts_at_the_wrong_end(pairs: Sequence[Pair]) -> bool:
@@ -118,13 +101,40 @@ def _starts_at_the_wrong_end(pairs: Sequence[Pair]) -> bool:
     return bool(costs @ np.linspace(-1, 1, len(pairs)) > 0.1 * costs.sum())
 
 
+def _summed(
+    nodes: Sequence[Node],
+    addends: Sequence[Network],
+    guessed: bool,
+    accuracy: LargestError | PointwiseTolerance,
+    rng: np.random.Generator,
+    pairs: Sequence[Pair],
+) -> tuple[Expression, list[PivotSets]]:
+    """A product that sums over some digits, plus the addends, and its global pivots."""
+    topology, bond, pivots = path(len(nodes)), operand_bond(pairs), []
+    bounded = accuracy if isinstance(accuracy, LargestError) else None
+    require_room_for_states(pairs, 2 * bond)
+    product: Term
+    if all(x.emits and x.like.shape[3] == 1 for x in pairs):
+        product, width = ProbedProduct(pairs), max(bond // 8, 24)
+        pivots.append(_operand_pivots(pairs, topology, rng))
+        pivots.append(_whole_sum_pivots(pairs, topology, max(bond // 3, 32), rng))
+    else:
+        product = SummedProduct(nodes, perturbed=not bounded)
+        width = _NARROW_SKETCH if guessed else min(bond, (bounded and bounded.max_bond) or bond) + 8
+    sketched = sketched_pivots(product, topology, width, rng)
+    if bounded and isinstance(product, SummedProduct) and bond > _WORTH_SINGLE_PRECISION:
+        product = product.no_finer_than(bounded.tol, topology, sketched)
+    expression = weighted_sum([1.0] * (1 + len(addends)), [product, *addends], not bounded)
+    return expression, [*pivots, *map(pivots_of, addends), sketched]
+
+
 def by_cross(
     pairs: list[Pair],
     axes: Sequence[set[int]],
     truncation: Truncation,
     rng: np.random.Generator,
     extras: Extras,
-    allowance: Floating,
+    tolerance: PointwiseTolerance,
 ) -> tuple[Cores, float]:
     """The cores, and their error: relative to the largest value, or by default to what is allowed.
 
@@ -134,60 +144,32 @@ def by_cross(
     if not pointwise and _starts_at_the_wrong_end(pairs):
         mirrored = [pair.mirrored() for pair in pairs[::-1]]
         cores, error = by_cross(
-            mirrored, axes[::-1], truncation, rng, extras.mapped(exact.mirror), allowance
+            mirrored, axes[::-1], truncation, rng, extras.mapped(exact.mirror), tolerance
         )
         return exact.mirror(cores), error
-    floating = not isinstance(truncation, LargestError)
-    if pointwise and floating and not (extras.addends or extras.guesses):
-        limits = [max(math.prod(x.right_bonds) for x in pairs) * 5 // 4 + 4] * len(pairs)
-        errors = allowance.precision, allowance.noise, allowance.floor
-        if found := small.rounded_pointwise(_spread(pairs), limits, *errors):
-            return found, 0.0
+    accuracy = truncation if isinstance(truncation, LargestError) else tolerance
     nodes = [Node([x], (x.dim,)) for x in pairs] if pointwise else nodes_of(pairs, axes)
-    topology, dims = path(len(nodes)), [node.dim for node in nodes]
-    extras = extras.mapped(lambda cores: _on_nodes(cores, nodes))
-    operands = _networks(
-        [*(_spread(pairs) if pointwise else []), *extras.addends], topology, floating
-    )
-    guides = [columns_of(x) for x in _networks(extras.guesses, topology, False)]
+    topology, extras = path(len(nodes)), extras.mapped(lambda cores: _on_nodes(cores, nodes))
+    chains = [*(_spread(pairs) if pointwise else []), *extras.addends]
+    networks = _networks(chains, topology, perturbed=accuracy is tolerance)
+    pivots = [pivots_of(Network(guess, topology)) for guess in extras.guesses]
     if pointwise:
-        expression = times(operands[0], operands[1], operands[2:])
-        guides.append(joint_columns(operands, rng))
+        expression = times(networks[0], networks[1], networks[2:])
+        pivots += [joint_pivots(networks, rng)] if pivots else []
     else:
-        only_probed = all(x.emits and x.like.shape[3] == 1 for x in pairs)
-        if only_probed:
-            guides.append(_operand_columns(pairs, topology, rng))
-            guides.append(
-                _whole_sum_columns(pairs, topology, max(operand_bond(pairs) // 3, 32), rng)
-            )
-        width = (
-            max(operand_bond(pairs) // 8, 24)
-            if only_probed
-            else _FEW_SCOUTS
-            if extras.guesses
-            else min(operand_bond(pairs), truncation.max_bond or 2**30) + 8
-        )
-        require_room_for_states(pairs, 2 * operand_bond(pairs))
-        product: Term = ProbedProduct(pairs) if only_probed else SummedProduct(nodes, floating)
-        scouts = columns_of_product(product, topology, dims, width, rng)
-        guides += [*map(columns_of, operands), scouts]
-        if isinstance(product, SummedProduct) and operand_bond(pairs) > _WORTH_SINGLE_PRECISION:
-            product = product.no_finer_than(
-                0.0 if floating else truncation.amplitude, topology, scouts
-            )
-        expression = weighted_sum([1.0] * (1 + len(operands)), [product, *operands], floating)
-    thrifty = not pointwise and operand_bond(pairs) > _THRIFTY_BOND
+        expression, own = _summed(nodes, networks, bool(pivots), accuracy, rng, pairs)
+        pivots += own
     # No bond of the sum is above that of its terms together, so the rest would be noise.
-    caps = [
+    ranks = [
         math.prod(node.pairs[-1].right_bonds) + sum(cores[n].shape[2] for cores in extras.addends)
         for n, node in enumerate(nodes)
     ]
-    parts = [node.parts for node in nodes]
-    cross = Cross(expression, topology, dims, allowance, 0, rng, thrifty, parts)
-    if floating:
-        cross.caps = [max(caps) * 5 // 4 + 4] * len(caps)
-        fit, error = known.like_floating_point(cross, guides, "product")
+    if isinstance(accuracy, LargestError):
+        caps = [min(2 * rank + 16, accuracy.max_bond or 2**30) for rank in ranks]
     else:
-        cross.caps = [min(2 * cap + 16, truncation.max_bond or 2**30) for cap in caps]
-        fit, error = known.within(truncation.amplitude, cross, guides)
+        caps = [max(ranks) * 5 // 4 + 4] * len(ranks)
+    thrifty, parts = not pointwise and operand_bond(pairs) > _THRIFTY_BOND, [x.parts for x in nodes]
+    fit, error = interpolate(
+        expression, topology, accuracy, caps, rng, pivots, thrifty=thrifty, parts=parts
+    )
     return fit.pieces, error

@@ -61,6 +61,7 @@ def _against_plain(matrices: np.ndarray, u: np.ndarray, v: np.ndarray) -> np.nda
 class ProbedProduct:
     def __init__(self, pairs: Sequence[Pair]) -> None:
         self.pairs, self._dtype = pairs, pairs[0].like.dtype
+        self.dims = [pair.dim for pair in pairs]
         self.start = np.empty((1, 1), object)
         self.start[0, 0] = (np.ones(1, self._dtype),) * 2
 

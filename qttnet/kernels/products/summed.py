@@ -15,7 +15,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from qttnet.kernels.cross import states
-from qttnet.kernels.cross.columns import Columns
+from qttnet.kernels.cross.pivot_sets import PivotSets
 from qttnet.kernels.cross.states import Picks
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.plans import cheapest_first
@@ -162,12 +162,12 @@ def _crossed(pair: Pair, state: np.ndarray, rows: np.ndarray, values: np.ndarray
 
 
 class SummedProduct:
-    """With ``twin``, its states also follow its rounding errors."""
+    """With ``perturbed``, its states also follow its rounding errors."""
 
-    def __init__(self, nodes: Sequence[Node], twin: bool = False) -> None:
-        self.nodes = nodes
+    def __init__(self, nodes: Sequence[Node], perturbed: bool = False) -> None:
+        self.nodes, self.dims = nodes, [node.dim for node in nodes]
         self._layers = [[node.pairs for node in nodes]]
-        if twin:
+        if perturbed:
             self._layers.append(
                 [[_nudged(x, n) for x in node.pairs] for n, node in enumerate(nodes)]
             )
@@ -209,22 +209,22 @@ class SummedProduct:
         ]
         return backend.floating(np.concatenate(blocks))
 
-    def _at_ends_of(self, topology: Topology, columns: Columns) -> np.ndarray:
+    def _at_ends_of(self, topology: Topology, columns: PivotSets) -> np.ndarray:
         """The values at the whole points that the columns of a path lead to."""
         far, first = self.start, topology.upward[0]
         for step in topology.downward:
             far = self.carry(step, [far], columns[step.target])
         return self.values(first, self.carry(first, [self.start], None), far)
 
-    def no_finer_than(self, tol: float, topology: Topology, scouts: Columns) -> SummedProduct:
-        """In single precision, at twice the speed, if the scouts' values show that tol allows."""
+    def no_finer_than(self, tol: float, topology: Topology, sketched: PivotSets) -> SummedProduct:
+        """In single precision, at twice the speed, if the sketched' values show that tol allows."""
         if tol < _FINEST_IN_SINGLE:
             return self
         single = SummedProduct(
             [Node([x.in_single_precision() for x in n.pairs], n.parts, n.order) for n in self.nodes]
         )
         with np.errstate(all="ignore"):
-            true, rounded = (x._at_ends_of(topology, scouts) for x in (self, single))
+            true, rounded = (x._at_ends_of(topology, sketched) for x in (self, single))
         harmless = abs(rounded - true).max() < _ROUNDING_SHARE * tol * abs(true).max()
         return single if harmless else self
 

@@ -13,19 +13,14 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from qttnet.kernels.cross.allowance import NOISE, PRECISION, Floating
-from qttnet.kernels.cross.guides import columns_of
-from qttnet.kernels.cross.known import like_floating_point
-from qttnet.kernels.cross.sweep import Cross
-from qttnet.kernels.cross.terms import Network, weighted_sum
+from qttnet.kernels.cross.driver import interpolate
+from qttnet.kernels.cross.terms import Network, identity
+from qttnet.kernels.cross.thresholds import CLOSED_FORM_BOND, NOISE
+from qttnet.kernels.cross.tolerance import PointwiseTolerance, tolerance_for
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Array, Cores
 from qttnet.kernels.linalg.graded import cover
-from qttnet.kernels.linalg.truncation import (
-    Pointwise,
-    Truncation,
-)
-from qttnet.kernels.small import sweeps as small
+from qttnet.kernels.linalg.truncation import Pointwise, Truncation
 from qttnet.kernels.topology import Topology
 
 # A bond is only replaced by others that are no larger than a few times itself.
@@ -34,9 +29,8 @@ _REPETITION_LEAK = 9.0
 _WORTH_KEEPING = 1.2
 # On so many points, the default cutoff still bounds each error by 1e-9 of the largest value.
 _SEEN_BY_A_NORM = 2**20
-# Waves, polynomials and exponentials can keep all their digits at next to no cost, so that a
-# difference which should be zero is.
-_CLOSED_FORM_BOND, _FINEST_PRECISION = 16, 5e-15
+
+allowance_for = tolerance_for
 
 
 def without_repetitions(cores: Cores, topology: Topology) -> Cores:
@@ -76,34 +70,18 @@ def on_numpy(work: Callable[[Cores], Cores], cores: Cores) -> Cores:
     return [backend.convert(core, cores[0]) for core in results]
 
 
-def allowance_for(truncation: Truncation, like: Array, bond: int) -> Floating:
-    """``bond`` is the largest one before rounding."""
-    precision = _FINEST_PRECISION if bond <= _CLOSED_FORM_BOND else PRECISION
-    rounding = NOISE * backend.epsilon(like) / 2.0**-52
-    if not isinstance(truncation, Pointwise):
-        return Floating(precision, rounding)
-    return Floating(max(truncation.precision, precision), rounding, truncation.floor)
+def round_floating(cores: Cores, topology: Topology, tolerance: PointwiseTolerance) -> Cores:
+    return on_numpy(lambda arrays: _rounded(arrays, topology, tolerance), cores)
 
 
-def round_floating(cores: Cores, topology: Topology, allowance: Floating) -> Cores:
-    return on_numpy(lambda arrays: _rounded(arrays, topology, allowance), cores)
-
-
-def _rounded(cores: Cores, topology: Topology, allowance: Floating) -> Cores:
-    caps, errors = (
-        [x.shape[-1] * 9 // 8 + 6 for x in cores],
-        (allowance.precision, allowance.noise, allowance.floor),
-    )
-    pieces, miss = topology.is_path and small.rounded_pointwise([cores], caps, *errors), 0.0
-    if not pieces:
-        network, dims = Network(cores, topology, twin=True), [core.shape[-2] for core in cores]
-        expression = weighted_sum([1.0], [network], twins=True)
-        cross = Cross(expression, topology, dims, allowance, caps, np.random.default_rng(0))
-        fit, miss = like_floating_point(cross, [columns_of(network)], "sum", give_up=True)
-        pieces = fit.pieces
+def _rounded(cores: Cores, topology: Topology, tolerance: PointwiseTolerance) -> Cores:
+    caps, rng = [x.shape[-1] * 9 // 8 + 6 for x in cores], np.random.default_rng(0)
+    expression = identity(Network(cores, topology, perturbed=True))
+    fit, miss = interpolate(expression, topology, tolerance, caps, rng, kind="sum", give_up=True)
+    pieces = fit.pieces
     before, after = (sum(x.size for x in chain) for chain in (cores, pieces))
     widest = max((core.shape[-1] for core in pieces), default=1)
-    if miss > 1 or not pieces or (after > _WORTH_KEEPING * before and widest > _CLOSED_FORM_BOND):
+    if miss > 1 or not pieces or (after > _WORTH_KEEPING * before and widest > CLOSED_FORM_BOND):
         return without_repetitions(cores, topology)
     if not all(core.any() for core in pieces):
         return [np.zeros((*[1] * (c.ndim - 2), c.shape[-2], 1), c.dtype) for c in cores]

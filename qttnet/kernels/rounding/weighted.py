@@ -8,17 +8,12 @@ from typing import Any
 import numpy as np
 
 from qttnet.kernels import cores as exact
-from qttnet.kernels.cross import known
-from qttnet.kernels.cross.allowance import Largest
-from qttnet.kernels.cross.guides import columns_of
-from qttnet.kernels.cross.sweep import Cross
+from qttnet.kernels.cross.driver import interpolate
+from qttnet.kernels.cross.global_pivots import pivots_of
 from qttnet.kernels.cross.terms import Network, weighted_sum
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Cores
-from qttnet.kernels.linalg.truncation import (
-    LargestError,
-    Truncation,
-)
+from qttnet.kernels.linalg.truncation import LargestError, Truncation
 from qttnet.kernels.rounding.chains import round_cores, round_sum
 from qttnet.kernels.topology import path
 
@@ -43,16 +38,17 @@ def round_many(terms: Sequence[Cores], truncation: Truncation) -> Cores:
 
 
 def _by_cross(
-    terms: Sequence[Cores], truncation: Truncation, guesses: Sequence[Cores]
+    terms: Sequence[Cores], truncation: LargestError, guesses: Sequence[Cores]
 ) -> Cores | None:
     """None if the terms cancel so far that the cross would fit their rounding errors."""
-    topology, dims = path(len(terms[0])), [core.shape[1] for core in terms[0]]
+    topology, rng = path(len(terms[0])), np.random.default_rng(0)
     networks = [Network(cores, topology) for cores in terms]
-    guides = [columns_of(x) for x in (*networks, *(Network(g, topology) for g in guesses))]
+    global_pivots = [pivots_of(x) for x in (*networks, *(Network(g, topology) for g in guesses))]
     cap = truncation.overshot().max_bond or 2 * max(map(_bond, (*terms, *guesses)))
-    expression = weighted_sum([1.0] * len(terms), networks, twins=False)
-    cross = Cross(expression, topology, dims, Largest(0.0), cap, np.random.default_rng(0), True)
-    fit, error = known.within(truncation.amplitude, cross, guides)
+    expression = weighted_sum([1.0] * len(terms), networks, perturbed=False)
+    fit, error = interpolate(
+        expression, topology, truncation, cap, rng, global_pivots, thrifty=True
+    )
     if error > truncation.amplitude and not (truncation.max_bond and fit.excess):
         return None
     truncation.report(error)
@@ -71,13 +67,13 @@ def round_weighted(
         x if isinstance(w, int) and w == 1 else exact.scaled(x, w) for w, x in zip(weights, terms)
     ]
     total = sum(map(_bond, terms))
-    crossing = (
-        guesses
+    worth_a_cross = guesses and len(terms) > 1 and total > _WORTH_A_CROSS
+    if (
+        worth_a_cross
         and isinstance(truncation, LargestError)
-        and len(terms) > 1
         and backend.is_numpy(terms[0][0])
-    )
-    if crossing and total > _WORTH_A_CROSS and (cores := _by_cross(terms, truncation, guesses)):
+        and (cores := _by_cross(terms, truncation, guesses))
+    ):
         return cores
     if total > _WORTH_PARTIAL_SUMS and 8 * max(map(_bond, terms)) < total:
         terms = [round_many(terms, truncation.before_cancellation())]

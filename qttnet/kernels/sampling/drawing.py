@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qttnet.kernels.cross.allowance import Largest
-from qttnet.kernels.cross.guides import columns_of
-from qttnet.kernels.cross.sweep import Cross
+from qttnet.kernels.cross.global_pivots import pivots_of
+from qttnet.kernels.cross.sweep import Sweeper
 from qttnet.kernels.cross.terms import Expression, Network, Position
+from qttnet.kernels.cross.tolerance import PeakTolerance
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Cores
 from qttnet.kernels.rounding import trees
@@ -23,19 +23,13 @@ def landmarks(cores: Cores, children: Children, offsets: Sequence[np.ndarray]) -
     """Indices (axis, point), for cores with the bonds of a `Topology` and a
     `Position`'s offsets.
     """
-    network, dims = Network(backend.on_host(cores), tree(children)), [len(x) for x in offsets]
+    network = Network(backend.on_host(cores), tree(children))
     expression = Expression([network], position=Position(offsets))
     caps = [core.shape[-1] for core in cores]
-    cross = Cross(
-        expression,
-        network.topology,
-        dims,
-        Largest(_FAINTEST_FEATURE),
-        caps,
-        np.random.default_rng(0),
-    )
-    cross.marks_every_pivot = True
-    found = cross.up(columns_of(network)).landmarks
+    tolerance, rng = PeakTolerance(_FAINTEST_FEATURE), np.random.default_rng(0)
+    sweeper = Sweeper(expression, network.topology, tolerance, caps, rng)
+    sweeper.marks_every_pivot = True
+    found = sweeper.up(pivots_of(network)).landmarks
     return np.unique(np.vstack([0 * offsets[0][:1], *found]), axis=0).T
 
 

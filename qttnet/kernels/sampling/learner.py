@@ -9,11 +9,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qttnet.kernels import cores as exact
-from qttnet.kernels.cross import columns as choose
-from qttnet.kernels.cross.allowance import SMALLEST_THRESHOLD, Largest
-from qttnet.kernels.cross.columns import Columns
-from qttnet.kernels.cross.sweep import Cross, Fit
+from qttnet.kernels.cross import pivot_sets
+from qttnet.kernels.cross.pivot_sets import PivotSets
+from qttnet.kernels.cross.sweep import Fit, Sweeper
 from qttnet.kernels.cross.terms import Expression, Network
+from qttnet.kernels.cross.thresholds import SMALLEST_THRESHOLD
+from qttnet.kernels.cross.tolerance import PeakTolerance
 from qttnet.kernels.linalg.backend import Cores
 from qttnet.kernels.rounding.tree_forms import to_dense
 from qttnet.kernels.rounding.trees import bare_leaves
@@ -67,10 +68,10 @@ class Interpolant:
 
 
 class Learner:
-    """``guides`` are the columns of networks whose features the function may share.
+    """``global_pivots`` are the columns of networks whose features the function may share.
 
     The summed error may be that of a function with a mean magnitude of ``mean``, if that is more;
-    infinity leaves it unchecked. ``smooth`` spares the search for edges.
+    infinity leaves it unchecked. ``smooth`` test_points the search for edges.
     """
 
     def __init__(
@@ -78,18 +79,18 @@ class Learner:
         expression: Expression,
         search: Search,
         topology: Topology,
-        guides: Sequence[Columns] = (),
+        global_pivots: Sequence[PivotSets] = (),
         mean: float = 0.0,
         smooth: bool = False,
     ) -> None:
-        self.search, self.topology, self.guides = search, topology, list(guides)
+        self.search, self.topology, self.global_pivots = search, topology, list(global_pivots)
         self.mean, self.smooth = mean, smooth
-        self.allowance = Largest(math.inf)
-        self.cross = Cross(expression, topology, search.grid.dims, self.allowance, 1, search.rng)
+        self.tolerance = PeakTolerance(math.inf)
+        self.cross = Sweeper(expression, topology, self.tolerance, 1, search.rng)
         self.near = search.seeds
         self._noise, self._noise_tested_at = 0.0, 0
         verdict = self._against_zero()
-        if not search.peak and not guides:
+        if not search.peak and not global_pivots:
             search.look_for_anything()
             verdict = self._against_zero()
         # The last two fits and the last test, for when the budget runs out.
@@ -131,14 +132,14 @@ class Learner:
         return verdict.points[:, np.concatenate([order[: min(count // 2, bad)], rest])]
 
     def _fit(self, give_up: bool) -> Fit:
-        self.allowance.peak = max(self.allowance.peak, self.search.peak)
+        self.tolerance.peak = max(self.tolerance.peak, self.search.peak)
         points = self.search.grid._encode(np.hstack(self.failures))
-        choices = [choose.through_points(points, self.topology), *self.guides]
+        choices = [pivot_sets.through_points(points, self.topology), *self.global_pivots]
         if self.cross.sweeps:
             choices.append(self.cross.down())
-        fit = self.cross.up(choose.merged(choices, self.topology), give_up=give_up)
+        fit = self.cross.up(pivot_sets.merged(choices, self.topology), give_up=give_up)
         self._fits = [fit.pieces, *self._fits[:1]] if fit.pieces else self._fits
-        self.search.peak = max(self.search.peak, self.allowance.peak)
+        self.search.peak = max(self.search.peak, self.tolerance.peak)
         self.near = np.vstack(fit.landmarks).T if fit.landmarks else np.hstack(self.failures)
         return fit
 
@@ -152,41 +153,41 @@ class Learner:
             level = float(np.sort(levels)[-2])
             relative = float(np.sort(levels / (sizes + 1e-300))[-2])
             self._noise = max(self._noise, level)
-            self.allowance.roughness = _NOISE_HEADROOM * self._noise
-            self.allowance.relative_roughness = max(
-                self.allowance.relative_roughness, _NOISE_HEADROOM * relative
+            self.tolerance.roughness = _NOISE_HEADROOM * self._noise
+            self.tolerance.relative_roughness = max(
+                self.tolerance.relative_roughness, _NOISE_HEADROOM * relative
             )
 
     def _weigh_small_values(self, verdict: Verdict, overshoot: float) -> None:
         """The summed error is ``overshoot`` times too large, so small values need more digits."""
-        allowance = self.allowance
-        allowance.mean = max(verdict.mean, self.mean)
+        tolerance = self.tolerance
+        tolerance.mean = max(verdict.mean, self.mean)
         # Errors fall more slowly than this at first, and then the next round does the rest.
-        wanted = min(allowance.reach, allowance.peak / allowance.mean) / (1.5 * overshoot)
-        if allowance.reach <= 1:
-            allowance.threshold = max(allowance.threshold / 2, SMALLEST_THRESHOLD)
-        allowance.reach = max(min(wanted, 100.0) if overshoot > 30 else wanted, 1.0)
+        wanted = min(tolerance.reach, tolerance.peak / tolerance.mean) / (1.5 * overshoot)
+        if tolerance.reach <= 1:
+            tolerance.threshold = max(tolerance.threshold / 2, SMALLEST_THRESHOLD)
+        tolerance.reach = max(min(wanted, 100.0) if overshoot > 30 else wanted, 1.0)
 
     def _converged(self, tol: float, give_up: bool, sweeps: int) -> Interpolant:
-        search, allowance = self.search, self.allowance
+        search, tolerance = self.search, self.tolerance
         best, least = Interpolant([], math.inf, 0.0, False), math.inf
         size = stalls = wrong = 0
         for _ in range(sweeps):
             if not (fit := self._fit(give_up)).cores:
                 return Interpolant([], math.inf, search.peak, True)
-            bond, capped = max(fit.bonds, default=1), fit.excess > 0 or allowance.cap_error > 0
+            bond, capped = max(fit.bonds, default=1), fit.excess > 0 or tolerance.cap_error > 0
             # Where the cap decides, the best basis is worth its cost.
             was_spectral, self.cross.spectral = (
                 self.cross.spectral,
                 capped or bond > 0.8 * max(self.cross.caps),
             )
-            informed = self.cross.sweeps > 1 or bool(self.guides) or search.is_exhaustive
+            informed = self.cross.sweeps > 1 or bool(self.global_pivots) or search.is_exhaustive
             settled = sum(fit.bonds) <= 1.08 * size or (informed and not fit.saturated)
-            settled &= allowance.for_now <= allowance.threshold
-            allowance.cap_error *= 1.0 if was_spectral else _SPECTRAL_GAIN
+            settled &= tolerance.for_now <= tolerance.threshold
+            tolerance.cap_error *= 1.0 if was_spectral else _SPECTRAL_GAIN
             size = sum(fit.bonds)
             self.cross.thrifty_from = math.inf if search.has_edges or stalls else _DEAR_BOND
-            limit = max(_SEARCH_MARGIN * tol * search.peak, 4 * allowance.roughness)
+            limit = max(_SEARCH_MARGIN * tol * search.peak, 4 * tolerance.roughness)
             if settled and not self.smooth:
                 search.look_for_edges(self.near, limit)
             # A dear sweep is worth a full test, which foretells the summed error of the next.
@@ -200,17 +201,17 @@ class Learner:
                 fit.pieces, peak=search.peak, capped=capped, **self._errors(verdict)
             )
             far_off = bond > _DEAR_BOND and not settled and self.cross.sweeps < 4
-            allowance.for_now = _GAIN_PER_SWEEP * found.error * far_off * (not allowance.for_now)
+            tolerance.for_now = _GAIN_PER_SWEEP * found.error * far_off * (not tolerance.for_now)
             summed_limit = max(
-                _SUM_MARGIN * tol, _SMALLEST_SUMMED_ERROR, allowance.relative_roughness
+                _SUM_MARGIN * tol, _SMALLEST_SUMMED_ERROR, tolerance.relative_roughness
             )
-            if allowance.roughness > allowance.threshold * allowance.peak:
+            if tolerance.roughness > tolerance.threshold * tolerance.peak:
                 found.noise = self._noise / search.peak
             overshoot = found.summed_error / summed_limit
             miss = max(verdict.error / (limit or 1.0), overshoot)
             if settled and miss <= 1:
                 return replace(found, capped=False)
-            if settled and was_spectral and verdict.error <= allowance.inevitable:
+            if settled and was_spectral and verdict.error <= tolerance.inevitable:
                 return found
             # Along an edge the error is all or nothing, and progress shows in how often.
             wrong, was_wrong = int((verdict.errors > limit).sum()), wrong
@@ -232,9 +233,9 @@ class Learner:
                 overshoot = 0.0
             if overshoot > 1 and not capped:
                 self._weigh_small_values(verdict, overshoot)
-            elif settled and verdict.error < 100 * allowance.threshold * search.peak:
-                allowance.threshold = max(allowance.threshold / 2, SMALLEST_THRESHOLD)
-            failing = self._failing(verdict, 3 * allowance.at(verdict.sizes), 8 + bond // 3)
+            elif settled and verdict.error < 100 * tolerance.threshold * search.peak:
+                tolerance.threshold = max(tolerance.threshold / 2, SMALLEST_THRESHOLD)
+            failing = self._failing(verdict, 3 * tolerance.at(verdict.sizes), 8 + bond // 3)
             remembered = _REMEMBERED_AT_EDGES if search.has_edges else _REMEMBERED * settled
             self.failures = [failing, *self.failures[:remembered]]
         return best
@@ -256,9 +257,9 @@ class Learner:
 
         With ``give_up``, reaching the cap ends the work at once, and no cores are returned.
         """
-        allowance = self.allowance
-        allowance.threshold = min(allowance.threshold, max(tol * _BOND_SHARE, SMALLEST_THRESHOLD))
-        self.cross.caps, allowance.cap_error = [cap] * self.topology.size, 0.0
+        tolerance = self.tolerance
+        tolerance.threshold = min(tolerance.threshold, max(tol * _BOND_SHARE, SMALLEST_THRESHOLD))
+        self.cross.caps, tolerance.cap_error = [cap] * self.topology.size, 0.0
         found = self._converged(tol, give_up, _MAX_SWEEPS)
         if not (found.cores and found.noise) or found.meets(tol):
             return found
@@ -266,6 +267,6 @@ class Learner:
         bond = max(exact.bonds(found.cores), default=1)
         self.cross.caps = [min(cap, bond + bond // 2 + 8)] * self.topology.size
         self._noise, self._noise_tested_at = 0.0, 2**30
-        allowance.roughness = allowance.relative_roughness = 0.0
+        tolerance.roughness = tolerance.relative_roughness = 0.0
         finer = self._converged(tol, True, 3)
         return finer if finer.error < found.error / 10 else found

@@ -10,7 +10,7 @@ import numpy as np
 
 from qttnet.grids.grid import Grid
 from qttnet.kernels import topology
-from qttnet.kernels.cross.guides import columns_of, joint_columns
+from qttnet.kernels.cross.global_pivots import joint_pivots, pivots_of
 from qttnet.kernels.cross.terms import Callback, Expression, Network, Position, Values
 from qttnet.kernels.linalg.backend import Cores
 from qttnet.kernels.sampling.learner import Learner
@@ -31,11 +31,11 @@ class Start:
 
 
 def _learner(
-    expression: Expression, search: Search, start: Start, guides: Sequence[Network]
+    expression: Expression, search: Search, start: Start, global_pivots: Sequence[Network]
 ) -> Learner:
     shape = topology.tree(search.grid._children)
-    columns = [columns_of(Network(cores, shape)) for cores in start.guesses]
-    columns += [joint_columns(guides, start.rng)] if guides else []
+    columns = [pivots_of(Network(cores, shape)) for cores in start.guesses]
+    columns += [joint_pivots(global_pivots, start.rng)] if global_pivots else []
     return Learner(expression, search, shape, columns, start.mean, start.smooth)
 
 

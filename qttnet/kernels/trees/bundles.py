@@ -19,19 +19,19 @@ import numpy as np
 from qttnet.kernels import cores as exact
 from qttnet.kernels import topology
 from qttnet.kernels.chain import Label
-from qttnet.kernels.cross import known, states
-from qttnet.kernels.cross.columns import Columns, picks_of
-from qttnet.kernels.cross.guides import columns_of, columns_of_product
+from qttnet.kernels.cross import states, thresholds
+from qttnet.kernels.cross.driver import interpolate
+from qttnet.kernels.cross.global_pivots import pivots_of, sketched_pivots
+from qttnet.kernels.cross.pivot_sets import PivotSets, picks_of
 from qttnet.kernels.cross.states import Picks
-from qttnet.kernels.cross.sweep import Cross
 from qttnet.kernels.cross.terms import Expression, Network, Side
+from qttnet.kernels.cross.tolerance import tolerance_for
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Cores
 from qttnet.kernels.linalg.plans import contracted
 from qttnet.kernels.linalg.truncation import Truncation
 from qttnet.kernels.products.trees import ADVICE
 from qttnet.kernels.rounding import trees as tree
-from qttnet.kernels.rounding.floating import allowance_for
 from qttnet.kernels.topology import NOTHING, Children, Step
 from qttnet.kernels.trees.shape import Tensor
 from qttnet.support.memory import require_memory
@@ -39,7 +39,7 @@ from qttnet.support.memory import require_memory
 # The label of a node's site. Any number of its tensors may have it.
 SITE = "site"
 _ENTRIES_PER_BATCH = 2**22
-_SPARE_SCOUTS = 24
+_OVERSAMPLING = 24
 # Below the promised 1e-9, since the points of a check fall short of the largest error.
 _ACCEPTED = 3e-10
 
@@ -67,7 +67,7 @@ class _Pending:
 class Bundle:
     """``nodes`` lists the tensors at each node, and ``edges`` the bonds that go to its parent.
 
-    With ``twin``, its states also follow its rounding errors.
+    With ``perturbed``, its states also follow its rounding errors.
     """
 
     def __init__(
@@ -75,25 +75,26 @@ class Bundle:
         nodes: Sequence[Sequence[Tensor]],
         edges: Sequence[Sequence[Label]],
         children: Children,
+        perturbed: bool = False,
         twin: bool = False,
     ) -> None:
         self.edges, self.topology, self._layers = edges, topology.tree(children), [nodes]
         self.dims = [next(a.shape[x.index(SITE)] for a, x in node if SITE in x) for node in nodes]
         self.sizes = {x: n for node in nodes for a, legs in node for x, n in zip(legs, a.shape)}
-        if twin:
+        if perturbed := perturbed or twin:
             self._layers.append(
                 [
                     [(states.nudged(a, 7 * n + k), legs) for k, (a, legs) in enumerate(node)]
                     for n, node in enumerate(nodes)
                 ]
             )
-        self.start = backend.cast(np.ones((1 + twin, 1)), nodes[0][0][0])
+        self.start = backend.cast(np.ones((1 + perturbed, 1)), nodes[0][0][0])
 
     @property
     def sweep_entries(self) -> int:
         """About how many numbers a sweep holds: the states of both sides of every edge."""
         shapes = [*map(self._shape, range(len(self.edges)))]
-        points = 2 * (max(size for shape in shapes for size in (1, *shape)) + _SPARE_SCOUTS)
+        points = 2 * (max(size for shape in shapes for size in (1, *shape)) + _OVERSAMPLING)
         return 2 * len(self._layers) * points * sum(map(math.prod, shapes))
 
     def _bonds(self, side: int) -> Sequence[Label]:
@@ -151,7 +152,7 @@ class Bundle:
     def _mixtures(self, near: _Pending) -> np.ndarray:
         """Random far states, which weigh each component by its own size, however small."""
         step, shape = near.step, self._shape(near.step.target)
-        count, width = math.prod(shape), max(shape, default=1) + _SPARE_SCOUTS
+        count, width = math.prod(shape), max(shape, default=1) + _OVERSAMPLING
         if count <= width:
             return np.eye(count).reshape(count, *shape)
         peaks = [(abs(x[0]).max(0), self._bonds(n)) for n, x in zip(step.sources, near.sources)]
@@ -189,7 +190,7 @@ class Bundle:
 
 
 class _FollowedSum(Expression):
-    """A bundle plus networks, all with twins. The bundle's states are never written out."""
+    """A bundle plus networks, all perturbed. The bundle's states are never written out."""
 
     def __init__(self, bundle: Bundle, addends: Sequence[Network]) -> None:
         super().__init__([bundle, *addends])
@@ -208,10 +209,10 @@ def like_floating_point(
     truncation: Truncation,
     rng: np.random.Generator,
     addends: Sequence[Cores] = (),
-    guides: Sequence[Columns] = (),
+    global_pivots: Sequence[PivotSets] = (),
     precision: float = 0.0,
 ) -> tuple[Cores, float]:
-    """A tree for a bundle with a twin plus ``addends``, and its error over what is accepted.
+    """A tree for a perturbed bundle plus ``addends``, and its error over what is accepted.
 
     A ``precision`` lets each bond add more than usual, while their total is checked as strictly.
     """
@@ -222,14 +223,16 @@ def like_floating_point(
     ]
     bond = max(math.prod(bundle.sizes[x] for x in edge) for edge in bundle.edges)
     require_memory(bundle.sweep_entries * bundle.start.itemsize, "a sweep of this tree", ADVICE)
-    scouts = columns_of_product(bundle, shape, bundle.dims, bond, rng)
+    sketched = sketched_pivots(bundle, shape, bond, rng)
     # No bond of the sum is above that of its terms together, so the rest would be noise.
     cap = (bond + sum(max(exact.bonds(x), default=1) for x in addends)) * 5 // 4 + 4
-    allowance = allowance_for(truncation, bundle.start, bond)
-    slack = known.FLOATING_SLACK
-    if precision > allowance.precision:
-        allowance.precision, slack = precision, _ACCEPTED / precision
-    cross = Cross(_FollowedSum(bundle, added), shape, bundle.dims, allowance, cap, rng)
-    guides = [scouts, *guides, *map(columns_of, added)]
-    fit, miss = known.like_floating_point(cross, guides, "product", slack)
+    tolerance = tolerance_for(truncation, bundle.start, bond)
+    slack = thresholds.SLACK
+    if precision > tolerance.precision:
+        tolerance.precision, slack = precision, _ACCEPTED / precision
+    pivots, expression = (
+        [sketched, *global_pivots, *map(pivots_of, added)],
+        _FollowedSum(bundle, added),
+    )
+    fit, miss = interpolate(expression, shape, tolerance, cap, rng, pivots, slack=slack)
     return tree.bare_leaves(fit.pieces, shape.children), miss
