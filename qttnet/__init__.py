@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from qttnet import itensor, operators, physics, plot
+    from qttnet import itensor, operators, physics, plot, toolkit
     from qttnet.grids.axis import Axis
     from qttnet.grids.layout import Layout
     from qttnet.io.samples import from_samples
@@ -77,7 +77,7 @@ _HOMES = {
     "verbs.products": "apply einsum matmul",
     "verbs.sampling": "from_function map",
 }
-_SUBMODULES = ("itensor", "operators", "physics", "plot")
+_SUBMODULES = ("itensor", "operators", "physics", "plot", "toolkit")
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
 
 # Written out, since type checkers take only a literal list for the exports.
@@ -90,7 +90,7 @@ __all__ = [
     "from_samples", "from_triqs", "heaviside", "invert", "itensor", "load", "map", "matmul",
     "max_abs", "multiply", "norm", "operators", "physics", "plot", "read_table", "read_triqs",
     "resample", "reverse", "sample", "save", "shift", "solve", "substitute",
-    "to_imaginary_time", "to_matsubara", "to_triqs",
+    "to_imaginary_time", "to_matsubara", "to_triqs", "toolkit",
 ]  # fmt: skip
 
 

@@ -28,7 +28,7 @@ PUBLIC = {
         exponential fixed_point fourier from_array from_cores from_function from_mps from_samples
         from_triqs heaviside invert itensor load map matmul max_abs multiply norm operators
         physics plot read_table read_triqs resample reverse sample save shift solve substitute
-        to_imaginary_time to_matsubara to_triqs""",
+        to_imaginary_time to_matsubara to_triqs toolkit""",
     "qttnet.operators": """affine diagonal fourier from_kernel from_matrix from_mpo identity""",
     "qttnet.physics": """ContourFunction HubbardAtom TightBinding bse_rhs bubble change_channel
         chemical_potential contour_dyson dyson flex kanamori lattice_susceptibility parquet poles
@@ -65,6 +65,12 @@ def test_the_public_names_are_these(name):
     module = import_module(name)
     assert sorted(module.__all__) == PUBLIC[name].split()
     assert all(getattr(module, x).__doc__ for x in module.__all__)
+
+
+def test_the_toolkit_is_what_its_table_lists():
+    table = (ROOT / "docs" / "equations.md").read_text().partition("## The toolkit")[2]
+    cells = " ".join(re.findall(r"^\| (`.*?) \|", table, re.MULTILINE))
+    assert sorted(re.findall(r"`(\w+)", cells)) == sorted(qt.toolkit.__all__)
 
 
 def test_the_own_equation_agrees_with_dense_numpy():

@@ -8,16 +8,13 @@ from typing import Any
 import numpy as np
 
 import qttnet as qt
-from qttnet import Axis, Layout
-from qttnet.grids.probing import spread
-from qttnet.support.errors import (
-    QTTError,
-    check_accuracy,
-    check_type,
-)
+from qttnet import Axis, Layout, QTTError
+from qttnet.toolkit import check_accuracy, check_type, spread
 
 # Beyond this size the constant background outweighs a vertex's structure in the 2-norm.
 LARGEST_TWO_NORM_GRID = 2**18
+# The relative error of its box from which the susceptibility of a ladder warns.
+ALLOWED_IN_LADDERS = 1e-2
 _DEFAULT_CAP = 1000
 
 

@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 
 import qttnet as qt
-from qttnet import QTT, Axis, Layout
-from qttnet.grids.orbitals import orbital_names
+from qttnet import QTT, Axis, Layout, QTTError
 from qttnet.physics.frequencies import in_order
-from qttnet.support.errors import QTTError, check_choice, check_integer, check_real
+from qttnet.toolkit import check_choice, check_integer, check_real, orbital_names
 
 _TESTED_POINTS, _HERMITIAN = 64, 1e-3
 

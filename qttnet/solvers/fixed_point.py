@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,8 @@ from qttnet.kernels.linalg.truncation import (
 from qttnet.solvers.convergence import Judge
 from qttnet.solvers.iterates import StoredIterate, as_state, like_state
 from qttnet.solvers.mixing import Anderson, State
-from qttnet.support.atomic import FilePath
+from qttnet.solvers.stages import Schedule, Stage, as_schedule, as_step
+from qttnet.support.atomic import FilePath, checked_path
 from qttnet.support.convergence import check_rtol, converged
 from qttnet.support.errors import (
     QTTError,
@@ -76,6 +78,8 @@ def fixed_point(
     max_bond: int | None = None,
     scale: float | None = None,
     measure: Callable[[Any, Any], float] | None = None,
+    side: Any = None,
+    stages: Sequence[Stage] | Schedule | None = None,
 ) -> Solution:
     """Solve x = step(x) by Anderson mixing, which also converges where plain iteration does not.
 
@@ -83,14 +87,15 @@ def fixed_point(
     ----------
     step
         Takes x, and returns the like. If it has a parameter ``tol``, it is told how accurate it
-        must be, which is coarse at first. It may return a `Solution`, to give its own residual.
+        must be, which is coarse at first. It may return a `toolkit.Step` or a `Solution`, to give
+        a side result or its own residual.
     start
         A function, a number, or a tuple of them.
     rtol
         For the change step(x) − x, in the 2-norm and at its largest. Each entry counts relative
         to its own size, and none may still be growing.
     max_iterations
-        How many times ``step`` may be called.
+        How many times ``step`` may be called in all stages together. Each gets one call at least.
     checkpoint
         A folder in which the loop keeps its last iterate, and from which it resumes.
     mixing, memory
@@ -105,11 +110,19 @@ def fixed_point(
         entries are parts of one quantity, and the small ones need fewer digits.
     measure
         Takes x and step(x), and returns the residual, if you know a better one.
+    side
+        If this is given, ``step`` is called with ``side=``: first with this, and from then on
+        with its own last side result.
+    stages
+        The stages that follow once the loop has converged, each a dict of the arguments that
+        change. Unless it names a ``start``, a stage goes on from the last value. Give a list, or
+        a function that takes the solutions so far, and returns the next dict or None.
 
     Returns
     -------
     Solution
-        With x as its value. If ``rtol`` is missed, a `ConvergenceError` carries the last one.
+        With x as its value, and the side result of step(x) as ``side``. If ``rtol`` is missed, a
+        `ConvergenceError` carries the last one.
 
     Examples
     --------
@@ -118,6 +131,51 @@ def fixed_point(
     >>> round(float(root(x=0.44)), 4)
     1.2
     """
+    arguments: dict[str, Any] = {
+        "step": step, "start": start, "rtol": rtol, "checkpoint": checkpoint, "mixing": mixing,
+        "memory": memory, "cutoff": cutoff, "tol": tol, "max_bond": max_bond, "scale": scale,
+        "measure": measure, "side": side,
+    }  # fmt: skip
+    schedule, limit = (
+        as_schedule(stages, list(arguments)),
+        check_integer("max_iterations", max_iterations, 1),
+    )
+    done: list[Solution] = []
+    spent, derived = 0, False
+    while True:
+        found, advice = _one_stage(max(limit - spent, 1), derived, **arguments)
+        spent += found.iterations
+        found = replace(found, iterations=spent)
+        name = f"stage {len(done) + 1} of fixed_point" if stages else "fixed_point"
+        done.append(converged(found, arguments["rtol"], name, advice))
+        if (stage := schedule(done)) is None:
+            return found
+        derived = "checkpoint" not in stage
+        arguments["start"] = found.value
+        if arguments["side"] is not None and found.side is not None:
+            arguments["side"] = found.side
+        arguments["checkpoint"] = checkpoint and checked_path(checkpoint) / f"stage{len(done) + 1}"
+        arguments |= stage
+
+
+def _one_stage(
+    max_iterations: int,
+    derived: bool,
+    *,
+    step: Callable[..., Any],
+    start: Any,
+    rtol: float,
+    checkpoint: FilePath | None,
+    mixing: float,
+    memory: int,
+    cutoff: float | None,
+    tol: float | None,
+    max_bond: int | None,
+    scale: float | None,
+    measure: Callable[[Any, Any], float] | None,
+    side: Any,
+) -> tuple[Solution, str]:
+    """The last iterate, and what to do if it has missed ``rtol``."""
     if not callable(step):
         raise QTTError(f"step={step!r} must be a function")
     if measure is not None and not callable(measure):
@@ -131,9 +189,10 @@ def fixed_point(
     mixer = Anderson(first, mixing, check_integer("memory", memory, 1), cutoff is not None)
     least = 0.0 if scale is None else check_positive("scale", scale)
     finest = tol or math.sqrt(cutoff or 0) or _FINAL_SHARE * rtol
-    steps = progress(range(check_integer("max_iterations", max_iterations, 1)), "self-consistency")
-    store, adapts = StoredIterate(checkpoint, first), _takes_tol(step)
+    steps = progress(range(max_iterations), "self-consistency")
+    store, adapts = StoredIterate(checkpoint, first, derived), _takes_tol(step)
     residuals: list[float] = []
+    carries_side = side is not None
     x, iterations, courses = store.read()
     judge = Judge(mixer, rtol, least, courses)
 
@@ -150,21 +209,22 @@ def fixed_point(
             return LargestError(accuracy, max_bond=max_bond)
         return Pointwise(precision=finest / _EXPECTED_GAIN)
 
-    def residual_at(accuracy: float) -> float:
+    def evaluated(accuracy: float, side: Any) -> tuple[float, Any]:
+        """The residual at x, and the side result."""
+        options = ({"tol": accuracy} if adapts else {}) | ({"side": side} if carries_side else {})
         with without_accuracy_warnings() if adapts else nullcontext():
-            result = step(outward(x), **({"tol": accuracy} if adapts else {}))
-        own = isinstance(result, Solution)
-        y = like_state(result.value if own else result, first)
+            result = as_step(step(outward(x), **options))
+        y = like_state(result.value, first)
         mixer.record(x, y, accuracy if adapts else finest)
         if not judge.record() < _DIVERGED:
-            return math.inf
+            return math.inf, result.side
         if measure is not None:
-            return _checked_residual(measure(outward(x), outward(y)))
-        return result.residual if own else judge.residual()
+            return _checked_residual(measure(outward(x), outward(y))), result.side
+        return judge.residual() if result.residual is None else result.residual, result.side
 
     accuracy, advice = accuracy_at(1.0), "raise max_iterations, or lower mixing"
     for _ in steps:
-        residual = residual_at(accuracy)
+        residual, side = evaluated(accuracy, side)
         # A good start would be spoilt by coarse steps, and a coarse step cannot end the loop.
         while (
             adapts
@@ -172,12 +232,11 @@ def fixed_point(
             and residual < max(rtol, 0 if residuals else _RESOLVED * accuracy)
         ):
             judge.forget_last()
-            residual = residual_at(
-                accuracy := min(accuracy_at(residual), max(accuracy / 10, finest))
-            )
+            accuracy = min(accuracy_at(residual), max(accuracy / 10, finest))
+            residual, side = evaluated(accuracy, side)
         iterations += 1
         show_figure(steps, "residual", residual)
-        solution = Solution(outward(x), residual, iterations)
+        solution = Solution(outward(x), residual, iterations, side)
         residuals.append(residual)
         if residual <= rtol:
             break
@@ -198,4 +257,4 @@ def fixed_point(
     else:
         if any(course.growth_to_come() >= 1 for course in courses):
             advice = f"the state keeps growing, so there may be no solution; else {advice}"
-    return converged(solution, rtol, "fixed_point", advice)
+    return solution, advice

@@ -38,14 +38,19 @@ def like_state(value: Any, start: State) -> State:
 
 
 class StoredIterate:
-    """Two sets of files take turns, so that an interrupted write leaves the earlier one whole."""
+    """Two sets of files take turns, so that an interrupted write leaves the earlier one whole.
 
-    def __init__(self, path: FilePath | None, start: State) -> None:
+    A ``derived`` start is the result of an earlier stage. It differs a little after resuming, so
+    its values do not tell the problem.
+    """
+
+    def __init__(self, path: FilePath | None, start: State, derived: bool = False) -> None:
         self._start = start
         functions = [x for x in start if isinstance(x, GridFunction)]
         problem = f"fixed_point on {[f.layout.axes for f in functions]}"
         numbers = [x for x in start if is_scalar(x)]
-        samples = () if path is None else np.concatenate([samples_of(functions), numbers])
+        known = path is not None and not derived
+        samples = np.concatenate([samples_of(functions), numbers]) if known else ()
         self._store = Checkpoint(path, problem, samples)
 
     def _file(self, entry: int, iterations: int) -> Any:

@@ -5,24 +5,27 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 import qttnet as qt
-from qttnet import QTT, Solution
-from qttnet.grids.grid import same_grid
-from qttnet.grids.probing import samples_of
+from qttnet import QTT, QTTError, Solution
 from qttnet.physics.contour.function import ContourFunction
 from qttnet.physics.contour.quadrature import FINE, resolvent_of, unit_matrix
 from qttnet.physics.contour.windows import Progress, Windows, restored
-from qttnet.support.atomic import FilePath
-from qttnet.support.checkpoint import Checkpoint
-from qttnet.support.convergence import check_rtol, converged
-from qttnet.support.errors import (
-    QTTError,
+from qttnet.toolkit import (
+    Checkpoint,
     check_integer,
+    check_rtol,
+    converged,
+    same_grid,
+    samples_of,
     warn_accuracy,
 )
+
+if TYPE_CHECKING:
+    from qttnet.support.atomic import FilePath
 
 Functional = Callable[[ContourFunction], ContourFunction]
 

@@ -15,18 +15,10 @@ from numpy.typing import ArrayLike
 from scipy.special import expit
 
 import qttnet as qt
-from qttnet import QTT, Axis, Layout
-from qttnet.grids.grid import same_grid
-from qttnet.grids.layout import lone_axis
+from qttnet import QTT, Axis, Layout, QTTError
 from qttnet.physics.contour.quadrature import FINE, Branches, dagger, unit_matrix
 from qttnet.physics.models.poles import poles
-from qttnet.support.errors import (
-    QTTError,
-    check_accuracy,
-    check_real,
-    check_type,
-)
-from qttnet.support.notebook import html_table
+from qttnet.toolkit import check_accuracy, check_real, check_type, html_table, lone_axis, same_grid
 
 COMPONENTS = ("matsubara", "retarded", "lesser", "left_mixing")
 

@@ -15,7 +15,7 @@ import numpy as np
 
 import qttnet as qt
 from qttnet import QTT, Axis, Layout
-from qttnet.support.progress import progress
+from qttnet.toolkit import progress
 
 # For steps that are meant to lose nothing. A contour has no narrow features that this would miss.
 FINE = 1e-26

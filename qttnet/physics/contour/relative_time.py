@@ -3,12 +3,8 @@
 from __future__ import annotations
 
 import qttnet as qt
-from qttnet import QTT, Axis
-from qttnet.grids.grid import require_same_grid
-from qttnet.support.errors import (
-    QTTError,
-    check_type,
-)
+from qttnet import QTT, Axis, QTTError
+from qttnet.toolkit import check_type, require_same_grid
 
 
 def to_relative_time(

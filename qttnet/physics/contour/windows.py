@@ -20,9 +20,7 @@ import qttnet as qt
 from qttnet import QTT, Solution
 from qttnet.physics.contour.function import COMPONENTS, ContourFunction
 from qttnet.physics.contour.quadrature import dagger, resolvent_of, unit_matrix
-from qttnet.support.checkpoint import Checkpoint, packed, unpacked
-from qttnet.support.convergence import converged
-from qttnet.support.progress import progress, show_figure
+from qttnet.toolkit import Checkpoint, converged, packed, progress, show_figure, unpacked
 
 # The shares of rtol and of the last change that a truncation may use.
 _FINEST_SHARE, _CHANGE_SHARE, _COARSEST = 1 / 50, 1 / 600, 1e-3

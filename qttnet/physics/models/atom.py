@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import qttnet as qt
-from qttnet import QTT, Axis, Layout
+from qttnet import QTT, Axis, Layout, QTTError
 from qttnet.physics.frequencies import (
     check_box,
     check_vertex_box,
@@ -20,8 +20,7 @@ from qttnet.physics.frequencies import (
     vertex_order,
 )
 from qttnet.physics.models import atom_formulas as formulas
-from qttnet.support.errors import (
-    QTTError,
+from qttnet.toolkit import (
     check_accuracy,
     check_choice,
     check_integer,

@@ -8,13 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import qttnet as qt
-from qttnet import QTT, Axis, Layout
-from qttnet.grids.layout import lone_axis
+from qttnet import QTT, Axis, Layout, QTTError
 from qttnet.physics.models.separable import sum_of_products
-from qttnet.support.errors import (
-    QTTError,
-    check_accuracy,
-)
+from qttnet.toolkit import check_accuracy, lone_axis
 
 
 def _factors(axis: Axis, energies: np.ndarray, weights: np.ndarray) -> list[np.ndarray]:

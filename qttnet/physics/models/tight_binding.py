@@ -4,24 +4,25 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 import qttnet as qt
-from qttnet import QTT, Axis, Layout
-from qttnet.grids.layout import as_layout
-from qttnet.grids.orbitals import orbital_names
-from qttnet.io.directions import named_direction
-from qttnet.io.wannier import read_hoppings
+from qttnet import QTT, Axis, Layout, QTTError
 from qttnet.physics.models.separable import sum_of_products
-from qttnet.support.atomic import FilePath
-from qttnet.support.errors import (
-    QTTError,
+from qttnet.toolkit import (
+    as_layout,
     check_accuracy,
     check_choice,
+    named_direction,
+    orbital_names,
+    read_hoppings,
 )
+
+if TYPE_CHECKING:
+    from qttnet.support.atomic import FilePath
 
 # Up to this many waves, even the band edges come out to the last digit at no cost.
 _FEW_WAVES = 8

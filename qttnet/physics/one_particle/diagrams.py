@@ -8,15 +8,14 @@ from typing import Any
 import numpy as np
 
 import qttnet as qt
-from qttnet import QTT, Axis, Layout
-from qttnet.grids.resolution import ALLOWED, check_diagram
+from qttnet import QTT, Axis, Layout, QTTError
 from qttnet.physics.frequencies import in_order, network
 from qttnet.physics.one_particle.small_zones import is_small, small_bubble
 from qttnet.physics.one_particle.tails import tail_of
 from qttnet.physics.orbitals import orbitals_first, require_hermitian, unit_matrix
-from qttnet.support.errors import (
-    QTTError,
+from qttnet.toolkit import (
     check_accuracy,
+    check_diagram,
     check_number,
     check_real,
     without_accuracy_warnings,
@@ -26,6 +25,8 @@ from qttnet.support.errors import (
 _STEP_SHARE = 1 / 100
 # The errors of the two diagrams in units of E Δτ², as found against their sums over poles.
 _BUBBLE_ERROR, _SELF_ENERGY_ERROR = 0.13, 0.05
+# The relative error of its box from which a diagram warns.
+_ALLOWED = 2e-3
 
 
 def split_axes(name: str, layout: Layout) -> tuple[list[Axis], Axis]:
@@ -129,7 +130,7 @@ def _diagrams(
 
 
 def _allowed(cutoff: float | None, tol: float | None) -> float:
-    return max(ALLOWED, tol or (cutoff or 0) ** 0.5)
+    return max(_ALLOWED, tol or (cutoff or 0) ** 0.5)
 
 
 def _checked_tail(tail: Any, green: QTT, diagrams: Diagrams) -> Any:

@@ -5,23 +5,19 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Number
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import autoray as ar
 import numpy as np
 
 import qttnet as qt
-from qttnet import QTT, Axis, Layout, Solution
-from qttnet.grids.grid import require_same_grid
-from qttnet.grids.orbitals import orbital_names
+from qttnet import QTT, Axis, Layout, QTTError, Solution
 from qttnet.physics.frequencies import network
 from qttnet.physics.orbitals import unit_matrix
-from qttnet.support.atomic import FilePath
-from qttnet.support.errors import (
-    QTTError,
-    check_number,
-    check_real,
-)
+from qttnet.toolkit import check_number, check_real, orbital_names, require_same_grid
+
+if TYPE_CHECKING:
+    from qttnet.support.atomic import FilePath
 
 _LARGE_ZONE = 2**20
 

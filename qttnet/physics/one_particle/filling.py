@@ -10,20 +10,20 @@ from scipy.optimize import brentq
 from scipy.special import expit, zeta
 
 import qttnet as qt
-from qttnet import QTT, Axis, Layout
-from qttnet.grids.grid import require_same_grid
-from qttnet.grids.orbitals import orbital_names
-from qttnet.grids.resolution import Box, warn_if_coarse
+from qttnet import QTT, Axis, Layout, QTTError
 from qttnet.physics.frequencies import check_box, network
 from qttnet.physics.one_particle.dyson import beside, dyson, with_orbitals_of
 from qttnet.physics.orbitals import require_hermitian, unit_matrix
-from qttnet.support.errors import (
-    QTTError,
+from qttnet.toolkit import (
+    Box,
     check_number,
     check_positive,
     check_real,
     check_type,
+    orbital_names,
+    require_same_grid,
     warn_accuracy,
+    warn_if_coarse,
 )
 
 # The sum beyond a box that ends at ν errs by about this times (E/ν)^5 for each level at E.

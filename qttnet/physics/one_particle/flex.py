@@ -3,27 +3,31 @@
 from __future__ import annotations
 
 import math
-from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import qttnet as qt
-from qttnet import QTT, Axis, Layout, Solution
-from qttnet.grids.layout import as_layout
-from qttnet.grids.probing import samples_of
+from qttnet import QTT, Axis, ConvergenceError, Layout, QTTError, Solution
 from qttnet.physics.models.tight_binding import TightBinding
-from qttnet.physics.one_particle.flex_equations import Iterate, Problem
+from qttnet.physics.one_particle.flex_equations import Problem
 from qttnet.physics.one_particle.flex_state import FlexState, working_layout
-from qttnet.support.atomic import FilePath
-from qttnet.support.checkpoint import Checkpoint, packed, unpacked
-from qttnet.support.convergence import check_rtol, converged
-from qttnet.support.errors import (
-    ConvergenceError,
-    QTTError,
+from qttnet.toolkit import (
+    Checkpoint,
+    Step,
+    as_layout,
     check_integer,
     check_real,
+    check_rtol,
+    converged,
+    packed,
+    samples_of,
+    unpacked,
     warn_accuracy,
 )
+
+if TYPE_CHECKING:
+    from qttnet.support.atomic import FilePath
 
 _FIRST_GAP, _SMALLEST_GAP = 0.1, 1e-3
 # From this gap on, U itself is harmless.
@@ -36,7 +40,10 @@ _FIRST_RESOLUTION, _REFINEMENT, _SETTLED = 0.03, 2, 0.15
 
 @dataclass(frozen=True)
 class _Progress:
-    """``gap`` is 1 − |U| max χ₀ at the interaction reached so far, ``strength`` = |U|."""
+    """A step's side result, from which the next takes its accuracy and its guesses.
+
+    ``gap`` is 1 − |U| max χ₀ at the interaction reached so far, ``strength`` = |U|.
+    """
 
     sigma: QTT
     mu: float
@@ -44,67 +51,63 @@ class _Progress:
     gap: float = _FIRST_GAP
     residual: float = 1.0
     iterations: int = 0
+    resolved: float = _FIRST_RESOLUTION
+    iterate: Any = None
+    interaction: QTT | None = None
 
 
-class _Loop:
-    """`fixed_point` on Σ, μ and the logarithm of the gap 1 − |U| max χ₀.
+def _strength(U: float, gap: float, peak: float) -> float:
+    true_gap = 1 - abs(U) * peak
+    if true_gap >= _WIDE_GAP:
+        return abs(U)
+    gap = max(min(gap, _WIDE_GAP), 2 * true_gap - _WIDE_GAP, _SMALLEST_GAP / 2)
+    return (1 - gap) / peak
+
+
+def _next_accuracy(problem: Problem, now: _Progress) -> tuple[float, float]:
+    """The residual to resolve, and the accuracy for that.
+
+    Errors in χ₀ grow by 1/gap on their way into V. They must fall ahead of the residual.
+    """
+    per_residual = min(now.gap, 0.1) / 2 * problem.share
+    resolved = min(
+        now.resolved / (_REFINEMENT if now.residual < _SETTLED else 1), now.residual / 10
+    )
+    return resolved, max(max(resolved, problem.tol) * per_residual, 1e-13)
+
+
+def _step(
+    problem: Problem,
+    U: float,
+    first_gap: float,
+    store: Checkpoint,
+    state: tuple[QTT, float, float],
+    side: _Progress,
+) -> Step:
+    """One step on Σ, μ and the logarithm of the gap 1 − |U| max χ₀.
 
     V depends so steeply on that gap that it is an unknown of its own: each step uses the
     interaction that gives just this gap, and then moves the gap so that the interaction nears U.
     """
-
-    def __init__(self, problem: Problem, U: float, now: _Progress, store: Checkpoint) -> None:
-        self.problem, self.U, self.now, self.store = problem, U, now, store
-        self.last: Any = None
-        self.resolved, self.first_gap = _FIRST_RESOLUTION, now.gap
-
-    def _strength(self, gap: float, peak: float) -> float:
-        true_gap = 1 - abs(self.U) * peak
-        if true_gap >= _WIDE_GAP:
-            return abs(self.U)
-        gap = max(min(gap, _WIDE_GAP), 2 * true_gap - _WIDE_GAP, _SMALLEST_GAP / 2)
-        return (1 - gap) / peak
-
-    def _next_accuracy(self) -> float:
-        """Errors in χ₀ grow by 1/gap on their way into V. They must fall ahead of the residual."""
-        now, problem = self.now, self.problem
-        per_residual = min(now.gap, 0.1) / 2 * problem.share
-        self.resolved = min(
-            self.resolved / (_REFINEMENT if now.residual < _SETTLED else 1), now.residual / 10
-        )
-        return max(max(self.resolved, problem.tol) * per_residual, 1e-13)
-
-    def step(self, state: tuple[QTT, float, float]) -> Solution:
-        problem, (sigma, mu, log_gap) = self.problem, state
-        accuracy = self._next_accuracy()
-        self.last = x = problem.iterate(sigma, problem.mu_of(mu, sigma), accuracy)
-        strength = self._strength(self.first_gap * math.exp(min(log_gap - 1, 9)), x.chi_peak)
-        gap, lacking = 1 - strength * x.chi_peak, (strength - abs(self.U)) * x.chi_peak
-        new = problem.self_energy(x, math.copysign(strength, self.U), accuracy)
-        change = qt.distance(new, sigma) / (qt.norm(new) or 1.0) / problem.stiffness
-        # No change is resolved below the accuracy at which it was found.
-        residual = max(
-            change, x.mu_misfit, _GAP_WEIGHT * abs(lacking) / gap, accuracy / problem.share
-        )
-        self.now = _Progress(sigma, x.mu, strength, gap, residual, self.now.iterations + 1)
-        numbers = [x.mu, strength, gap, residual, self.now.iterations]
-        self.store.write("iterate", {"numbers": numbers, **packed("sigma", sigma.cores())})
-        following = (
-            new,
-            problem.scaled(x.mu + x.mu_change, sigma),
-            1 + math.log(gap / self.first_gap) + _GAP_RATE * max(lacking, -1.0),
-        )
-        return Solution(following, math.inf if gap < _SMALLEST_GAP else residual, 1)
-
-    def run(self, max_iterations: int) -> tuple[Iterate, _Progress]:
-        problem, now = self.problem, self.now
-        start = now.sigma, problem.scaled(now.mu, now.sigma), 1.0
-        cutoff = max(problem.tol * problem.share * _FIRST_GAP / 300, 1e-13) ** 2
-        with suppress(ConvergenceError):
-            qt.fixed_point(
-                self.step, start, problem.tol, max_iterations, mixing=1, memory=6, cutoff=cutoff
-            )
-        return self.last, self.now
+    (sigma, mu, log_gap), (resolved, accuracy) = state, _next_accuracy(problem, side)
+    x = problem.iterate(
+        sigma, problem.mu_of(mu, sigma), accuracy, side.iterate and side.iterate.rest
+    )
+    strength = _strength(U, first_gap * math.exp(min(log_gap - 1, 9)), x.chi_peak)
+    gap, lacking = 1 - strength * x.chi_peak, (strength - abs(U)) * x.chi_peak
+    new, V = problem.self_energy(x, math.copysign(strength, U), accuracy, side.interaction)
+    change = qt.distance(new, sigma) / (qt.norm(new) or 1.0) / problem.stiffness
+    # No change is resolved below the accuracy at which it was found.
+    residual = max(change, x.mu_misfit, _GAP_WEIGHT * abs(lacking) / gap, accuracy / problem.share)
+    numbers = x.mu, strength, gap, residual, side.iterations + 1
+    store.write("iterate", {"numbers": numbers, **packed("sigma", sigma.cores())})
+    following = (
+        new,
+        problem.scaled(x.mu + x.mu_change, sigma),
+        1 + math.log(gap / first_gap) + _GAP_RATE * max(lacking, -1.0),
+    )
+    now = _Progress(sigma, *numbers, resolved, x, V)
+    return Step(following, now, math.inf if gap < _SMALLEST_GAP else residual)
 
 
 def flex(
@@ -179,7 +182,20 @@ def flex(
         start = _Progress(problem.taken_over(guess._sigma), guess.mu, gap=gap, residual=tol)
     else:
         start = _Progress(qt.constant(0j, problem.working), problem.free_mu)
-    last, end = _Loop(problem, U, start, store).run(max_iterations)
+    try:
+        end = qt.fixed_point(
+            partial(_step, problem, U, start.gap, store),
+            (start.sigma, problem.scaled(start.mu, start.sigma), 1.0),
+            tol,
+            max_iterations,
+            mixing=1,
+            memory=6,
+            cutoff=max(tol * problem.share * _FIRST_GAP / 300, 1e-13) ** 2,
+            side=start,
+        ).side
+    except ConvergenceError as error:
+        end = error.solution.side
+    last = end.iterate
     green = qt.add(last.regular, problem.free, cutoff=(tol * problem.share / 1000) ** 2)
     reached = U if end.residual <= tol or end.strength >= abs(U) else math.copysign(end.strength, U)
     state = FlexState(float(last.mu), reached, green, last.sigma, last.chi, layout, tol)

@@ -10,14 +10,11 @@ from scipy.optimize import brentq
 from scipy.special import expit
 
 import qttnet as qt
-from qttnet import QTT, Axis, Layout
-from qttnet.grids.radices import MAX_BITS
+from qttnet import QTT, Axis, Layout, QTTError
 from qttnet.physics.models.tight_binding import TightBinding
 from qttnet.physics.one_particle.diagrams import Diagrams, split_axes
 from qttnet.physics.one_particle.flex_state import working_layout
-from qttnet.support.errors import (
-    QTTError,
-)
+from qttnet.toolkit import MAX_BITS
 
 _SMALLEST_STIFFNESS = 1e-3
 _SAMPLE_BITS = 18
@@ -25,10 +22,14 @@ _SAMPLE_BITS = 18
 
 @dataclass(frozen=True)
 class Iterate:
-    """An input of the loop, and what follows from it before U enters. G is regular + 1/(iν)."""
+    """An input of the loop, and what follows from it before U enters. G is regular + 1/(iν).
+
+    ``rest`` is the sampled factor of ``regular``, and a guess for the next one.
+    """
 
     sigma: QTT
     mu: float
+    rest: QTT
     regular: QTT
     in_time: QTT
     chi: QTT
@@ -79,9 +80,6 @@ class Problem:
         self.eps = eps.relayout(self.working.without(given.name))
         self.frequency = qt.coordinate(self.nu)
         self.free, self.envelope = -1j / self.frequency, _envelope(self.nu)
-        # The last results of the two sampled functions, as guesses for the next.
-        self._rest: QTT | None = None
-        self._interaction: QTT | None = None
 
     def _free_gas(self, model: TightBinding) -> tuple[float, float]:
         """μ and dn/dμ without interaction, from a bounded sample of the zone."""
@@ -99,7 +97,7 @@ class Problem:
         occupied = expit(self.beta * (mu - eps))
         return mu, 2 * self.beta * float((occupied * (1 - occupied)).mean())
 
-    def iterate(self, sigma: QTT, mu: float, accuracy: float) -> Iterate:
+    def iterate(self, sigma: QTT, mu: float, accuracy: float, guess: QTT | None) -> Iterate:
         def beyond_tail(*values: np.ndarray) -> np.ndarray:
             sigma, eps, nu, envelope = values
             return (eps + sigma - mu) / (1j * nu + mu - eps - sigma) / (1j * nu * envelope)
@@ -107,13 +105,11 @@ class Problem:
         # Learned as about iν G − 1, G keeps its accuracy at high frequencies, whose errors add up.
         operands = sigma, self.eps, self.frequency, self.envelope
         diagrams, free = self.diagrams(accuracy), self.free
-        self._rest = qt.map(
-            beyond_tail, *operands, tol=8 * accuracy, guess=self._rest, thorough=False
-        )
-        regular = qt.multiply(self._rest, self.envelope, cutoff=diagrams.cutoff)
+        rest = qt.map(beyond_tail, *operands, tol=8 * accuracy, guess=guess, thorough=False)
+        regular = qt.multiply(rest, self.envelope, cutoff=diagrams.cutoff)
         in_time = diagrams.to_real_space(regular, tail=0.0, plus=-0.5)
         chi = diagrams.bubble(in_time)
-        local = self._rest.sum(*(axis.name for axis in self.momenta)) / self.zone
+        local = rest.sum(*(axis.name for axis in self.momenta)) / self.zone
         # T Σ 1/ν² over the frequencies beyond the box.
         beyond = self.beta / (math.pi**2 * self.nu.size)
         inside = float(qt.einsum("n, n ->", local, self.envelope).real) / self.beta
@@ -127,7 +123,7 @@ class Problem:
         peak = qt.max_abs(chi.slice(**{self.nu.name: self.nu.size // 2}))
         step = min(max(step, -self.width / 8), self.width / 8)
         misfit = max(abs(lacking) / self.share, abs(step) / self.width * 8)
-        return Iterate(sigma, mu, regular, in_time, chi, peak, step, misfit)
+        return Iterate(sigma, mu, rest, regular, in_time, chi, peak, step, misfit)
 
     def _level_shift(self, sigma: QTT) -> float:
         return float(sigma.slice(**{self.nu.name: self.nu.size // 2}).sum().real) / self.zone
@@ -142,14 +138,16 @@ class Problem:
     def diagrams(self, accuracy: float) -> Diagrams:
         return Diagrams(self.momenta, self.nu, accuracy**2, hermitian=True)
 
-    def self_energy(self, x: Iterate, U: float, accuracy: float) -> QTT:
-        def interaction(chi: np.ndarray) -> np.ndarray:
+    def self_energy(
+        self, x: Iterate, U: float, accuracy: float, guess: QTT | None
+    ) -> tuple[QTT, QTT]:
+        """Σ, and the interaction V that gave it."""
+
+        def of_chi(chi: np.ndarray) -> np.ndarray:
             return U * U * (1.5 * chi / (1 - U * chi) + 0.5 * chi / (1 + U * chi) - chi)
 
-        self._interaction = qt.map(
-            interaction, x.chi, tol=accuracy, guess=self._interaction, thorough=False
-        )
-        return self.diagrams(accuracy).self_energy(x.in_time, self._interaction)
+        interaction = qt.map(of_chi, x.chi, tol=accuracy, guess=guess, thorough=False)
+        return self.diagrams(accuracy).self_energy(x.in_time, interaction), interaction
 
     def taken_over(self, sigma: QTT) -> QTT:
         """Σ by Matsubara index, so that a warmer solution will do, and zero beyond its box."""

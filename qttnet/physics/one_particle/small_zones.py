@@ -13,7 +13,7 @@ import scipy.fft
 
 import qttnet as qt
 from qttnet import QTT, Axis, Layout
-from qttnet.support.errors import without_accuracy_warnings
+from qttnet.toolkit import without_accuracy_warnings
 
 _LARGEST_SLICE = 2**19
 

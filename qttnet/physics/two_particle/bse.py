@@ -6,25 +6,28 @@ F(ν, ν′, ω) = Γ(ν, ν′, ω) + (1/β) Σ_s Γ(ν, s, ω) G(s) G(s + ω) 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 import qttnet as qt
-from qttnet import QTT, Solution
-from qttnet.grids.grid import same_grid
-from qttnet.grids.resolution import ALLOWED_IN_LADDERS, ALLOWED_IN_PLAIN_SUMS, check_ladder
+from qttnet import QTT, QTTError, Solution
 from qttnet.physics.frequencies import (
+    ALLOWED_IN_LADDERS,
     check_box,
     check_vertex_box,
     fermions_first,
     vertex_accuracy,
 )
-from qttnet.support.convergence import check_rtol, converged
-from qttnet.support.errors import (
-    QTTError,
+from qttnet.toolkit import (
+    Step,
     check_accuracy,
     check_integer,
+    check_ladder,
+    check_rtol,
+    converged,
+    same_grid,
     without_accuracy_warnings,
 )
 
@@ -32,7 +35,9 @@ from qttnet.support.errors import (
 _KERNEL_SHARE = 1 / 10
 # The largest residual may exceed rtol by this factor, as a cap bounds it less well than the norm.
 _LARGEST_RESIDUAL, _FIRST_AIM = 10, 2
-_REMEMBERED_STEPS = 20
+_REMEMBERED_STEPS, _FINEST_AIM = 20, 1e-11
+# A vertex on a box is defined as this very sum, so it warns of a short box later than a ladder.
+_ALLOWED_IN_RUNGS = 3e-2
 
 
 def _checked_beta(bubble: QTT, **vertices: QTT | None) -> float:
@@ -74,7 +79,7 @@ def _check_rung(gamma: QTT, bubble: QTT, full: QTT) -> None:
     left = _entries(gamma, [low, lower], [size - 1, 0])
     values = _entries(full, [size - 1, 0, low, low, size - 1], [low, lower, low, lower, size - 1])
     factor = left.max() * values[:2].max() / (values.max() or 1.0)
-    check_ladder(bubble, factor, "the vertex", ALLOWED_IN_PLAIN_SUMS)
+    check_ladder(bubble, factor, "the vertex", _ALLOWED_IN_RUNGS)
 
 
 def bse_rhs(
@@ -173,7 +178,7 @@ def solve_bse(
     """
     beta, rtol = _checked_beta(bubble, gamma=gamma, guess=guess), check_rtol(rtol)
     check_accuracy(None, None, max_bond)
-    remaining = check_integer("max_iterations", max_iterations, 1) + 1
+    limit = check_integer("max_iterations", max_iterations, 1) + 1
     if not (size := qt.norm(gamma)):
         return Solution(0 * gamma, 0.0, 0)
     source, peak = _named(gamma), qt.max_abs(gamma)
@@ -186,45 +191,46 @@ def solve_bse(
             summed="nup",
             seed=seed,
         )
-    latest = source
 
-    def right_hand_side(full: QTT, tol: float) -> QTT:
-        nonlocal latest
+    def right_hand_side(aim: float, full: QTT, tol: float) -> Step:
         options: Any = {"tol": tol, "max_bond": max_bond, "seed": seed}
         rhs = qt.einsum(
             "nu s w, s nup w -> nu nup w", kernel, full, plus=source, guess=full, **options
         )
-        return (latest := _placed_like(rhs, source, tol=tol))
+        rhs = _placed_like(rhs, source, tol=tol)
+        return Step(rhs, side=(rhs, aim))
 
-    full, aim, steps = (
-        source if guess is None else _placed_like(guess, source),
-        _FIRST_AIM * rtol,
-        0,
-    )
-    # The loop measures its change against F. Near an instability, F is far larger than Γ.
-    while True:
-        try:
-            found = qt.fixed_point(
-                right_hand_side,
-                full,
-                aim,
-                remaining - steps,
-                mixing=1,
-                memory=_REMEMBERED_STEPS,
-                max_bond=max_bond,
-            )
-        except qt.ConvergenceError as error:
-            found = error.solution
-        full, steps = found.value, steps + found.iterations
-        residual, largest = (
-            qt.distance(latest, full) / size,
-            found.residual * qt.max_abs(full) / peak,
+    def misfits(found: Solution) -> tuple[float, float, float]:
+        """Relative to Γ: the residual in the 2-norm and at its largest, and both over rtol."""
+        residual = qt.distance(found.side[0], found.value) / size
+        largest = found.residual * qt.max_abs(found.value) / peak
+        return residual, largest, max(residual, largest / _LARGEST_RESIDUAL) / rtol
+
+    def stage(aim: float) -> dict[str, Any]:
+        return {"step": partial(right_hand_side, aim), "rtol": aim}
+
+    def finer(done: list[Solution]) -> dict[str, Any] | None:
+        """The loop measures its change against F. Near an instability, F is far larger than Γ."""
+        found = done[-1]
+        if found.iterations == limit or found.side[1] < _FINEST_AIM:
+            return None
+        miss = misfits(found)[2]
+        return None if miss <= 1 else stage(found.residual / (2 * miss))
+
+    try:
+        found = qt.fixed_point(
+            **stage(_FIRST_AIM * rtol),
+            start=source if guess is None else _placed_like(guess, source),
+            max_iterations=limit,
+            mixing=1,
+            memory=_REMEMBERED_STEPS,
+            max_bond=max_bond,
+            stages=finer,
         )
-        miss = max(residual, largest / _LARGEST_RESIDUAL) / rtol
-        if miss <= 1 or found.residual > aim or steps == remaining or aim < 1e-11:
-            break
-        aim = min(aim, found.residual) / (2 * miss)
-    solution = Solution(_placed_like(full, gamma), residual, steps - 1)
+    except qt.ConvergenceError as error:
+        found = error.solution
+    full, (residual, largest, miss) = found.value, misfits(found)
+    solution = Solution(_placed_like(full, gamma), residual, found.iterations - 1)
     advice = "raise max_bond or rtol, or move away from a divergence"
     if miss > 1 and residual <= rtol:
         message = f"solve_bse left a largest relative residual of {largest:.2g} at rtol={rtol:g}"

@@ -5,9 +5,7 @@ from __future__ import annotations
 import qttnet as qt
 from qttnet import QTT
 from qttnet.physics.frequencies import check_vertex_box, fermions_first
-from qttnet.support.errors import (
-    check_choice,
-)
+from qttnet.toolkit import check_choice
 
 # The source channel's (ν′, ω) in the target channel's frequencies {0}, {1}, {2} = ν, ν′, ω.
 FORMULAS = {

@@ -7,9 +7,9 @@ import math
 import numpy as np
 
 import qttnet as qt
-from qttnet import QTT, Axis, Layout
+from qttnet import QTT, Axis, Layout, QTTError
 from qttnet.physics.frequencies import check_box
-from qttnet.support.errors import QTTError, check_type, warn_accuracy
+from qttnet.toolkit import check_type, warn_accuracy
 
 # A level or a hybridization below this share of the frequency is lost in the errors of G₀.
 _VISIBLE = 2e-4

@@ -12,13 +12,18 @@ from dataclasses import replace
 from typing import Any
 
 import qttnet as qt
-from qttnet import QTT, Axis, Layout, Solution
-from qttnet.grids.resolution import ALLOWED_IN_LADDERS, Box, warn_if_coarse
-from qttnet.physics.frequencies import check_vertex_box, in_order, vertex_order
+from qttnet import QTT, Axis, Layout, QTTError, Solution
+from qttnet.physics.frequencies import ALLOWED_IN_LADDERS, check_vertex_box, in_order, vertex_order
 from qttnet.physics.one_particle.diagrams import split_axes
 from qttnet.physics.orbitals import orbitals_first, unit_matrix
 from qttnet.physics.two_particle.rpa import place_of, static_part
-from qttnet.support.errors import QTTError, check_positive, check_type, without_accuracy_warnings
+from qttnet.toolkit import (
+    Box,
+    check_positive,
+    check_type,
+    warn_if_coarse,
+    without_accuracy_warnings,
+)
 
 # The errors of X add up over the frequencies, and the ladder magnifies them.
 _BUBBLE_SHARE = 1 / 10

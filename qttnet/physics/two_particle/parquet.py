@@ -4,16 +4,24 @@ from __future__ import annotations
 
 import math
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import qttnet as qt
 from qttnet import QTT, Solution
-from qttnet.grids.probing import samples_of
 from qttnet.physics.two_particle.parquet_equations import Equations, State, from_guess
-from qttnet.support.atomic import FilePath
-from qttnet.support.checkpoint import Checkpoint, packed, unpacked
-from qttnet.support.convergence import check_rtol
-from qttnet.support.errors import check_accuracy, check_integer, check_real
+from qttnet.toolkit import (
+    Checkpoint,
+    check_accuracy,
+    check_integer,
+    check_real,
+    check_rtol,
+    packed,
+    samples_of,
+    unpacked,
+)
+
+if TYPE_CHECKING:
+    from qttnet.support.atomic import FilePath
 
 # The truncations of the last stage use this share of tol, and each stage before it is coarser.
 _LAST_SHARE, _STAGE_FACTOR, _COARSEST_STAGE = 0.5, 5, 0.015
@@ -98,28 +106,43 @@ def parquet(
         checkpoint, f"parquet on {green0.layout.axes}, {U=:.12g}", samples_of([green0])
     )
     state, reached, spent = _resumed(store, state)
-    for error, residual in _stages(tol, min(coarsest, reached / 2)):
-        try:
-            found = qt.fixed_point(
-                partial(equations.step, error),
-                state,
-                residual,
-                max(max_iterations - spent, 1),
-                store.folder and store.folder / f"from_{reached:g}_to_{error:g}",
-                mixing=mixing,
-                memory=1,
-                cutoff=(_MIXING_SHARE * error) ** 2,
-                max_bond=max_bond,
-                scale=1.0,
-            )
-        except qt.ConvergenceError as failure:
-            last = failure.solution
-            raise qt.ConvergenceError(
-                f"parquet left a residual of {last.residual:.2g}, short of tol={tol:g}; start from "
-                "the guess of a weaker U, lower mixing, or raise max_bond or max_iterations",
-                Solution(equations.result(), last.residual, spent + last.iterations),
-            ) from None
-        state, reached, spent = equations.latest[0], error, spent + found.iterations
-        if residual > tol:
-            _keep(store, state, error, spent)
-    return Solution(equations.result(), found.residual, spent)
+    plan = _stages(tol, min(coarsest, reached / 2))
+
+    def stage(n: int, start: State) -> dict[str, Any]:
+        (error, residual), before = plan[n], plan[n - 1][0] if n else reached
+        return {
+            "step": partial(equations.step, error),
+            "start": start,
+            "rtol": residual,
+            "cutoff": (_MIXING_SHARE * error) ** 2,
+            "checkpoint": store.folder and store.folder / f"from_{before:g}_to_{error:g}",
+        }
+
+    def finer(done: list[Solution]) -> dict[str, Any] | None:
+        if (n := len(done)) == len(plan):
+            return None
+        renewed = done[-1].side[0]
+        _keep(store, renewed, plan[n - 1][0], spent + done[-1].iterations)
+        return stage(n, renewed)
+
+    def delivered(found: Solution) -> Solution:
+        return Solution(equations.result(found.side), found.residual, spent + found.iterations)
+
+    try:
+        found = qt.fixed_point(
+            **stage(0, state),
+            max_iterations=max(max_iterations - spent, 1),
+            mixing=mixing,
+            memory=1,
+            max_bond=max_bond,
+            scale=1.0,
+            stages=finer,
+        )
+    except qt.ConvergenceError as failure:
+        last = delivered(failure.solution)
+        raise qt.ConvergenceError(
+            f"parquet left a residual of {last.residual:.2g}, short of tol={tol:g}; start from "
+            "the guess of a weaker U, lower mixing, or raise max_bond or max_iterations",
+            last,
+        ) from None
+    return delivered(found)

@@ -15,11 +15,11 @@ from typing import Any
 import numpy as np
 
 import qttnet as qt
-from qttnet import QTT
+from qttnet import QTT, QTTError
 from qttnet.physics.one_particle.filling import occupation
 from qttnet.physics.two_particle.boson_exchange import FINE, Budget, Crossed, Exchange, renewed
 from qttnet.physics.two_particle.impurity import Impurity
-from qttnet.support.errors import QTTError, check_choice
+from qttnet.toolkit import Step, check_choice
 
 _BARE = {"density": 1, "magnetic": -1, "singlet": 2, "triplet": 0}
 # For each channel and each change of frequencies that leads to it, the factors of the others' Φ.
@@ -115,7 +115,6 @@ class Parquet:
 class Equations:
     def __init__(self, green0: QTT, U: float, max_bond: int | None) -> None:
         self.impurity, self.U, self.max_bond = Impurity(green0, U), U, max_bond
-        self.latest: Any = None
 
     def _green(self, sigma: QTT) -> QTT:
         return self.impurity.green(self.U * sigma, self.U * float(sigma.at(nu=0).real))
@@ -160,7 +159,8 @@ class Equations:
         )
         return float(np.clip(values[0] / (values.max() or 1.0), 0.03, 0.3))
 
-    def step(self, error: float, state: State) -> State:
+    def step(self, error: float, state: State) -> Step:
+        """Its side result is all that `result` needs."""
         budget = Budget(self.impurity.box, error, self._share(state[-1]), self.max_bond)
         channels = _exchanges(state)
         green, cutoff = self._green(state[-1]), budget.finely(1.0)["cutoff"]
@@ -177,14 +177,13 @@ class Equations:
             parts[r] = channels[r].parts(_BARE[r], budget)
         sigma = self._self_energy(channels, green, cutoff)
         state = *(f for x in channels.values() for f in x), sigma
-        self.latest = state, polarizations, budget
-        return state
+        return Step(state, side=(state, polarizations, budget))
 
-    def result(self) -> Parquet:
-        sigma = self.latest[0][-1]
+    def result(self, side: Any) -> Parquet:
+        sigma = side[0][-1]
         green, name = self._green(sigma), {"nu": self.impurity.axis.name}
         inside = qt.substitute(green, {}, layout=self.impurity.nu).rename(name)
-        return Parquet(self.U, inside, self.U * sigma.rename(name), occupation(green), *self.latest)
+        return Parquet(self.U, inside, self.U * sigma.rename(name), occupation(green), *side)
 
 
 def from_guess(guess: Any, equations: Equations) -> tuple[State, float]:

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import qttnet as qt
-from qttnet import QTT
+from qttnet import QTT, QTTError
 from qttnet.physics.frequencies import in_order, network
 from qttnet.physics.orbitals import orbitals_first, tensors_at
-from qttnet.support.errors import QTTError, check_positive
+from qttnet.toolkit import check_positive
 
 _STARTS, _MAX_STEPS, _ALL_ENTRIES = 48, 40, 2**22
 
