@@ -4,18 +4,21 @@ quimb keeps the class through methods such as ``isel`` or ``select``, whatever t
 sites. Here every such result is checked, and becomes the plain quimb object if it no longer fits.
 quimb also pairs two networks site by site. Where that would pair different bits, a method that
 returns a number gets its operand in the right order, and a free function is refused.
+
+A free function has no hook by which an operand could object. So those that `_PAIRING` lists get a
+check in front of them, which does nothing unless all their networks are ours.
 """
 
 from __future__ import annotations
 
 import inspect
-import sys
+import pkgutil
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from functools import partialmethod, wraps
+from contextlib import contextmanager, suppress
+from functools import partialmethod, update_wrapper, wraps
 from itertools import pairwise
-from types import FrameType
+from types import FunctionType
 from typing import Any, TypeVar
 
 import autoray as ar
@@ -42,8 +45,21 @@ _OPERATORS = (
 )
 # These compare two networks, and return a number.
 _COMPARES = ("distance", "distance_normalized", "overlap", "__matmul__", "expec")
-# These free functions end in a guarded method, which returns a plain object where it must.
-_GUARDED_ANYWAY = ("tensor_network_apply_op_vec", "tensor_network_apply_op_op")
+# What pairs its operands site by site, by module of quimb.tensor. The two functions
+# tensor_network_apply_op_* do too, but end in a guarded method, which returns a plain object.
+_PAIRING = {
+    "tensor_core": "tensor_network_sum",
+    "fitting": """tensor_network_distance tensor_network_fit_als tensor_network_fit_autodiff
+        tensor_network_fit_tree""",
+    "tnag.core": "tensor_network_ag_sum tensor_network_align",
+    "tn1d.core": "expec_TN_1D superop_TN_1D",
+    "tn1d.compress": """mps_gate_with_mpo_direct mps_gate_with_mpo_dm mps_gate_with_mpo_fit
+        mps_gate_with_mpo_lazy mps_gate_with_mpo_zipup mps_gate_with_mpo_zipup_first
+        tensor_network_1d_compress_fit tensor_network_1d_compress_fit_oversample
+        tensor_network_1d_compress_srcmps tensor_network_1d_compress_srcmps_oversample
+        tensor_network_1d_compress""",
+    "tn1d.dmrg": "DMRG.__init__",
+}
 
 _calls = threading.local()
 
@@ -62,17 +78,6 @@ class QuimbNetwork:
 
     _plain_class: type
     tensors: Any
-
-    @property
-    def exponent(self) -> float:
-        """quimb's power of ten. Its constructors call no method of a part, but they read this."""
-        if (frame := sys._getframe(1)).f_code.co_name == "add_tensor_network":
-            _note_addition(frame.f_locals["self"], self)
-        return self.__dict__["exponent"]
-
-    @exponent.setter
-    def exponent(self, value: float) -> None:
-        self.__dict__["exponent"] = value
 
     def _fits_layout(self) -> bool:
         raise NotImplementedError
@@ -158,20 +163,12 @@ def _refusal(name: str) -> QTTError:
     )
 
 
-def _refuse_clash_in(frame: FrameType | None) -> None:
-    """Free functions offer no hook, except that they soon call a method of their operands."""
-    outermost = None
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("quimb."):
-        outermost, frame = frame, frame.f_back
-    if outermost is None or (code := outermost.f_code).co_name in _GUARDED_ANYWAY:
-        return
-    count = code.co_argcount + code.co_kwonlyargcount + bool(code.co_flags & inspect.CO_VARARGS)
-    arguments = [outermost.f_locals.get(name) for name in code.co_varnames[:count]]
+def _refuse_clash(name: str, arguments: list[Any]) -> None:
     flat = [x for item in arguments for x in (item if isinstance(item, tuple | list) else [item])]
     networks = [x for x in flat if isinstance(x, qtn.TensorNetwork)]
     ours = [x for x in networks if isinstance(x, QuimbNetwork) and hasattr(x, "_layout")]
     if len(networks) == len(ours) > 1 and _clashes(ours):
-        raise _refusal(code.co_name)
+        raise _refusal(name)
 
 
 def _note_addition(whole: Any, part: Any) -> None:
@@ -208,7 +205,6 @@ def _guarded(name: str, method: Callable[..., Any]) -> Callable[..., Any]:
         # Within one of its own methods, quimb may pass through states that do not fit.
         if getattr(_calls, "inside", False):
             return method(self, *args, **kwargs)
-        _refuse_clash_in(sys._getframe(1))
         if name in _COMPARES:
             args, kwargs = _lined_up(name, self, args, kwargs)
         with unguarded():
@@ -235,3 +231,47 @@ def guard_inherited(cls: Class) -> Class:
         elif inspect.isfunction(found) or isinstance(found, partialmethod):
             setattr(cls, name, _guarded(name, getattr(plain, name)))
     return cls
+
+
+def _forward(*args: Any, _checked: Callable[..., Any], **kwargs: Any) -> Any:
+    return _checked(*args, **kwargs)
+
+
+def _check_operands_of(function: FunctionType) -> None:
+    """In place, because a program may have imported the function by name before it imported us."""
+    original = FunctionType(function.__code__, function.__globals__, None, function.__defaults__)
+    original.__kwdefaults__ = function.__kwdefaults__
+    update_wrapper(original, function)
+    del original.__wrapped__  # type: ignore[attr-defined]
+    signature = inspect.signature(original)
+
+    def checked(*args: Any, **kwargs: Any) -> Any:
+        if not getattr(_calls, "inside", False):
+            # Neighbours are paired, so keywords must stand in the order of the signature.
+            named = [kwargs[name] for name in signature.parameters if name in kwargs]
+            _refuse_clash(function.__qualname__, [*args, *named])
+        return original(*args, **kwargs)
+
+    function.__code__, function.__defaults__ = _forward.__code__, None
+    function.__kwdefaults__ = {"_checked": checked}
+    function.__wrapped__ = original  # type: ignore[attr-defined]
+
+
+def _guard_quimb() -> None:
+    for module, names in _PAIRING.items():
+        for name in names.split():
+            # A quimb that has moved a function must still import. A test finds the gap.
+            with suppress(ImportError, AttributeError, ValueError):
+                _check_operands_of(pkgutil.resolve_name(f"quimb.tensor.{module}:{name}"))
+    add = qtn.TensorNetwork.add_tensor_network
+
+    @wraps(add)
+    def add_tensor_network(self: Any, tn: Any, *args: Any, **kwargs: Any) -> None:
+        add(self, tn, *args, **kwargs)
+        if isinstance(tn, QuimbNetwork):
+            _note_addition(self, tn)
+
+    qtn.TensorNetwork.add_tensor_network = add_tensor_network
+
+
+_guard_quimb()

@@ -8,6 +8,7 @@ plain quimb object, the number that an operand in the same order gives, or a ref
 import contextlib
 import inspect
 import io
+import pkgutil
 import warnings
 
 import numpy as np
@@ -17,6 +18,7 @@ from matplotlib import pyplot
 from references import noise
 
 import qttnet as qt
+from qttnet.functions.inherited import _PAIRING
 
 X, Y = qt.Axis.lattice("x", 2), qt.Axis.lattice("y", 2)
 CHAIN = qt.Layout.interleaved(X, Y)
@@ -205,3 +207,24 @@ def test_free_functions_with_an_operator_that_moves_bits():
         qtn.expec_TN_1D(f.H, op, f)
     assert not isinstance(f.gate_with_auto_swap(np.eye(4), (0, 3), swap_back=False), qt.QTT)
     assert f.H @ f.flip() == pytest.approx(qt.norm(f) ** 2)
+
+
+def test_every_listed_function_of_quimb_refuses_a_clash():
+    f = build(qt.QTT)
+    for module, names in _PAIRING.items():
+        for name in names.split():
+            function = pkgutil.resolve_name(f"quimb.tensor.{module}:{name}")
+            assert "_checked" not in inspect.signature(function).parameters
+            with pytest.raises(qt.QTTError, match=f"{name} pairs"):
+                function(f, f.flip())
+
+
+def test_keywords_and_solvers_are_checked_and_plain_networks_are_not():
+    f = build(qt.QTT)
+    with pytest.raises(qt.QTTError, match="site by site"):
+        qtn.tensor_network_distance(tnB=f, tnA=f.flip())
+    with pytest.raises(qt.QTTError, match="site by site"):
+        qtn.DMRG2(qt.operators.identity(CHAIN), p0=f.flip())
+    a, b = (qtn.MPS_rand_state(4, 2, seed=n) for n in (0, 1))
+    expected = np.linalg.norm(a.to_dense() - b.to_dense())
+    assert qtn.tensor_network_distance(a, b) == pytest.approx(expected)
