@@ -15,6 +15,7 @@ from qttnet.grids.layout import Layout
 from qttnet.kernels import cores as exact
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Cores
+from qttnet.kernels.linalg.plans import planned
 from qttnet.kernels.linalg.truncation import (
     POINTWISE,
     LargestError,
@@ -45,6 +46,11 @@ def _checked(fn: OnTensors) -> OnTensors:
         return values
 
     return call
+
+
+def _outside(basis: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """What the orthonormal rows of ``basis`` do not hold of ``rows``."""
+    return rows - planned("ri,bi,bj->rj", rows, basis.conj(), basis) if len(basis) else rows
 
 
 def _at_every_point(fn: OnTensors, f: Any, names: Sequence[str], truncation: Truncation) -> Any:
@@ -103,7 +109,7 @@ class _ByFrequency:
             )
             rows = self.values(indices).reshape(len(indices), -1)
             peak = max(peak, abs(rows).max())
-            rows = rows - (rows @ basis.conj().T) @ basis
+            rows = _outside(basis, rows)
             if (errors := abs(rows).max(1)).max() <= tol * peak and attempt > 1:
                 return basis
             rows, new = rows[errors > tol * peak / 3], [basis]
@@ -112,9 +118,9 @@ class _ByFrequency:
                 weights, vectors = np.linalg.eigh(rows @ rows.conj().T)
                 strong = weights > max(1e-12 * weights[-1], min((tol * peak) ** 2, weights[-1] / 2))
                 found = vectors[:, strong].conj().T @ rows / np.sqrt(weights[strong, None])
-                found -= (found @ (known := np.vstack(new)).conj().T) @ known
+                found = _outside(np.vstack(new), found)
                 new.append(np.linalg.inv(np.linalg.cholesky(found @ found.conj().T)) @ found)
-                rows = rows - (rows @ new[-1].conj().T) @ new[-1]
+                rows = _outside(new[-1], rows)
             basis = np.vstack(new)
         return None
 
