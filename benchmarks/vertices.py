@@ -1,5 +1,8 @@
 """The Hubbard atom at βU = 3: accuracy, time and memory from 2^21 to 2^60 points."""
 
+from functools import cache
+from itertools import product
+
 import numpy as np
 
 import qttnet as qt
@@ -85,6 +88,93 @@ def growth_with_bits():
         )
 
 
+def piece(f, leading):
+    """``f``, interleaved, where the axes' coarsest bits are ``leading``: one tuple for each."""
+    digits = [digit for scale in zip(*leading) for digit in scale]
+    cores, row = f.cores(), np.ones((1, 1))
+    for core, digit in zip(cores, digits):
+        row = row @ core[:, digit]
+    first, *rest = cores[len(digits) :]
+    axes = (qt.Axis.lattice(x.name, x.bits - len(leading[0])) for x in f.layout.axes)
+    return qt.from_cores([np.tensordot(row, first, 1), *rest], qt.Layout.interleaved(*axes))
+
+
+def rhs_by_octants(gamma, weights, full, tol, depth):
+    """Γ + Γ · weights · F for each choice of the ``depth`` coarsest bits of ν, ν′ and ω.
+
+    Those of the summed frequency are fixed too, so an octant takes two small products.
+    """
+    operands = {"gamma": gamma, "full": full}
+    peaks = {name: qt.max_abs(f) for name, f in operands.items()}
+
+    def relative_to(f, name):
+        """A piece needs no more digits than the whole."""
+        return min(tol * peaks[name] / (qt.max_abs(f) or peaks[name]), 0.1)
+
+    @cache
+    def part(name, *leading):
+        f = piece(operands[name], leading)
+        return qt.compress(f, tol=relative_to(f, name))
+
+    choices, pieces = list(product((0, 1), repeat=depth)), {}
+    for nu, nup, w in product(choices, repeat=3):
+        total, guess = part("gamma", nu, nup, w), part("full", nu, nup, w)
+        for s in choices:
+            total = qt.einsum(
+                "nu s w, s w, s nup w -> nu nup w",
+                part("gamma", nu, s, w),
+                piece(weights, (s, w)),
+                part("full", s, nup, w),
+                plus=total,
+                guess=guess,
+                tol=relative_to(guess, "full"),
+            )
+        pieces[nu, nup, w] = total
+    return pieces
+
+
+def joined(pieces, layout, tol):
+    """The pieces as one train."""
+    terms = []
+    for leading, f in pieces.items():
+        front = [np.eye(2)[digit].reshape(1, 2, 1) for scale in zip(*leading) for digit in scale]
+        terms.append(qt.from_cores([*front, *f.cores()], layout))
+    return qt.combine([1] * len(terms), terms, tol=tol)
+
+
+def octants(bits=20, tol=1e-5, depth=1):
+    """the one-shot BSE as a whole, and with the sign bits fixed first, to the same error"""
+    layout = ATOM.layout(bits)
+    gamma = ATOM.irreducible_vertex("density", layout, tol=tol)
+    full = ATOM.full_vertex("density", layout, tol=tol)
+    bubble = ATOM.bubble(layout, tol=1e-9)
+    whole, seconds = timed(lambda: qt.physics.bse_rhs(gamma, bubble, full, tol=tol))
+    wanted = sampled_error(whole, ATOM.exact_full_vertex)
+    print(
+        f"R = {bits}, whole, tol {tol:.1g}: {seconds:.1f} s, bond {whole.max_bond()}, "
+        f"sampled error {wanted:.2g}",
+        flush=True,
+    )
+    points = ATOM.test_points(layout, 50_000, seed=11)
+    # Octants truncate more often, so they may need a smaller tol for the same error.
+    for own in (tol, tol / 3, tol / 10):
+        pieces, seconds = timed(
+            lambda t=own: rhs_by_octants(gamma, bubble / ATOM.beta, full, t, depth)
+        )
+        result, joining = timed(lambda p=pieces, t=own: joined(p, layout, t))
+        error = sampled_error(result, ATOM.exact_full_vertex)
+        bonds = [f.max_bond() for f in pieces.values()]
+        print(
+            f"R = {bits}, {len(pieces)} pieces, tol {own:.1g}: {seconds:.1f} s at bonds "
+            f"{min(bonds)} to {max(bonds)}, and {joining:.1f} s to join them at bond "
+            f"{result.max_bond()}, sampled error {error:.2g}, "
+            f"off the whole by {largest_error(result.at(**points), whole.at(**points)):.2g}",
+            flush=True,
+        )
+        if error <= 1.25 * wanted:
+            break
+
+
 def against_dense():
     """the whole one-shot BSE at bond 100 beside dense NumPy, one bosonic slice at a time"""
     for bits in range(7, 12):
@@ -125,4 +215,6 @@ def solution():
 
 
 if __name__ == "__main__":
-    run_named(huge_vertex, dense_sum, growth_with_bits, against_dense, solution, largest_cube)
+    run_named(
+        huge_vertex, dense_sum, growth_with_bits, octants, against_dense, solution, largest_cube
+    )
