@@ -14,11 +14,7 @@ from qttnet.grids.probing import probe_points
 from qttnet.kernels import cores as exact
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Cores
-from qttnet.kernels.linalg.truncation import (
-    DEFAULT_CAP,
-    LargestError,
-    Truncation,
-)
+from qttnet.kernels.linalg.truncation import DEFAULT_CAP, LargestError, Truncation
 from qttnet.kernels.sampling import problems
 from qttnet.kernels.sampling.climbing import climbed
 from qttnet.kernels.sampling.learner import Learner

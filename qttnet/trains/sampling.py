@@ -89,14 +89,12 @@ def _converge(
     give_up: bool,
 ) -> tuple[Interpolant, float]:
     """The interpolant, and the largest error that it had to meet."""
-    tol = max(
-        truncation.amplitude,
-        SMALLEST_TOL if isinstance(truncation, LargestError) else 10 * SMALLEST_TOL,
-    )
-    if not isinstance(truncation, LargestError):
-        learner.mean = math.inf
+    if isinstance(truncation, LargestError):
+        tol = max(truncation.tol, SMALLEST_TOL)
+        return learner.run(tol, cap, give_up), tol
+    tol, learner.mean = max(truncation.amplitude, 10 * SMALLEST_TOL), math.inf
     found = learner.run(tol, cap, give_up)
-    if not isinstance(truncation, LargestError) and found.peak and not found.capped:
+    if found.peak and not found.capped:
         # A cutoff is relative to the root mean square, which may lie far below the peak.
         normalized = [core / math.sqrt(core.shape[-2]) for core in found.cores]
         needed = max(tol * norm(normalized) / found.peak, 10 * SMALLEST_TOL)
@@ -129,13 +127,10 @@ def learn(
 def within_cap(learner: Learner, truncation: Truncation) -> Interpolant:
     """`learn` without warnings, which stops with no cores as soon as the cap proves too low."""
     cap = truncation.max_bond or DEFAULT_CAP
-    wider = (
-        cap
-        if isinstance(truncation, LargestError)
-        else replace(truncation, max_bond=cap).overshot().max_bond or cap
-    )
-    found = _converge(learner, truncation, wider, rounding.norm, True)[0]
-    if isinstance(truncation, LargestError) or not found.cores:
+    if isinstance(truncation, LargestError):
+        return _converge(learner, truncation, cap, rounding.norm, True)[0]
+    wider = replace(truncation, max_bond=cap).overshot().max_bond or cap
+    if not (found := _converge(learner, truncation, wider, rounding.norm, True)[0]).cores:
         return found
     found = learner.measured(found, rounding.round_cores(found.cores, truncation.widened(None)))
     return found if max(exact.bonds(found.cores), default=1) <= cap else replace(found, cores=[])

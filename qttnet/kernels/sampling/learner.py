@@ -1,4 +1,5 @@
-"""Sweeps and searches in turn, until a sampled function is learned or it is clear why not."""
+"""The strategy for a function that can only be sampled: a search tests each sweep, and the points
+at which it fails are the next sweep's global pivots."""
 
 from __future__ import annotations
 
@@ -10,40 +11,20 @@ import numpy as np
 
 from qttnet.kernels import cores as exact
 from qttnet.kernels.cross import pivot_sets
+from qttnet.kernels.cross.driver import Trial, converge
 from qttnet.kernels.cross.pivot_sets import PivotSets
 from qttnet.kernels.cross.sweep import Fit, Sweeper
 from qttnet.kernels.cross.terms import Expression, Network
-from qttnet.kernels.cross.thresholds import SMALLEST_THRESHOLD
+from qttnet.kernels.cross.thresholds import PILED_UP, SMALLEST_ERROR, SMALLEST_THRESHOLD
 from qttnet.kernels.cross.tolerance import PeakTolerance
 from qttnet.kernels.linalg.backend import Cores
 from qttnet.kernels.rounding.tree_forms import to_dense
 from qttnet.kernels.rounding.trees import bare_leaves
+from qttnet.kernels.sampling import thresholds
 from qttnet.kernels.sampling.edges import AtPoints
 from qttnet.kernels.sampling.roughness import noise_levels
 from qttnet.kernels.sampling.search import Search, Verdict
 from qttnet.kernels.topology import Topology
-
-_MAX_SWEEPS = 30
-_PATIENCE = 4
-# One bond's share of tol: the errors of several bonds add up, and interpolation magnifies them.
-_BOND_SHARE = 1 / 12
-# The searches may fall short of the true largest error, and of the summed one.
-_SEARCH_MARGIN, _SUM_MARGIN = 0.6, 0.5
-# A weighted sum of 2^60 rounding errors cannot be promised below this.
-_SMALLEST_SUMMED_ERROR = 1e-12
-_SMALLEST_ERROR = 3e-13
-# Up to this bond, fitting noise costs less than measuring it.
-_WORTH_A_NOISE_TEST = 20
-# Pivots reach this many standard deviations of noise, by chance and by interpolation.
-_NOISE_HEADROOM = 20.0
-# While the error is large, a wide sweep is not worth making more accurate than this share of it.
-_DEAR_BOND, _GAIN_PER_SWEEP = 48, 3e-6
-# Singular vectors leave at least this share of the error that a cap costs pivots.
-_SPECTRAL_GAIN = 0.02
-# A settled fit typically has this share of the error that it may have.
-_USUAL_MISS = 0.5
-# For how many more sweeps the points at which a fit failed stay among the columns.
-_REMEMBERED, _REMEMBERED_AT_EDGES = 2, 8
 
 
 @dataclass
@@ -62,44 +43,68 @@ class Interpolant:
     noise: float = 0.0
 
     def meets(self, tol: float) -> bool:
-        return self.error <= max(tol, _SMALLEST_ERROR) and self.summed_error <= max(
-            tol, 2 * _SMALLEST_SUMMED_ERROR
-        )
+        """Whether both errors are below ``tol``, or as low as a test can confirm."""
+        summed = max(tol, 2 * thresholds.SMALLEST_SUMMED_ERROR)
+        return self.error <= max(tol, SMALLEST_ERROR) and self.summed_error <= summed
+
+
+@dataclass
+class _Sweep:
+    """What is known of one sweep, for its test and the next sweep's."""
+
+    bond: int = 1
+    # The sum of its bonds.
+    size: int = 0
+    capped: bool = False
+    # Whether its bonds have stopped growing, so that it may be the result.
+    settled: bool = False
+    # Whether it cost so much that a full test pays, which foretells the summed error of the next.
+    dear: bool = False
+    # Its largest error and its summed error, each over what is accepted.
+    largest: float = 0.0
+    summed: float = 0.0
+    # How many test points it got wrong, and for how many sweeps there has been no progress.
+    wrong: int = 0
+    stalls: int = 0
 
 
 class Learner:
-    """``global_pivots`` are the columns of networks whose features the function may share.
+    """``features`` are the pivots of networks whose features the function may share.
 
     The summed error may be that of a function with a mean magnitude of ``mean``, if that is more;
-    infinity leaves it unchecked. ``smooth`` test_points the search for edges.
+    infinity leaves it unchecked. ``smooth`` skips the search for edges.
     """
+
+    test_points = 0
 
     def __init__(
         self,
         expression: Expression,
         search: Search,
         topology: Topology,
-        global_pivots: Sequence[PivotSets] = (),
+        features: Sequence[PivotSets] = (),
         mean: float = 0.0,
         smooth: bool = False,
     ) -> None:
-        self.search, self.topology, self.global_pivots = search, topology, list(global_pivots)
+        self.search, self.topology, self.features = search, topology, list(features)
         self.mean, self.smooth = mean, smooth
         self.tolerance = PeakTolerance(math.inf)
-        self.cross = Sweeper(expression, topology, self.tolerance, 1, search.rng)
+        self.sweeper = Sweeper(expression, topology, self.tolerance, 1, search.rng)
+        # Points (axis, point) around which the tests look.
         self.near = search.seeds
+        self._tol, self._last = math.inf, _Sweep()
         self._noise, self._noise_tested_at = 0.0, 0
-        verdict = self._against_zero()
-        if not search.peak and not global_pivots:
+        self._verdict = self._against_zero()
+        if not search.peak and not features:
             search.look_for_anything()
-            verdict = self._against_zero()
-        # The last two fits and the last test, for when the budget runs out.
+            self._verdict = self._against_zero()
+        # The last two fits, for when the budget runs out.
         self._fits: list[Cores] = []
-        self._tested = verdict.points
         # The points at which recent fits failed, newest first.
-        self.failures = [self._failing(verdict, 0.0, 8)]
+        self.failures = [self._failing(0.0, 8)]
 
     def _against_zero(self) -> Verdict:
+        """A first look, whose worst points are where the function is largest."""
         return self.search.test(lambda points: np.zeros(points.shape[1]), self.near, quick=True)
 
     def _evaluator(self, cores: Cores) -> AtPoints | np.ndarray:
@@ -123,131 +128,159 @@ class Learner:
             "summed_error": verdict.mean_error / (max(verdict.mean, self.mean) or 1.0),
         }
 
-    def _failing(self, verdict: Verdict, allowed: np.ndarray | float, count: int) -> np.ndarray:
-        """The worst points and some other bad ones, which are likelier to show other faults."""
+    def _failing(self, allowed: np.ndarray | float, count: int) -> np.ndarray:
+        """The last test's worst points, and other bad ones, which may show other faults."""
+        verdict = self._verdict
         excess = verdict.errors / (allowed + 1e-300) if np.ndim(allowed) else verdict.errors
         order = np.argsort(-excess)
         bad = max(int((verdict.errors > allowed).sum()), 2)
         rest = self.search.rng.permutation(order[count // 2 : bad])[: count - count // 2]
         return verdict.points[:, np.concatenate([order[: min(count // 2, bad)], rest])]
 
-    def _fit(self, give_up: bool) -> Fit:
+    def global_pivots(self) -> list[PivotSets]:
+        """The points of recent failures, and the features that were given."""
         self.tolerance.peak = max(self.tolerance.peak, self.search.peak)
         points = self.search.grid._encode(np.hstack(self.failures))
-        choices = [pivot_sets.through_points(points, self.topology), *self.global_pivots]
-        if self.cross.sweeps:
-            choices.append(self.cross.down())
-        fit = self.cross.up(pivot_sets.merged(choices, self.topology), give_up=give_up)
-        self._fits = [fit.pieces, *self._fits[:1]] if fit.pieces else self._fits
-        self.search.peak = max(self.search.peak, self.tolerance.peak)
-        self.near = np.vstack(fit.landmarks).T if fit.landmarks else np.hstack(self.failures)
-        return fit
+        return [pivot_sets.through_points(points, self.topology), *self.features]
 
-    def _allow_for_noise(self, verdict: Verdict, bond: int) -> None:
-        if bond < max(_WORTH_A_NOISE_TEST, 2 * self._noise_tested_at):
+    def _described(self, fit: Fit) -> _Sweep:
+        """What a fit's bonds tell before any test."""
+        tolerance, bond, size = self.tolerance, max(fit.bonds, default=1), sum(fit.bonds)
+        informed = self.sweeper.sweeps > 1 or bool(self.features) or self.search.is_exhaustive
+        settled = size <= thresholds.SETTLED_GROWTH * self._last.size or (
+            informed and not fit.saturated
+        )
+        settled &= tolerance.for_now <= tolerance.threshold
+        dear = bond > thresholds.DEAR_BOND and self.mean < math.inf
+        return _Sweep(bond, size, fit.excess > 0 or tolerance.cap_error > 0, settled, dear)
+
+    def _accepted(self) -> float:
+        """The largest absolute error that a search may find in a good fit."""
+        share = thresholds.SEARCH_MARGIN * self._tol
+        return max(share * self.search.peak, 4 * self.tolerance.roughness)
+
+    def _searched(self, cores: Cores, sweep: _Sweep) -> Interpolant:
+        """Search for a fit's errors, the harder the likelier it is the result, and note them."""
+        search, tolerance = self.search, self.tolerance
+        if sweep.settled and not self.smooth:
+            search.look_for_edges(self.near, self._accepted())
+        fit, thorough = self._evaluator(cores), sweep.settled or sweep.capped or sweep.dear
+        self._verdict, limit = search.test(fit, self.near, not thorough), self._accepted()
+        if sweep.settled and self._verdict.error <= limit and search.look_at_edges_of(fit):
+            self._verdict = search.test(fit, self.near)
+        found = Interpolant(
+            cores, peak=search.peak, capped=sweep.capped, **self._errors(self._verdict)
+        )
+        if tolerance.roughness > tolerance.threshold * tolerance.peak:
+            found.noise = self._noise / search.peak
+        least = max(thresholds.SMALLEST_SUMMED_ERROR, tolerance.relative_roughness)
+        sweep.summed = found.summed_error / max(thresholds.SUM_MARGIN * self._tol, least)
+        sweep.largest = self._verdict.error / (limit or 1.0)
+        sweep.wrong = int((self._verdict.errors > limit).sum())
+        return found
+
+    def _is_stuck(self, sweep: _Sweep, before: _Sweep, best: Trial[Interpolant] | None) -> bool:
+        """Whether a sweep that had its chance has neither grown nor got better."""
+        if best is None or not (sweep.settled or sweep.capped):
+            return False
+        if self.search.has_edges and sweep.wrong < thresholds.FEWER_WRONG * before.wrong:
+            return False
+        grown = sweep.size > thresholds.STALLED_GROWTH * sum(exact.bonds(best.result.cores))
+        return not grown and max(sweep.largest, sweep.summed) > best.miss / 2
+
+    def _choose_next_basis(self, sweep: _Sweep, before: _Sweep) -> None:
+        """Singular vectors where the cap decides, and few extra points at large bonds."""
+        sweeper = self.sweeper
+        self.tolerance.cap_error *= 1.0 if sweeper.spectral else thresholds.SPECTRAL_GAIN
+        sweeper.spectral = sweep.capped or sweep.bond > thresholds.NEAR_THE_CAP * max(sweeper.caps)
+        struggles = self.search.has_edges or before.stalls
+        sweeper.thrifty_from = math.inf if struggles else thresholds.DEAR_BOND
+
+    def test(self, fit: Fit, best: Trial[Interpolant] | None) -> Trial[Interpolant]:
+        """A fit is final once it has settled, and a search finds no error but the cap's."""
+        search, tolerance = self.search, self.tolerance
+        search.peak = max(search.peak, tolerance.peak)
+        self.near = np.vstack(fit.landmarks).T if fit.landmarks else np.hstack(self.failures)
+        if not fit.cores:
+            return Trial(Interpolant([], math.inf, search.peak, True), final=True)
+        self._fits, was_spectral = [fit.pieces, *self._fits[:1]], self.sweeper.spectral
+        before, sweep = self._last, self._described(fit)
+        self._last = sweep
+        self._choose_next_basis(sweep, before)
+        found, miss = self._searched(fit.pieces, sweep), max(sweep.largest, sweep.summed)
+        early = self.sweeper.sweeps <= thresholds.EARLY_SWEEPS
+        far_off = (
+            early and sweep.bond > thresholds.DEAR_BOND and not (sweep.settled or tolerance.for_now)
+        )
+        tolerance.for_now = thresholds.GAIN_PER_SWEEP * found.error * far_off
+        if sweep.settled and miss <= 1:
+            return Trial(replace(found, capped=False), miss, final=True)
+        if sweep.settled and was_spectral and self._verdict.error <= tolerance.inevitable:
+            return Trial(found, miss, final=True)
+        sweep.stalls = before.stalls + 1 if self._is_stuck(sweep, before, best) else 0
+        in_vain = sweep.stalls > 0 or (found.error > thresholds.HOPELESS_ERROR and not early)
+        hopeless = sweep.stalls >= thresholds.PATIENCE or (sweep.capped and in_vain)
+        return Trial(found, miss, supersedes=not sweep.stalls, hopeless=hopeless)
+
+    def refine(self, fit: Fit, trial: Trial[Interpolant]) -> None:
+        """Allow for noise, tighten the tolerance, and make global pivots of the failures."""
+        sweep, verdict, tolerance = self._last, self._verdict, self.tolerance
+        if not sweep.settled or sweep.stalls:
+            self._allow_for_noise(sweep.bond)
+        overshoot = sweep.summed
+        if sweep.dear and not sweep.settled:
+            overshoot *= min(thresholds.USUAL_MISS / (sweep.largest or 1e-300), 1.0)
+        elif overshoot < sweep.largest / 10:
+            overshoot = 0.0
+        if overshoot > 1 and not sweep.capped:
+            self._weigh_small_values(overshoot)
+        elif sweep.settled and verdict.error < PILED_UP * tolerance.threshold * self.search.peak:
+            tolerance.halve()
+        failing = self._failing(3 * tolerance.at(verdict.sizes), 8 + sweep.bond // 3)
+        remembered = thresholds.REMEMBERED * sweep.settled
+        if self.search.has_edges:
+            remembered = thresholds.REMEMBERED_AT_EDGES
+        self.failures = [failing, *self.failures[:remembered]]
+
+    def _allow_for_noise(self, bond: int) -> None:
+        """Each time the bond has doubled, measure the function's noise and stop fitting it."""
+        if bond < max(thresholds.WORTH_A_NOISE_TEST, 2 * self._noise_tested_at):
             return
-        self._noise_tested_at, search = bond, self.search
-        points = np.hstack([self._failing(verdict, 0.0, 12), search.summit])
+        self._noise_tested_at, search, tolerance = bond, self.search, self.tolerance
+        points = np.hstack([self._failing(0.0, 12), search.summit])
         levels, sizes = noise_levels(search.values, search.grid.shape, points)
         if levels.any():
-            level = float(np.sort(levels)[-2])
-            relative = float(np.sort(levels / (sizes + 1e-300))[-2])
-            self._noise = max(self._noise, level)
-            self.tolerance.roughness = _NOISE_HEADROOM * self._noise
-            self.tolerance.relative_roughness = max(
-                self.tolerance.relative_roughness, _NOISE_HEADROOM * relative
-            )
+            relative = thresholds.NOISE_HEADROOM * float(np.sort(levels / (sizes + 1e-300))[-2])
+            self._noise = max(self._noise, float(np.sort(levels)[-2]))
+            tolerance.roughness = thresholds.NOISE_HEADROOM * self._noise
+            tolerance.relative_roughness = max(tolerance.relative_roughness, relative)
 
-    def _weigh_small_values(self, verdict: Verdict, overshoot: float) -> None:
+    def _weigh_small_values(self, overshoot: float) -> None:
         """The summed error is ``overshoot`` times too large, so small values need more digits."""
         tolerance = self.tolerance
-        tolerance.mean = max(verdict.mean, self.mean)
+        tolerance.mean = max(self._verdict.mean, self.mean)
         # Errors fall more slowly than this at first, and then the next round does the rest.
         wanted = min(tolerance.reach, tolerance.peak / tolerance.mean) / (1.5 * overshoot)
         if tolerance.reach <= 1:
-            tolerance.threshold = max(tolerance.threshold / 2, SMALLEST_THRESHOLD)
+            tolerance.halve()
         tolerance.reach = max(min(wanted, 100.0) if overshoot > 30 else wanted, 1.0)
 
-    def _converged(self, tol: float, give_up: bool, sweeps: int) -> Interpolant:
-        search, tolerance = self.search, self.tolerance
-        best, least = Interpolant([], math.inf, 0.0, False), math.inf
-        size = stalls = wrong = 0
-        for _ in range(sweeps):
-            if not (fit := self._fit(give_up)).cores:
-                return Interpolant([], math.inf, search.peak, True)
-            bond, capped = max(fit.bonds, default=1), fit.excess > 0 or tolerance.cap_error > 0
-            # Where the cap decides, the best basis is worth its cost.
-            was_spectral, self.cross.spectral = (
-                self.cross.spectral,
-                capped or bond > 0.8 * max(self.cross.caps),
-            )
-            informed = self.cross.sweeps > 1 or bool(self.global_pivots) or search.is_exhaustive
-            settled = sum(fit.bonds) <= 1.08 * size or (informed and not fit.saturated)
-            settled &= tolerance.for_now <= tolerance.threshold
-            tolerance.cap_error *= 1.0 if was_spectral else _SPECTRAL_GAIN
-            size = sum(fit.bonds)
-            self.cross.thrifty_from = math.inf if search.has_edges or stalls else _DEAR_BOND
-            limit = max(_SEARCH_MARGIN * tol * search.peak, 4 * tolerance.roughness)
-            if settled and not self.smooth:
-                search.look_for_edges(self.near, limit)
-            # A dear sweep is worth a full test, which foretells the summed error of the next.
-            dear = bond > _DEAR_BOND and self.mean < math.inf
-            approximation = self._evaluator(fit.pieces)
-            verdict = search.test(approximation, self.near, quick=not (settled or capped or dear))
-            limit, self._tested = max(_SEARCH_MARGIN * tol * search.peak, limit), verdict.points
-            if settled and verdict.error <= limit and search.look_at_edges_of(approximation):
-                verdict = search.test(approximation, self.near)
-            found = Interpolant(
-                fit.pieces, peak=search.peak, capped=capped, **self._errors(verdict)
-            )
-            far_off = bond > _DEAR_BOND and not settled and self.cross.sweeps < 4
-            tolerance.for_now = _GAIN_PER_SWEEP * found.error * far_off * (not tolerance.for_now)
-            summed_limit = max(
-                _SUM_MARGIN * tol, _SMALLEST_SUMMED_ERROR, tolerance.relative_roughness
-            )
-            if tolerance.roughness > tolerance.threshold * tolerance.peak:
-                found.noise = self._noise / search.peak
-            overshoot = found.summed_error / summed_limit
-            miss = max(verdict.error / (limit or 1.0), overshoot)
-            if settled and miss <= 1:
-                return replace(found, capped=False)
-            if settled and was_spectral and verdict.error <= tolerance.inevitable:
-                return found
-            # Along an edge the error is all or nothing, and progress shows in how often.
-            wrong, was_wrong = int((verdict.errors > limit).sum()), wrong
-            stuck = miss > least / 2 and size <= 1.02 * sum(exact.bonds(best.cores))
-            stuck &= not (search.has_edges and wrong < 0.7 * was_wrong)
-            stalls = stalls + 1 if stuck and (settled or capped) else 0
-            # An earlier error may only have been lower because a feature was still unknown.
-            if miss < least or not stalls:
-                best, least = found, miss
-            if stalls >= _PATIENCE or (
-                capped and (stalls or found.error > 0.3 and self.cross.sweeps > 3)
-            ):
-                break
-            if not settled or stalls:
-                self._allow_for_noise(verdict, bond)
-            if dear and not settled:
-                overshoot *= min(_USUAL_MISS * limit / (verdict.error or 1.0), 1.0)
-            elif overshoot < verdict.error / (limit or 1.0) / 10:
-                overshoot = 0.0
-            if overshoot > 1 and not capped:
-                self._weigh_small_values(verdict, overshoot)
-            elif settled and verdict.error < 100 * tolerance.threshold * search.peak:
-                tolerance.threshold = max(tolerance.threshold / 2, SMALLEST_THRESHOLD)
-            failing = self._failing(verdict, 3 * tolerance.at(verdict.sizes), 8 + bond // 3)
-            remembered = _REMEMBERED_AT_EDGES if search.has_edges else _REMEMBERED * settled
-            self.failures = [failing, *self.failures[:remembered]]
-        return best
+    def _converged(self, cap: int, sweeps: int, give_up: bool) -> Interpolant:
+        """Run the driver, from the pivots of any earlier run."""
+        self.sweeper.caps, self._last = [cap] * self.topology.size, _Sweep()
+        return converge(self.sweeper, self, sweeps, give_up).result
 
     def best_so_far(self) -> Interpolant:
         """Of the last fits and a constant, the best at the points of the last test."""
-        grid, values = self.search.grid, self.search.values(self._tested)
+        grid, values = self.search.grid, self.search.values(self._verdict.points)
         ones = [
             np.ones((*[1] * len(step.sources), dim, 1))
             for step, dim in zip(self.topology.upward, grid.dims)
         ]
-        fits, at = [*self._fits, exact.scaled(ones, values.mean())], grid._encode(self._tested)
+        fits, at = (
+            [*self._fits, exact.scaled(ones, values.mean())],
+            grid._encode(self._verdict.points),
+        )
         errors = [abs(Network(cores, self.topology).at(at) - values).max() for cores in fits]
         peak = self.search.peak
         return Interpolant(fits[int(np.argmin(errors))], min(errors) / (peak or 1.0), peak, False)
@@ -257,16 +290,15 @@ class Learner:
 
         With ``give_up``, reaching the cap ends the work at once, and no cores are returned.
         """
-        tolerance = self.tolerance
-        tolerance.threshold = min(tolerance.threshold, max(tol * _BOND_SHARE, SMALLEST_THRESHOLD))
-        self.cross.caps, tolerance.cap_error = [cap] * self.topology.size, 0.0
-        found = self._converged(tol, give_up, _MAX_SWEEPS)
+        tolerance, threshold = self.tolerance, max(tol * thresholds.BOND_SHARE, SMALLEST_THRESHOLD)
+        self._tol, tolerance.cap_error = tol, 0.0
+        tolerance.threshold = min(tolerance.threshold, threshold)
+        found = self._converged(cap, thresholds.MAX_SWEEPS, give_up)
         if not (found.cores and found.noise) or found.meets(tol):
             return found
         # What looked like noise may be a fast ripple, which a few more pivots would hold.
         bond = max(exact.bonds(found.cores), default=1)
-        self.cross.caps = [min(cap, bond + bond // 2 + 8)] * self.topology.size
         self._noise, self._noise_tested_at = 0.0, 2**30
         tolerance.roughness = tolerance.relative_roughness = 0.0
-        finer = self._converged(tol, True, 3)
+        finer = self._converged(min(cap, bond + bond // 2 + 8), 3, True)
         return finer if finer.error < found.error / 10 else found

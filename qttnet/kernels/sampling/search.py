@@ -9,19 +9,9 @@ import numpy as np
 
 from qttnet.grids.grid import Grid
 from qttnet.grids.probing import probe_points
-from qttnet.kernels.sampling import edges
+from qttnet.kernels.sampling import edges, thresholds
 from qttnet.kernels.sampling.edges import AtPoints
 from qttnet.kernels.sampling.weighted import weighted_points
-
-_PROBES, _WEIGHTED, _QUICK = 900, 700, 250
-_CLIMBERS = 6
-_ANCHORS = 10
-# Testing every point of a grid this small costs no more than searching it.
-_SMALL_GRID, _SMALL_WITH_EDGES = 2**12, 2**18
-_LARGEST_ARRAY = 2**24
-_LINES, _LINES_ONCE_FOUND, _CONTINUED = 8, 80, 1500
-_MAX_ROUNDS = 4
-_LAST_RESORT = 50_000
 
 
 @dataclass
@@ -61,8 +51,8 @@ class Search:
         self._highest, self._edges = 0.0, seeds[:, :0]
         # The points that every test includes, and the function there.
         self._fixed, self._fixed_values = seeds, np.zeros(0)
-        self._quick = int(min(_QUICK, max(budget / 20, 2)))
-        if grid.size <= min(_SMALL_GRID, budget):
+        self._quick = int(min(thresholds.QUICK, max(budget / 20, 2)))
+        if grid.size <= min(thresholds.SMALL_GRID, budget):
             self._test_everything()
         self._changes = np.array(
             [(n, v) for n, d in enumerate(grid.dims) for v in range(1, min(d, 16))] or [(0, 0)]
@@ -75,7 +65,7 @@ class Search:
     @property
     def wants_arrays(self) -> bool:
         """Whether the tests have so many points that a fit is best written out in full."""
-        return self.is_exhaustive or (self.has_edges and self.grid.size <= _LARGEST_ARRAY)
+        return self.is_exhaustive or (self.has_edges and self.grid.size <= thresholds.LARGEST_ARRAY)
 
     def values(self, points: np.ndarray) -> np.ndarray:
         values = self.function(points)
@@ -111,7 +101,7 @@ class Search:
 
     def _anchors(self, near: np.ndarray) -> np.ndarray:
         centre = np.array([[axis._anchor[0]] for axis in self.grid.axes])
-        chosen = near[:, self.rng.permutation(near.shape[1])[: _ANCHORS - 4]]
+        chosen = near[:, self.rng.permutation(near.shape[1])[: thresholds.ANCHORS - 4]]
         return np.hstack([self.summit, self.summit, centre, 0 * centre, chosen])
 
     def test(self, fit: AtPoints | np.ndarray, near: np.ndarray, quick: bool = False) -> Verdict:
@@ -123,23 +113,23 @@ class Search:
             return Verdict(points, errors, sizes, float(errors.mean()), float(sizes.mean()))
         near = np.hstack([near, self._edges[:, self.rng.permutation(self._edges.shape[1])[:200]]])
         fresh, weights = (
-            probe_points(self.grid, self.rng, self._quick if quick else _PROBES, near),
+            probe_points(self.grid, self.rng, self._quick if quick else thresholds.PROBES, near),
             np.zeros(0),
         )
         if not quick:
             weighted, weights = weighted_points(
-                self.grid.shape, self._anchors(near), _WEIGHTED, self.rng
+                self.grid.shape, self._anchors(near), thresholds.WEIGHTED, self.rng
             )
             fresh = np.hstack([weighted, fresh])
         points, values = self._with_fixed(fresh)
         errors, sizes = abs(values - approximation(points)), abs(values)
         means = [float(weights @ x[: len(weights)]) for x in (errors, sizes)]
-        for _ in range(int(self._quick == _QUICK) if quick else 2):
-            uphill = self._neighbours(points[:, np.argsort(-errors)[:_CLIMBERS]])
+        for _ in range(int(self._quick == thresholds.QUICK) if quick else 2):
+            uphill = self._neighbours(points[:, np.argsort(-errors)[: thresholds.CLIMBERS]])
             more = self._measured(uphill, approximation)
             best = (
-                more[0].reshape(_CLIMBERS, -1).argmax(1)
-                + np.arange(_CLIMBERS) * self._changes.shape[1]
+                more[0].reshape(thresholds.CLIMBERS, -1).argmax(1)
+                + np.arange(thresholds.CLIMBERS) * self._changes.shape[1]
             )
             points = np.hstack([points, uphill[:, best]])
             errors, sizes = (np.concatenate([x, y[best]]) for x, y in zip((errors, sizes), more))
@@ -148,7 +138,7 @@ class Search:
     def look_for_anything(self) -> None:
         """For a function that has been zero so far."""
         if not self.is_exhaustive:
-            points = probe_points(self.grid, self.rng, _LAST_RESORT, self.seeds)
+            points = probe_points(self.grid, self.rng, thresholds.LAST_RESORT, self.seeds)
             self._keep(points[:, self.values(points).nonzero()[0][:100]])
 
     def look_for_edges(self, near: np.ndarray, level: float) -> None:
@@ -157,8 +147,8 @@ class Search:
             return
         shape, rng = self.grid.shape, self.rng
         # Where there is one edge there are more, so go on until a whole round finds nothing new.
-        for _ in range(_MAX_ROUNDS if len(shape) == 1 or edges.can_trace(shape) else 2):
-            count = _LINES_ONCE_FOUND if self.has_edges else _LINES
+        for _ in range(thresholds.EDGE_ROUNDS if len(shape) == 1 or edges.can_trace(shape) else 2):
+            count = thresholds.LINES_ONCE_FOUND if self.has_edges else thresholds.LINES
             some = near[:, rng.integers(near.shape[1], size=count)]
             through = np.hstack([some, rng.integers(0, np.array(shape)[:, None], some.shape)])
             through = through[:, rng.permutation(2 * count)[: 1 if len(shape) == 1 else count]]
@@ -171,19 +161,21 @@ class Search:
             if not found.size:
                 break
             if not self._unknown(found).size:
-                if count > _LINES:
+                if count > thresholds.LINES:
                     break
                 continue
             self._edges = np.hstack([self._edges, found])
             self._edge_level = min(self._edge_level, max(weakest / 2, level))
-            if self.grid.size <= _SMALL_WITH_EDGES:
+            if self.grid.size <= thresholds.SMALL_WITH_EDGES:
                 self._test_everything()
                 break
             if edges.can_trace(shape):
                 found = edges.traced(self.values, shape, self._unknown(found), self._edge_level)
                 found = edges.surroundings(found, shape) if self.wants_arrays else found
             elif len(shape) > 1:
-                found = np.hstack([found, edges.continued(self._edges, shape, _CONTINUED, rng)])
+                found = np.hstack(
+                    [found, edges.continued(self._edges, shape, thresholds.CONTINUED, rng)]
+                )
             self._keep(self._unknown(found))
 
     def _unknown(self, points: np.ndarray) -> np.ndarray:
