@@ -74,7 +74,9 @@ def converge(
     best = None
     for _ in range(sweeps):
         pivots = strategy.global_pivots() + ([sweeper.down()] if sweeper.sweeps else [])
-        fit = sweeper.up(pivot_sets.merged(pivots, sweeper.topology), strategy.test_points, give_up)
+        fit = sweeper.up(
+            pivot_sets.merged(pivots, sweeper.topology, sweeper.dims), strategy.test_points, give_up
+        )
         trial = strategy.test(fit, best)
         if trial.final:
             return trial
@@ -190,7 +192,9 @@ def interpolate(
         factors = expression.factors
         if factors and (cores := small.rounded_pointwise(factors, caps, *errors)):
             return Fit(cores, cores, sweeps=1), 0.0
-    pivots = pivot_sets.merged(global_pivots or [own_pivots(expression.terms, rng)], topology)
+    pivots = pivot_sets.merged(
+        global_pivots or [own_pivots(expression.terms, rng)], topology, expression.dims
+    )
     strategy: Strategy[Fit]
     if isinstance(accuracy, PointwiseTolerance):
         sweeper = Sweeper(expression, topology, accuracy, caps, rng, thrifty, parts)

@@ -6,7 +6,8 @@ spike or tail of an operand can escape a sweep that starts from them.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from itertools import chain
 
 import numpy as np
 
@@ -20,9 +21,10 @@ from qttnet.kernels.topology import Topology
 from qttnet.support.progress import progress
 
 
-def _rows(state: np.ndarray) -> np.ndarray:
+def _rows(state: np.ndarray) -> list[int]:
+    """Points of a state from which all its others can be interpolated."""
     if len(state) == 1:
-        return np.array(interpolating_basis(state[0])[1])
+        return interpolating_basis(state[0])[1]
     bond = state.shape[2]
     found = cover(
         state[0],
@@ -31,25 +33,25 @@ def _rows(state: np.ndarray) -> np.ndarray:
         bond + bond // 2 + 4,
     )
     if not found.excess:
-        return found.rows
+        return found.rows.tolist()
     # The valleys of some components took all the room, which must not cost another its peak.
     peaks = interpolating_basis(state[0] / (abs(state[0]).max(0) + 1e-300))[1]
-    return np.union1d(found.rows, peaks)
+    return found.rows.tolist() + peaks
 
 
 def _selected(
     terms: Sequence[Term],
     topology: Topology,
-    choose: Callable[[list[np.ndarray]], np.ndarray],
+    choose: Callable[[list[np.ndarray]], Iterable[int]],
 ) -> PivotSets:
     """``choose`` takes each term's state for all candidates, and gives the rows to keep."""
     sides, pivots = topology.sides([term.start for term in terms]), {}
     for step in progress(topology.to_outsides, "choosing pivots"):
         sources = [sides[side] for side in step.sources]
         found = [term.carry(step, [x[n] for x in sources], None) for n, term in enumerate(terms)]
-        rows = choose([term.unfolded(step.target, x) for term, x in zip(terms, found)])
+        chosen = choose([term.unfolded(step.target, x) for term, x in zip(terms, found)])
         # The first and the last point of a cell are where exact zeros and jumps tend to lie.
-        rows = np.union1d(rows, [0, found[0].shape[1] - 1])
+        rows = np.array(sorted({*chosen, 0, found[0].shape[1] - 1}))
         sides[step.target] = [state[:, rows] for state in found]
         if topology.is_path:
             sides[step.sources[0]] = None
@@ -69,7 +71,7 @@ def sketched_pivots(
 ) -> PivotSets:
     """The points that span ``width`` random mixtures of a term's components."""
 
-    def choose(found: list[np.ndarray]) -> np.ndarray:
+    def choose(found: list[np.ndarray]) -> Iterable[int]:
         (vectors,) = found
         if vectors.shape[2] > width:
             vectors = vectors @ (rng.random((vectors.shape[2], width), vectors.real.dtype) - 0.5)
@@ -78,18 +80,18 @@ def sketched_pivots(
     return _selected([product], topology, choose)
 
 
-def _most_distinct(found: list[np.ndarray], count: int, rng: np.random.Generator) -> np.ndarray:
+def _most_distinct(found: list[np.ndarray], count: int, rng: np.random.Generator) -> list[int]:
     """The points that span random waves over the states, which no linear relation ties together."""
     parts = []
     for state in found:
         vectors = state[0] / (abs(state[0]).max(0) + 1e-300)
-        vectors /= np.linalg.norm(vectors, axis=1, keepdims=True) + 1e-300
+        vectors /= np.sqrt((vectors.conj() * vectors).real.sum(1, keepdims=True)) + 1e-300
         parts += [vectors.real, vectors.imag] if vectors.dtype.kind == "c" else [vectors]
     directions = np.concatenate(parts, axis=1)
     waves = np.cos(
         directions @ rng.standard_normal((directions.shape[1], count)) + np.arange(count)
     )
-    return np.array(backend.lu(waves)[1][:count])
+    return backend.lu(waves)[1][:count]
 
 
 def joint_pivots(networks: Sequence[Network], rng: np.random.Generator) -> PivotSets:
@@ -98,12 +100,12 @@ def joint_pivots(networks: Sequence[Network], rng: np.random.Generator) -> Pivot
     Where two ridges cross, a sum has nothing new, but a product or any other function has.
     """
 
-    def choose(found: list[np.ndarray]) -> np.ndarray:
+    def choose(found: list[np.ndarray]) -> Iterable[int]:
         bonds = sum(state.shape[2] for state in found)
         count = min(2 * bonds, bonds // 2 + thresholds.MEETING_POINTS)
         if found[0].shape[1] <= count:
-            return np.arange(found[0].shape[1])
-        return np.unique(np.concatenate([*map(_rows, found), _most_distinct(found, count, rng)]))
+            return range(found[0].shape[1])
+        return chain(*map(_rows, found), _most_distinct(found, count, rng))
 
     return _selected(networks, networks[0].topology, choose)
 

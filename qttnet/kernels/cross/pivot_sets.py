@@ -39,23 +39,22 @@ def through_points(values: np.ndarray, topology: Topology) -> PivotSets:
     }
 
 
-def merged(choices: Sequence[PivotSets], topology: Topology) -> PivotSets:
+def merged(choices: Sequence[PivotSets], topology: Topology, dims: Sequence[int]) -> PivotSets:
     """The points of all the choices, each once."""
     if len(choices) == 1:
         return choices[0]
     result: PivotSets = {}
-    places = [{NOTHING: np.zeros(1, np.int64)} for _ in choices]
+    # For each side, where each choice's points have gone.
+    places = {NOTHING: [np.zeros(1, np.int64)] * len(choices)}
     for step in topology.to_outsides:
-        parts = [
-            [*(place[side][row] for side, row in zip(step.sources, picks)), picks[-1]]
-            for place, picks in zip(places, (choice[step.target] for choice in choices))
-        ]
-        picks = np.concatenate(parts, axis=1)
-        keys = np.ravel_multi_index(tuple(picks), picks.max(1, initial=0) + 1)
-        _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
-        result[step.target], start = picks[:, first], 0
-        for place, part in zip(places, parts):
-            place[step.target], start = inverse[start : start + len(part[0])], start + len(part[0])
+        shape, keys = (*counts(result, step.sources), dims[step.node]), []
+        for n, choice in enumerate(choices):
+            picks = choice[step.target]
+            rows = [places[side][n][row] for side, row in zip(step.sources, picks)]
+            keys.append(np.ravel_multi_index((*rows, picks[-1]), shape))
+        distinct = np.array(sorted({*np.concatenate(keys).tolist()}), np.int64)
+        result[step.target] = picks_of(distinct, shape)
+        places[step.target] = [distinct.searchsorted(own) for own in keys]
     return result
 
 

@@ -75,6 +75,8 @@ def scanned(function: AtPoints, origins: np.ndarray, shape: tuple[int, ...], lev
             else positions
         )
         bends = abs(np.diff(values, 4))
+        if not (bends > level).any():
+            continue
         around = np.lib.stride_tricks.sliding_window_view(
             np.pad(bends, ((0, 0), (5, 5)), "reflect"), 11, 1
         )
