@@ -17,9 +17,9 @@ from qttnet.grids.axis import Axis
 from qttnet.grids.radices import MAX_BITS
 from qttnet.support.errors import WARNINGS_ARE_OFF, warn_accuracy
 
-# The relative error from which a transform or a diagram warns, and a susceptibility of a ladder.
-ALLOWED, ALLOWED_IN_LADDERS = 2e-3, 1e-2
-# A vertex on a box and the plain sum over τ are defined as these very sums, and get more room.
+# The relative error from which a transform or a diagram warns.
+ALLOWED = 2e-3
+# The plain sum over τ is defined as that very sum, and gets more room.
 ALLOWED_IN_PLAIN_SUMS = 3e-2
 _LINES = 32
 _FOURTH_DIFFERENCE = np.array([1, -4, 6, -4, 1])

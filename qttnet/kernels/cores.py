@@ -5,15 +5,19 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from contextlib import suppress
+from itertools import accumulate
 
 import numpy as np
 
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Array, Cores
-from qttnet.kernels.linalg.threads import threads_for
+from qttnet.kernels.linalg.threads import quiet_scipy, threads_for
+from qttnet.kernels.compiled.packing import packed
+from qttnet.kernels.compiled.points import walk
 
 _POINTS_PER_BATCH = 2**11
 _SHORT_TRAIN = 200
+_FEW_NUMBERS, _SMALL_CORE = 2**14, 2**10
 
 
 def mirror(cores: Cores) -> Cores:
@@ -42,7 +46,13 @@ def trivial_split(matrix: Array) -> tuple[Array, Array]:
 
 def balanced(cores: Cores) -> tuple[Cores, int]:
     """Cores of moderate size, and the power of two that was taken out of them."""
-    parts = [backend.balance(core) for core in cores]
+    counts = [core.size if type(core) is np.ndarray else _FEW_NUMBERS for core in cores]
+    moderate = [False] * len(cores)
+    if sum(counts) < _FEW_NUMBERS:
+        # One look at all small cores together spares a call for each.
+        sizes = np.maximum.reduceat(abs(np.concatenate(cores, None)), [0, *accumulate(counts[:-1])])
+        moderate = ((sizes > 2.0**-20) & (sizes < 2.0**13)).tolist()
+    parts = [(core, 0) if fine else backend.balance(core) for core, fine in zip(cores, moderate)]
     return [core for core, _ in parts], sum(exponent for _, exponent in parts)
 
 
@@ -67,16 +77,15 @@ def zero_like(cores: Cores) -> Cores:
 
 def side_by_side(terms: Sequence[Cores]) -> Cores:
     """Several trains as one, whose open last bond says which of them is meant."""
-    stacked = []
+    kinds = {(type(core), core.dtype): core for cores in terms for core in cores}
+    stacked, like = [], backend.common_type(list(kinds.values()))[0]
     for n, group in enumerate(zip(*terms)):
-        parts = backend.common_type(group)
-        height = sum(part.shape[0] for part in parts) if n else 1
-        width = sum(part.shape[2] for part in parts)
-        core = backend.zeros((height, parts[0].shape[1], width), parts[0])
+        heights, dims, widths = zip(*[part.shape for part in group])
+        core = backend.zeros((sum(heights) if n else 1, dims[0], sum(widths)), like)
         top = left = 0
-        for part in parts:
-            core[top : top + part.shape[0], :, left : left + part.shape[2]] = part
-            top, left = top + (part.shape[0] if n else 0), left + part.shape[2]
+        for part, height, width in zip(group, heights, widths):
+            core[top : top + height, :, left : left + width] = part
+            top, left = top + (height if n else 0), left + width
         stacked.append(core)
     return stacked
 
@@ -173,8 +182,22 @@ def _evaluate_with_exponents(cores: Cores, values: np.ndarray) -> Array:
     return times(vectors, exponents)[:, 0]
 
 
+def _evaluate_small(cores: Cores, values: np.ndarray) -> np.ndarray | None:
+    if any(type(x) is not np.ndarray or x.size > _SMALL_CORE for x in cores):
+        return None
+    if (kinds := {core.dtype.char for core in cores}) - {"d", "D"}:
+        return None
+    data, shapes = packed(cores, complex if "D" in kinds else float)
+    result = np.empty(values.shape[1], data.dtype)
+    with quiet_scipy(data):
+        in_range = walk(data, shapes, np.ascontiguousarray(values, np.int64), result)
+    return result if in_range and np.isfinite(result).all() else None
+
+
 def evaluate(cores: Cores, values: np.ndarray) -> Array:
     """The train at site values of shape (site, point), even if partial products leave the range."""
+    if (found := _evaluate_small(cores, values)) is not None:
+        return found
     # Only NumPy's own thread tells of an underflow.
     if len(cores) <= _SHORT_TRAIN or (backend.is_numpy(cores[0]) and max(bonds(cores)) <= 32):
         with suppress(FloatingPointError), np.errstate(over="raise", under="raise"):

@@ -117,7 +117,7 @@ def _eliminate(
             lower[i, k] = 0
         worst[i], active[i] = _subtract(residual, i, i, lower[0, 0], bounds), 1
     while rank < len(pivots):
-        top, best, needed = 0, 0.0, False
+        top, best, needed = np.int64(0), 0.0, False
         for i in range(height):
             if worst[i] > _SMALLEST_PIVOT:
                 needed |= i >= known

@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import NamedTuple
 
 from qttnet.kernels import cores as exact
 from qttnet.kernels.chain import Chain, Label, Site
@@ -74,54 +76,63 @@ def _conformed(chain: Chain, leader: Chain, shared: set[Label], truncation: Trun
     return rearrange(chain, sites, truncation)
 
 
-def _merged(a: Chain, b: Chain, shared: set[Label], places: Places) -> Iterator[tuple]:
+def _merged(
+    a: Sequence[Site], b: Sequence[Site], shared: set[Label], places: Places
+) -> Iterator[tuple]:
     """Site numbers (m, n) in the product's order. An operand that takes no part has None."""
     m = n = 0
-    while m < len(a.sites) or n < len(b.sites):
-        free = [
-            k < len(chain.sites) and shared.isdisjoint(chain.sites[k])
-            for chain, k in ((a, m), (b, n))
-        ]
+    while m < len(a) or n < len(b):
+        free = [k < len(sites) and shared.isdisjoint(sites[k]) for sites, k in ((a, m), (b, n))]
         if all(free):
-            a_first = min(map(places.__getitem__, a.sites[m])) <= min(
-                map(places.__getitem__, b.sites[n])
-            )
+            a_first = min(map(places.__getitem__, a[m])) <= min(map(places.__getitem__, b[n]))
             free = [a_first, not a_first]
         uses_a, uses_b = not free[1], not free[0]
         yield (m if uses_a else None, n if uses_b else None)
         m, n = m + uses_a, n + uses_b
 
 
-def _line_up(
-    a: Chain, b: Chain, steps: Sequence[tuple], places: Places
-) -> tuple[list[Pair], list[Site]]:
-    """The pairs, and the digits (p, i, j) of each."""
-    pairs, sites, bonds = [], [], [1, 1]
-    for m, n in steps:
-        in_a, in_b = (() if k is None else chain.sites[k] for chain, k in ((a, m), (b, n)))
-        both = [label for label in in_a if label in in_b]
-        kept, summed, p, c = [], [], 1, 1
-        for label in both:
-            if label in places:
-                kept.append(label)
-                p *= a.radices[label]
-            else:
-                summed.append(label)
-                c *= a.radices[label]
-        site = list(kept)
-        arrays: list[Array] = []
-        for side, (chain, k, labels) in enumerate(((a, m, in_a), (b, n, in_b))):
-            if k is None:
-                arrays.append(None)
-                continue
-            own = [label for label in labels if label not in both]
-            core = chain.ordered(k, kept + own + summed)
-            arrays.append(core.reshape(core.shape[0], p, -1, c, core.shape[2]))
-            site += own
-            bonds[side] = core.shape[2]
-        pairs.append(Pair(arrays[0], arrays[1], bonds[0 if m is None else 1], bool(site)))
-        sites.append(tuple(site))
-    return pairs, sites
+class _Meeting(NamedTuple):
+    """One site of the product: each operand's site or None, and the order (p, own, c) of its digits."""
+
+    numbers: tuple[int | None, int | None]
+    orders: tuple[Site, Site]
+    p: int
+    c: int
+    site: Site
+
+
+@lru_cache(maxsize=256)
+def _meetings(
+    a: tuple[Site, ...], b: tuple[Site, ...], radices: tuple, kept: tuple, swapped: bool
+) -> list[_Meeting]:
+    """This depends on the labels alone, and a loop meets the same ones again and again."""
+    sizes, places, meetings = dict(radices), dict(kept), []
+    shared = {x for site in a for x in site} & {x for site in b for x in site}
+    for step in _merged(a, b, shared, places):
+        held = [() if k is None else sites[k] for sites, k in zip((a, b), step)]
+        step, held = (step[::-1], held[::-1]) if swapped else (step, held)
+        both = [label for label in held[0] if label in held[1]]
+        p, c = [x for x in both if x in places], [x for x in both if x not in places]
+        i, j = ([x for x in labels if x not in both] for labels in held)
+        counts = math.prod(sizes[x] for x in p), math.prod(sizes[x] for x in c)
+        meetings.append(_Meeting(step, ((*p, *i, *c), (*p, *j, *c)), *counts, (*p, *i, *j)))
+    return meetings
+
+
+def _line_up(a: Chain, b: Chain, places: Places, swapped: bool) -> tuple[list[Pair], list[Site]]:
+    """The pairs, of b and a if ``swapped``, and the digits (p, i, j) of each."""
+    radices = (*a.radices.items(), *b.radices.items())
+    meetings = _meetings(tuple(a.sites), tuple(b.sites), radices, tuple(places.items()), swapped)
+    pairs, bonds, chains = [], [1, 1], (b, a) if swapped else (a, b)
+    for numbers, orders, p, c, site in meetings:
+        arrays: list[Array] = [None, None]
+        for side in (0, 1):
+            if (n := numbers[side]) is not None:
+                core = chains[side].ordered(n, orders[side])
+                left, _, bonds[side] = core.shape
+                arrays[side] = core.reshape(left, p, -1, c, bonds[side])
+        pairs.append(Pair(arrays[0], arrays[1], bonds[numbers[0] is not None], bool(site)))
+    return pairs, [meeting.site for meeting in meetings]
 
 
 def _b_goes_first(pairs: list[Pair]) -> bool:
@@ -129,7 +140,7 @@ def _b_goes_first(pairs: list[Pair]) -> bool:
     both = [(pair.a, pair.b) for pair in pairs if pair.a is not None and pair.b is not None]
     if not both:
         return False
-    a, b = max(both, key=lambda arrays: math.prod(arrays[0].shape) * math.prod(arrays[1].shape))
+    a, b = max(both, key=lambda arrays: math.prod(arrays[0].shape + arrays[1].shape))
     sizes = {"k": 2**20, **dict(zip("apicx", a.shape)), **dict(zip("bpjcy", b.shape))}
     terms = (tuple("kab"), tuple("apicx"), tuple("bpjcy"))
     return cheapest_first(terms, tuple("kpijxy"), sizes) == {0, 2}
@@ -148,12 +159,11 @@ def _multiplied(
     a: Chain, b: Chain, places: Places, settings: Settings, summed_later: Collection[Label]
 ) -> Chain:
     truncation = settings.truncation
-    shared, radices = set(a.labels) & set(b.labels), {**a.radices, **b.radices}
-    steps = list(_merged(a, b, shared, places))
+    radices = {**a.radices, **b.radices}
     (a, a_exponent), (b, b_exponent) = (_balanced(chain) for chain in (a, b))
-    pairs, sites = _line_up(a, b, steps, places)
+    pairs, sites = _line_up(a, b, places, False)
     if _b_goes_first(pairs):
-        pairs, sites = _line_up(b, a, [step[::-1] for step in steps], places)
+        pairs, sites = _line_up(a, b, places, True)
     exponent, kept = a_exponent + b_exponent, [site for site in sites if site]
     if not kept:
         return Chain([contract_all(pairs, exponent)], [()], {})

@@ -17,15 +17,15 @@ from qttnet.kernels import cores as exact
 from qttnet.kernels.linalg.backend import Cores
 from qttnet.kernels.linalg.threads import quiet_scipy
 from qttnet.kernels.linalg.truncation import DEFAULT_CUTOFF, TwoNorm
-from qttnet.kernels.small import cross_sweep, svd_sweep
-from qttnet.kernels.small.packing import packed, unpacked
+from qttnet.kernels.compiled import cross_sweep, svd_sweep
+from qttnet.kernels.compiled.packing import packed, unpacked
 
 # Beyond these bonds, LAPACK's blocked routines and large matrix products repay Python's overhead.
 _ROUNDED_BOND, _PRODUCT_BOND, _FACTOR_BONDS = 48, 160, 40
 _LARGEST_SITE = 16
 # The squared relative error to which a column counts as dependent. The first is what a QR
 # factorization commits anyway, and the second lies below the error of a Fourier operator.
-_ROUNDING, _TRANSFORM_ERROR = 1e-31, 4e-28
+_ROUNDING, _TRANSFORM_ERROR = 1e-31, 2e-26
 _ONE = np.ones(1)
 
 

@@ -12,8 +12,18 @@ import math
 import numpy as np
 
 from qttnet.kernels.linalg.compiled import compiled, compiled_part
-from qttnet.kernels.small.blas import A_TRANSPOSED, ADDED, B_ADJOINT, PLAIN, gemm, svd
-from qttnet.kernels.small.packing import matrix_at, rescale
+from qttnet.kernels.compiled.blas import (
+    A_TRANSPOSED,
+    ADDED,
+    B_ADJOINT,
+    PLAIN,
+    gemm,
+    orthogonalize,
+    project_out,
+    svd,
+    B_TRANSPOSED,
+)
+from qttnet.kernels.compiled.packing import matrix_at, rescale
 
 _SMALLEST_WEIGHT = 1e-260
 
@@ -30,59 +40,55 @@ def _weight(vectors: np.ndarray, n: int) -> float:
 def _pivoted_qr(
     vectors: np.ndarray, scales: np.ndarray, share: float
 ) -> tuple[np.ndarray, np.ndarray, int]:
-    """vectors[n] ≈ Σ_k r[n, k] q[k], with k below the rank and orthonormal q[k]. By Gram-Schmidt.
+    """vectors[n] ≈ Σ_k r[k, n] q[k], with k below the rank and orthonormal q[k]. By Gram-Schmidt.
 
     At most ``share`` of the weight is left out, in which vector n counts ``scales[n]`` times. A
-    negative scale makes it count as much as any other. This destroys both arrays.
+    negative scale makes it count as much as any other, and the rank is 0 if it is then too small
+    to be squared. This destroys both arrays.
     """
     count, length = vectors.shape
-    most, rank, allowed = min(count, length), 0, 0.0
-    q, r = np.empty((most, length), vectors.dtype), np.empty((count, most), vectors.dtype)
-    weights = np.empty(count, np.float64)
+    most, rank, allowed = min(count, length), np.int64(0), 0.0
+    q, r = np.empty((most, length), vectors.dtype), np.empty((most, count), vectors.dtype)
+    weights, measured, work = (
+        np.empty(count, np.float64),
+        np.empty(count, np.float64),
+        np.empty(length, vectors.dtype),
+    )
     for n in range(count):
-        weights[n] = _weight(vectors, n)
+        weights[n] = measured[n] = _weight(vectors, n)
+        for x in range(length if weights[n] < _SMALLEST_WEIGHT and scales[n] < 0 else 0):
+            if vectors[n, x] != 0:
+                return q, r, 0
         if scales[n] < 0:
             scales[n] = 1 / weights[n] if weights[n] else 0.0
-        allowed += share * weights[n] * scales[n]
+        allowed, r[0, n] = allowed + share * weights[n] * scales[n], 0
+    for x in range(length):
+        q[0, x] = x == 0
     while rank < most:
-        best, left = np.int64(0), 0.0
+        best, left, largest = np.int64(0), 0.0, 0.0
         for n in range(count):
             left += weights[n] * scales[n]
-            best = n if weights[n] * scales[n] > weights[best] * scales[best] else best
+            if weights[n] * scales[n] > largest:
+                best, largest = n, weights[n] * scales[n]
         if left <= allowed:
             break
-        # Twice is enough for orthogonality (Giraud et al., 2005).
+        # Twice is enough for orthogonality (Giraud et al., 2005), unless little is left.
+        orthogonalize(vectors[best], q, rank, work)
         for k in range(rank):
-            overlap = vectors[0, 0] - vectors[0, 0]
-            for x in range(length):
-                overlap += q[k, x].conjugate() * vectors[best, x]
-            for x in range(length):
-                vectors[best, x] -= overlap * q[k, x]
-            r[best, k] += overlap
-        weight = _weight(vectors, best)
-        if weight < 0.25 * weights[best]:
-            weights[best] = weight if weight > 1e-300 else 0.0
+            r[k, best] += work[k]
+        before, weights[best] = weights[best], _weight(vectors, best)
+        if weights[best] <= 0.25 * before:
             continue
-        inverse = 1 / math.sqrt(weight)
+        inverse = 1 / math.sqrt(weights[best])
         for x in range(length):
             q[rank, x] = vectors[best, x] * inverse
+        project_out(vectors, q, r, rank, work)
         for n in range(count):
-            overlap, weight = vectors[0, 0] - vectors[0, 0], weights[n]
-            if 4 * count * weight * scales[n] > allowed:
-                weight = 0.0
-                for x in range(length):
-                    overlap += q[rank, x].conjugate() * vectors[n, x]
-                for x in range(length):
-                    value = vectors[n, x] - overlap * q[rank, x]
-                    vectors[n, x] = value
-                    weight += value.real * value.real + value.imag * value.imag
-            r[n, rank], weights[n] = overlap, weight
-        weights[best], rank = 0.0, rank + 1
-    if not rank:
-        for x in range(length):
-            q[0, x] = x == 0
-        for n in range(count):
-            r[n, 0] = 0
+            weights[n] -= r[rank, n].real * r[rank, n].real + r[rank, n].imag * r[rank, n].imag
+            # A difference of weights loses its digits, as in LAPACK's geqp3.
+            if weights[n] < 1e-10 * measured[n]:
+                weights[n] = measured[n] = _weight(vectors, n)
+        scales[best], rank = 0.0, rank + 1
     return q, r, max(rank, 1)
 
 
@@ -162,15 +168,14 @@ def orthogonalized(
             scales = np.empty(ar * br, np.float64)
             for x in range(ar * br):
                 scales[x] = weights[0, n, x // br] * weights[1, n, x % br] if weights.size else -1.0
-                for y in range(k * dim if _weight(vectors, x) < _SMALLEST_WEIGHT else 0):
-                    if vectors[x, y] != 0:
-                        return 0, False
             q, r, rank = _pivoted_qr(vectors, scales, share)
+            if not rank:
+                return 0, False
             environment = np.empty((ar * rank, br), a.dtype)
             for x in range(ar):
                 for row in range(rank):
                     for y in range(br):
-                        environment[x * rank + row, y] = r[x * br + y, row]
+                        environment[x * rank + row, y] = r[row, x * br + y]
         for row in range(k * dim):
             for x in range(rank):
                 data[end + row * rank + x] = q[x, row]
@@ -224,14 +229,18 @@ def truncate(
         elif n:
             basis, rest, rank = _pivoted_qr(centre, scales, allowed / weight)
         end -= rank * width
-        for x in range(rank * width - 1, -1, -1):
-            data[end + x] = basis[x // width, x % width]
+        for x in range(rank - 1, -1, -1):
+            for y in range(width - 1, -1, -1):
+                data[end + x * width + y] = basis[x, y]
         shapes[n, 0], shapes[n, 1] = end, rank
         if n:
             left, dim = shapes[n - 1, 1], shapes[n - 1, 2]
             moved = np.empty((left * dim, rank), data.dtype)
             gemm(
-                matrix_at(data, shapes[n - 1, 0], left * dim, height), rest[:, :rank], moved, PLAIN
+                matrix_at(data, shapes[n - 1, 0], left * dim, height),
+                rest,
+                moved,
+                PLAIN if optimal else B_TRANSPOSED,
             )
             centre, shapes[n - 1, 3] = moved.reshape((left, dim * rank)), rank
     return lost

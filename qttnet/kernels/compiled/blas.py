@@ -34,11 +34,11 @@ def _by_reference(context: Any, builder: Any, kind: Any, value: Any) -> Any:
     return builder.bitcast(address, cgutils.voidptr_t)
 
 
-def _routine(library: str, name: str) -> Any:
+def _routine(library: str, name: str, complex_name: str = "") -> Any:
     """It takes a tuple of Fortran's arguments, whose first array says if they are complex."""
     # By a symbol, since code that holds an address cannot be cached.
-    for letter in "dz":
-        address = get_cython_function_address(f"scipy.linalg.{library}", letter + name)
+    for letter, spelled in (("d", name), ("z", complex_name or name)):
+        address = get_cython_function_address(f"scipy.linalg.{library}", letter + spelled)
         add_symbol(f"qttnet_{letter}{name}", address)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -59,6 +59,7 @@ def _routine(library: str, name: str) -> Any:
 
 
 _gemm, _gesdd = _routine("cython_blas", "gemm"), _routine("cython_lapack", "gesdd")
+_gemv, _ger = _routine("cython_blas", "gemv"), _routine("cython_blas", "ger", "geru")
 
 
 def _in_fortran_order(a: np.ndarray, b: np.ndarray, out: np.ndarray, options: int) -> None:
@@ -79,6 +80,26 @@ def gemm(_: Any, a: Any, b: Any, out: Any, options: Any) -> Any:
         return context.compile_internal(builder, _in_fortran_order, signature, arguments)
 
     return types.void(matrix, matrix, matrix, types.int64), emit
+
+
+@compiled_part
+def project_out(
+    vectors: np.ndarray, q: np.ndarray, r: np.ndarray, k: int, work: np.ndarray
+) -> None:
+    """r[k, n] = ⟨q[k], vectors[n]⟩, and that part leaves each vector. ``work`` is as long as one."""
+    count, length = vectors.shape
+    for x in range(length):
+        work[x] = q[k, x].conjugate()
+    _gemv((_T, length, count, 1.0, vectors, length, work, 1, 0.0, r[k], 1))
+    _ger((length, count, -1.0, q[k], 1, r[k], 1, vectors, length))
+
+
+@compiled_part
+def orthogonalize(vector: np.ndarray, q: np.ndarray, count: int, overlaps: np.ndarray) -> None:
+    """Take its parts along the first rows of q out of a vector, and note them in ``overlaps``."""
+    length = len(vector)
+    _gemv((_C, length, count, 1.0, q, length, vector, 1, 0.0, overlaps, 1))
+    _gemv((_N, length, count, -1.0, q, length, overlaps, 1, 1.0, vector, 1))
 
 
 @compiled_part

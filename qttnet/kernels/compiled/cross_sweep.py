@@ -17,8 +17,8 @@ import numpy as np
 
 from qttnet.kernels.linalg.compiled import compiled, compiled_part
 from qttnet.kernels.linalg.graded import cover_rows
-from qttnet.kernels.small.blas import ADDED, B_TRANSPOSED, PLAIN, gemm
-from qttnet.kernels.small.packing import matrix_at
+from qttnet.kernels.compiled.blas import ADDED, B_TRANSPOSED, PLAIN, gemm
+from qttnet.kernels.compiled.packing import matrix_at
 
 _MAX_SWEEPS, _MARGIN = 3, 12
 NUDGE = 2.0**-26
@@ -221,7 +221,10 @@ def _where_features_meet(
     gemm(directions, rates, waves, B_TRANSPOSED)
     for n in range(total):
         for k in range(count):
-            waves[n, k] = math.cos(waves[n, k] + k)
+            # A wave of cubic arcs, which unlike a cosine is computed several at a time.
+            turns = (waves[n, k] + k) * (1 / math.tau)
+            turns -= np.floor(turns)
+            waves[n, k] = turns * (turns - 0.5) * (turns - 1)
     # LU with partial pivoting.
     for k in range(count):
         best = 0
@@ -370,7 +373,7 @@ def interpolated(
                 _carried(far[n], _mirrored(data, shapes, n), dim, nudges, seed),
                 kept * dim,
             )
-            meeting = min(2 * left, left // 2 + MEETING_POINTS) * (factors - 1)
+            meeting = min(2 * left, left // 2 + MEETING_POINTS) * (factors > 1 and not sweep)
             rows, count, margin = np.empty(4 * total + 2, np.int64), np.int64(2), 2**30
             # The first and the last point of a cell are where exact zeros and jumps tend to lie.
             rows[0], rows[1] = 0, last * dim + dim - 1
@@ -395,7 +398,11 @@ def interpolated(
                 _where_features_meet(state, total, first, rows, count, meeting, seed)
                 count += meeting
             picks[n - 1], kept, seen[n - 1] = _listed(
-                rows, count, total, min(margin, 3 * count + _MARGIN + meeting), seed
+                rows,
+                count,
+                total,
+                min(margin, 3 * max(count, total * (total <= meeting)) + _MARGIN),
+                seed,
             )
             kept, last = total if total <= meeting else kept, int(total > 1)
             # Half of the test points are random at every site, and the rest at this one.
