@@ -92,7 +92,7 @@ class Sweeper:
         self.tolerance, self.rng, self.thrifty = tolerance, rng, thrifty
         self.caps = [caps] * len(dims) if isinstance(caps, int) else list(caps)
         # For each edge how many more points than its pivots to try from either side.
-        self._margins = [2**30] * len(dims)
+        self._margins: list[int | None] = [None] * len(dims)
         # The last way up: its pivots, and those with the margin.
         self._pivots: PivotSets = {}
         # Dear states are not kept for a way down that may never come, only their picks.
@@ -102,6 +102,8 @@ class Sweeper:
         self.spectral = False
         # From this rank on, any sweep tries few points beside its pivots.
         self.thrifty_from = math.inf
+        # Whether sites were only fused to save calls, which must not cost more values.
+        self.sites_are_fused = False
         self.marks_every_pivot = False
         self._inside = topology.sides(expression.start)
         self._far_count = topology.points_outside(dims)
@@ -159,6 +161,14 @@ class Sweeper:
             return rank // 5 + 6
         return rank + 12
 
+    def _extra_columns(self, margin: int | None, count: int) -> int:
+        """How many to try beside ``count`` pivots, with the margin that the last sweep left."""
+        if margin is not None:
+            return min(margin, 3 * count + 12)
+        if self.thrifty:
+            return count // 5 + 6
+        return 2 * count // 3 if self.sites_are_fused else 3 * count + 12
+
     def _far_sides(self, term: Expression | Network, columns: PivotSets) -> list:
         sides = self.topology.sides(term.start)
         for step in progress(self.topology.to_outsides, "preparing"):
@@ -172,12 +182,8 @@ class Sweeper:
         ``test_points`` more columns are drawn, which only `largest_error` sees.
         """
         topology, expression = self.topology, self.expression
-        extra = [
-            min(margin, 3 * count + 12) if margin < 2**30 or not self.thrifty else count // 5 + 6
-            for margin, count in zip(
-                self._margins, pivot_sets.counts(columns, [x.opposite for x in topology.upward])
-            )
-        ]
+        counts = pivot_sets.counts(columns, [step.opposite for step in topology.upward])
+        extra = [*map(self._extra_columns, self._margins, counts)]
         columns = pivot_sets.widened(columns, topology, self.dims, extra, self.rng)
         if test_points:
             columns = pivot_sets.with_test_points(

@@ -9,7 +9,7 @@ callback of the grid indices, a weighted sum, a quotient, a user's function.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Protocol
 
 import numpy as np
@@ -80,6 +80,11 @@ class Network:
         return states.evaluate(self.cores, self.topology, values)
 
 
+def summed_offsets(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Each row of one table [point, axis] plus each row of another, in C order."""
+    return (first[:, None] + second).reshape(-1, second.shape[1])
+
+
 class Position:
     """The grid indices of a point. The value v of site n adds ``offsets[n][v]`` to them."""
 
@@ -91,10 +96,7 @@ class Position:
         tables = [*(state[0] for state in sources), self.offsets[step.node]]
         if picks is not None:
             return sum(table.take(rows, axis=0) for table, rows in zip(tables, picks))[None]  # type: ignore[index]
-        total = tables[0]
-        for table in tables[1:]:
-            total = (total[:, None] + table).reshape(-1, table.shape[1])
-        return total[None]
+        return reduce(summed_offsets, tables)[None]
 
 
 class Expression:

@@ -24,7 +24,7 @@ from qttnet.kernels.sampling import thresholds
 from qttnet.kernels.sampling.edges import AtPoints
 from qttnet.kernels.sampling.roughness import noise_levels
 from qttnet.kernels.sampling.search import Search, Verdict
-from qttnet.kernels.topology import Topology
+from qttnet.kernels.topology import Topology, path
 
 
 @dataclass
@@ -72,7 +72,8 @@ class Learner:
     """``features`` are the pivots of networks whose features the function may share.
 
     The summed error may be that of a function with a mean magnitude of ``mean``, if that is more;
-    infinity leaves it unchecked. ``smooth`` skips the search for edges.
+    infinity leaves it unchecked. ``smooth`` skips the search for edges. With ``parts``, each
+    node of the expression and the features stands for several sites, as in `Sweeper`.
     """
 
     test_points = 0
@@ -85,11 +86,20 @@ class Learner:
         features: Sequence[PivotSets] = (),
         mean: float = 0.0,
         smooth: bool = False,
+        parts: Sequence[Sequence[int]] | None = None,
     ) -> None:
         self.search, self.topology, self.features = search, topology, list(features)
         self.mean, self.smooth = mean, smooth
         self.tolerance = PeakTolerance(math.inf)
-        self.sweeper = Sweeper(expression, topology, self.tolerance, 1, search.rng)
+        self.sweeper = Sweeper(
+            expression,
+            path(len(parts)) if parts else topology,
+            self.tolerance,
+            1,
+            search.rng,
+            parts=parts,
+        )
+        self.sweeper.sites_are_fused = bool(parts)
         # Points (axis, point) around which the tests look.
         self.near = search.seeds
         self._tol, self._last = math.inf, _Sweep()
@@ -140,12 +150,14 @@ class Learner:
     def global_pivots(self) -> list[PivotSets]:
         """The points of recent failures, and the features that were given."""
         self.tolerance.peak = max(self.tolerance.peak, self.search.peak)
-        points = self.search.grid._encode(np.hstack(self.failures))
-        return [pivot_sets.through_points(points, self.topology), *self.features]
+        sites = iter(self.search.grid._encode(np.hstack(self.failures)))
+        nodes = [np.ravel_multi_index([next(sites) for _ in x], x) for x in self.sweeper.parts]
+        return [pivot_sets.through_points(np.array(nodes), self.sweeper.topology), *self.features]
 
     def _described(self, fit: Fit) -> _Sweep:
         """What a fit's bonds tell before any test."""
-        tolerance, bond, size = self.tolerance, max(fit.bonds, default=1), sum(fit.bonds)
+        tolerance, bonds = self.tolerance, exact.bonds(fit.pieces)
+        bond, size = max(bonds, default=1), sum(bonds)
         informed = self.sweeper.sweeps > 1 or bool(self.features) or self.search.is_exhaustive
         settled = size <= thresholds.SETTLED_GROWTH * self._last.size or (
             informed and not fit.saturated
@@ -267,7 +279,7 @@ class Learner:
 
     def _converged(self, cap: int, sweeps: int, give_up: bool) -> Interpolant:
         """Run the driver, from the pivots of any earlier run."""
-        self.sweeper.caps, self._last = [cap] * self.topology.size, _Sweep()
+        self.sweeper.caps, self._last = [cap] * self.sweeper.topology.size, _Sweep()
         return converge(self.sweeper, self, sweeps, give_up).result
 
     def best_so_far(self) -> Interpolant:

@@ -5,14 +5,25 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
+from typing import Any
 
 import numpy as np
 
 from qttnet.grids.grid import Grid
+from qttnet.kernels import cores as exact
 from qttnet.kernels import topology
 from qttnet.kernels.cross.global_pivots import joint_pivots, pivots_of
-from qttnet.kernels.cross.terms import Callback, Expression, Network, Position, Values
+from qttnet.kernels.cross.terms import (
+    Callback,
+    Expression,
+    Network,
+    Position,
+    Values,
+    summed_offsets,
+)
 from qttnet.kernels.linalg.backend import Cores
+from qttnet.kernels.sampling import thresholds
 from qttnet.kernels.sampling.learner import Learner
 from qttnet.kernels.sampling.search import Search
 
@@ -31,12 +42,27 @@ class Start:
 
 
 def _learner(
-    expression: Expression, search: Search, start: Start, global_pivots: Sequence[Network]
+    expression: Expression, search: Search, start: Start, operands: Sequence[Network], run: int = 1
 ) -> Learner:
-    shape = topology.tree(search.grid._children)
-    columns = [pivots_of(Network(cores, shape)) for cores in start.guesses]
-    columns += [joint_pivots(global_pivots, start.rng)] if global_pivots else []
-    return Learner(expression, search, shape, columns, start.mean, start.smooth)
+    """With the pivots of the guesses and operands. Each node holds a ``run`` of sites."""
+    shape, dims = topology.tree(search.grid._children), search.grid.dims
+    features = [pivots_of(_network(cores, shape, run)) for cores in start.guesses]
+    features += [joint_pivots(operands, start.rng)] if operands else []
+    parts = _runs(dims, run) if run > 1 else None
+    return Learner(expression, search, shape, features, start.mean, start.smooth, parts)
+
+
+def _runs(items: Sequence[Any], run: int) -> list[Any]:
+    """Neighbours in groups of ``run``."""
+    return [items[n : n + run] for n in range(0, len(items), run)]
+
+
+def _network(cores: Cores, shape: topology.Topology, run: int) -> Network:
+    """On a path, each ``run`` of sites becomes one node."""
+    if run == 1:
+        return Network(cores, shape)
+    nodes = [*map(exact.fuse, _runs(cores, run))]
+    return Network(nodes, topology.path(len(nodes)))
 
 
 def of_indices(function: Values, grid: Grid, start: Start) -> Learner:
@@ -54,7 +80,8 @@ def of_indices(function: Values, grid: Grid, start: Start) -> Learner:
 
 def of_networks(function: Values, operands: Sequence[Cores], grid: Grid, start: Start) -> Learner:
     """``function`` takes a list with one array of values per operand."""
-    networks = [Network(cores, topology.tree(grid._children)) for cores in operands]
+    shape = topology.tree(grid._children)
+    networks = [Network(cores, shape) for cores in operands]
 
     def at(points: np.ndarray) -> np.ndarray:
         values = grid._encode(points)
@@ -63,7 +90,12 @@ def of_networks(function: Values, operands: Sequence[Cores], grid: Grid, start: 
     def on_blocks(blocks: list[np.ndarray]) -> np.ndarray:
         return function([block.ravel() for block in blocks]).reshape(blocks[0].shape)
 
-    expression = Expression(networks, on_blocks, None, Position(grid._site_offsets))
+    bond = sum(max(core.shape[-1] for core in cores) for cores in operands)
+    small = shape.is_path and max(grid.dims) == 2 and bond <= thresholds.BOUND_BY_PYTHON
+    run = thresholds.FUSED_BITS if small else 1
+    terms = [_network(cores, shape, run) for cores in operands]
+    offsets = [reduce(summed_offsets, tables) for tables in _runs(grid._site_offsets, run)]
+    expression = Expression(terms, on_blocks, None, Position(offsets))
     return _learner(
-        expression, Search(at, grid, start.seeds, start.rng, start.peak), start, networks
+        expression, Search(at, grid, start.seeds, start.rng, start.peak), start, terms, run
     )

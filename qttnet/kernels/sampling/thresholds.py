@@ -24,6 +24,9 @@ HOPELESS_ERROR, EARLY_SWEEPS = 0.3, 3
 
 # --- How the next sweep is changed
 
+# Up to this sum of the operands' bonds, a sweep is bound by Python's cost per node, so each node
+# takes several bits. Two need no more values than one by one, and three would.
+BOUND_BY_PYTHON, FUSED_BITS = 16, 2
 # While the error is large, a wide sweep is not worth making more accurate than this share of it.
 DEAR_BOND, GAIN_PER_SWEEP = 48, 3e-6
 # From this share of the cap on, the cap may decide, and the best basis is worth its cost.
