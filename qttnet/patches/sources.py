@@ -41,12 +41,14 @@ def _one_above_cap(truncation: Truncation) -> Truncation:
 
 
 def _if_it_fits(cores: Cores, truncation: Truncation) -> Outcome:
+    """An outcome with these cores, or with none if they exceed the cap."""
     return Outcome(
         cores if max(exact.bonds(cores), default=1) <= (truncation.max_bond or np.inf) else []
     )
 
 
 def of_array(block: np.ndarray, local: Layout, truncation: Truncation, peak: float) -> Outcome:
+    """A block of an array whose largest value is ``peak``. A negligible one becomes zero."""
     own_peak = backend.largest(backend.floating(block))
     if not own_peak or own_peak <= truncation.keywords.get("tol", 0) * peak:
         return Outcome(
@@ -57,12 +59,14 @@ def of_array(block: np.ndarray, local: Layout, truncation: Truncation, peak: flo
 
 
 def of_train(patch: Patch, truncation: Truncation, peak: float) -> Outcome:
+    """A patch that is a train already, rounded relative to ``peak``."""
     return _if_it_fits(rounded(patch._cores, _one_above_cap(truncation), peak), truncation)
 
 
 def _interpolated(
     learner: Learner, local: Layout, truncation: Truncation, corner: np.ndarray
 ) -> Outcome:
+    """The learned patch, or else hints on the whole grid for the patches that it splits into."""
     found = within_cap(learner, replace(truncation, max_bond=truncation.max_bond or DEFAULT_CAP))
     search = learner.search
     if found.cores:
@@ -73,6 +77,7 @@ def _interpolated(
 
 
 def _start(task: Task, corner: np.ndarray, truncation: Truncation, seed: int, mean: float) -> Start:
+    """A patch's own seed and hints. Only tol is relative to the peak of all patches."""
     rng = np.random.default_rng(task.seed(seed))
     return Start(
         task.hints - corner,
@@ -83,6 +88,7 @@ def _start(task: Task, corner: np.ndarray, truncation: Truncation, seed: int, me
 
 
 def _corner(layout: Layout, task: Task) -> np.ndarray:
+    """The indices (axis, 1) of a patch's first point."""
     return np.array([[span.start] for span in boxes.ranges(layout, task.box)])
 
 
@@ -94,6 +100,7 @@ def of_function(
     seed: int,
     mean: float,
 ) -> Outcome:
+    """A patch of a function of the coordinates. `Learner` explains ``mean``."""
     local, corner = boxes.local_layout(layout, task.box), _corner(layout, task)
     function = OnIndices(fn, layout.axes, corner[:, 0].tolist(), fitted=True)
     learner = problems.of_indices(function, local, _start(task, corner, truncation, seed, mean))
@@ -130,6 +137,7 @@ def of_map(
     seed: int,
     mean: float,
 ) -> Outcome:
+    """A patch of ``fn`` of operands that are cut to the same box."""
     corner, local = _corner(operands[0]._layout, task), operands[0]._local
     start = _start(task, corner, truncation, seed, mean)
     return _interpolated(

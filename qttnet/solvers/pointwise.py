@@ -82,9 +82,11 @@ class System:
 
     @property
     def source(self) -> QTT:
+        """The right-hand side: the weight times the unit matrix."""
         return spread_over(self.weight, self.matrix, self.orbitals)
 
     def operator(self) -> QTTOperator:
+        """The product with ``matrix`` from the left, as an operator on G."""
         if not self.orbitals:
             return diagonal(self.matrix)
         cores, layout = diagonal(self.matrix)._cores(), self.matrix.layout
@@ -96,6 +98,7 @@ class System:
         )
 
     def _residual(self, green: QTT, rtol: float) -> float:
+        """In the 2-norm and relative to the source, to a small share of ``rtol``."""
         matrix, ladder = self.matrix._chain(), green._chain()
         if self.orbitals:
             row, column = (axis._digits[0] for axis in self.orbitals)
@@ -169,6 +172,7 @@ class System:
     def by_sweeps(
         self, method: str, rtol: float, max_bond: int | None, guess: QTT | None, seed: int
     ) -> Solution:
+        """G by a linear solver, which raises a `ConvergenceError` short of ``rtol``."""
         options: Any = {
             "method": "gmres" if method == "gmres" else "sweep",
             "max_bond": max_bond,
@@ -195,6 +199,7 @@ class System:
     def solve(
         self, method: str, rtol: float, max_bond: int | None, guess: QTT | None, seed: int
     ) -> Solution:
+        """G by the first that applies and meets ``rtol``: sampling, division, a linear solver."""
         split = frequency_to_split(self.matrix, Options(LargestError(rtol, max_bond=max_bond)))
         sampled = method in ("auto", "cross") and backend.is_numpy(self.matrix._arrays()[0])
         if sampled and self.given is not None and (self.orbitals or split and guess is None):

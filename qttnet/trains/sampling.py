@@ -45,6 +45,7 @@ from qttnet.trains.qtt import QTT, require_train
 
 
 def start_from(layout: Grid, options: Options, guesses: Sequence[Cores] = ()) -> Start:
+    """What the options say of the first points, the budget and the searches."""
     seeds, rng = checked_pivots(options.pivots, layout), np.random.default_rng(options.seed)
     budget = options.max_evaluations or math.inf
     if options.thorough:
@@ -53,6 +54,7 @@ def start_from(layout: Grid, options: Options, guesses: Sequence[Cores] = ()) ->
 
 
 def report_shortfall(found: Interpolant, tol: float, truncation: Truncation) -> None:
+    """Warn, with the cause, if ``tol`` was missed and the caller did not just ask for a cap."""
     if found.meets(tol) or (found.capped and truncation.max_bond and not truncation.promised):
         return
     cause = "its error stopped falling, as it does for a noisy function"
@@ -74,6 +76,7 @@ def report_shortfall(found: Interpolant, tol: float, truncation: Truncation) -> 
 
 
 def warn_of_zeros(layout: Grid) -> None:
+    """Warn that a function is taken for zero on the evidence of samples."""
     warn_accuracy(
         f"fn was zero at every point that was sampled of its 2^{math.log2(layout.size):.0f}, so "
         "the result is zero; if it has a narrow peak, name a point of that in pivots",
@@ -137,6 +140,7 @@ def within_cap(learner: Learner, truncation: Truncation) -> Interpolant:
 
 
 def interpolate(learner: Learner, layout: Layout, truncation: Truncation) -> QTT:
+    """`learn`, as a train with its error estimate."""
     found = learn(learner, truncation)
     f = QTT._of(found.cores, layout)
     f.error_estimate = found.error
@@ -177,11 +181,13 @@ def learn_callback(
 
 
 def from_function(fn: Callable[..., Any], layout: Any, options: Options) -> QTT:
+    """`qt.from_function` on a layout of a train."""
     guesses = guesses_on(layout := as_layout(layout), options)
     return learn_callback(fn, layout, options, guesses, lambda cores: QTT._of(cores, layout))
 
 
 def on_joint_layout(trains: Sequence[QTT]) -> tuple[Layout, list[Cores]]:
+    """The layout with all axes of these NumPy trains, and each one's cores on it."""
     for name, f in zip(operand_names(len(trains)), trains):
         backend.require_numpy(require_train(name, f)._arrays()[0], "cross interpolation")
     layout = joint_layout([f.layout for f in trains])
@@ -191,6 +197,7 @@ def on_joint_layout(trains: Sequence[QTT]) -> tuple[Layout, list[Cores]]:
 def map_learner(
     fn: Callable[..., Any], operands: Sequence[Cores], layout: Layout, start: Start
 ) -> Learner:
+    """For ``fn`` of these chains. Every test includes their peaks."""
     peaks = layout._decode(np.array([rounding.find_peak(cores)[1] for cores in operands]).T)
     start = replace(start, seeds=np.hstack([start.seeds, peaks]))
     return problems.of_networks(Checked(fn, operand_names(len(operands))), operands, layout, start)
@@ -215,6 +222,7 @@ def inherited_error(fn: Callable[..., Any], operands: Sequence[Any], learner: Le
 
 
 def map(fn: Callable[..., Any], operands: Sequence[Any], options: Options) -> QTT:
+    """`qt.map` for trains. The error estimate includes the operands' own."""
     layout, chains = on_joint_layout(operands)
     start = start_from(layout, options, guesses_on(layout, options))
     learner = map_learner(fn, chains, layout, start)
@@ -224,6 +232,7 @@ def map(fn: Callable[..., Any], operands: Sequence[Any], options: Options) -> QT
 
 
 def _zero_divisor(value: complex, place: str) -> QTTError:
+    """The error to raise, which names the point."""
     return QTTError(
         f"the divisor is {value:.2g} at {place}, which is zero within its accuracy; "
         "use qt.map with a function that says what to do there"
@@ -255,6 +264,7 @@ def divided(a: Cores, b: Cores, layout: Grid, name_point: Callable[[np.ndarray],
 
 
 def quotient(a: Any, b: Any) -> Any:
+    """a / b with the digits of every value, for a train b. A zero of b is refused."""
     a = constant(checked_scalar("numerator", a), b.layout) if is_scalar(a) else a
     layout, operands = on_joint_layout([a, b])
     result = QTT._of(divided(operands[0], operands[1], layout, layout._point_text), layout)

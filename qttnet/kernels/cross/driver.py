@@ -2,7 +2,7 @@
 
 `interpolate` learns an expression of known networks. This is the product of two of them::
 
-    pointwise = not isinstance(truncation, LargestError)
+    pointwise = isinstance(truncation, Pointwise)
     a, b = (Network(cores, topology, pointwise, salt) for salt, cores in enumerate(operands))
     accuracy = tolerance_for(truncation, like, bond) if pointwise else truncation
     fit, error = interpolate(times(a, b), topology, accuracy, caps, rng)
@@ -108,9 +108,11 @@ class _KeepDigits:
     failures: int = 0
 
     def global_pivots(self) -> list[PivotSets]:
+        """The same in every sweep."""
         return [self.pivots]
 
     def test(self, fit: Fit, best: Trial[Fit] | None) -> Trial[Fit]:
+        """A fit is final once its bonds have stopped growing and the test points agree."""
         if not fit.cores or (self.kind == "sum" and not (fit.graded or fit.excess)):
             return Trial(fit, fit.excess, final=True)
         if self.kind == "quotient":
@@ -126,6 +128,7 @@ class _KeepDigits:
         return Trial(fit, miss, miss <= 1 and not growing, not stuck, self.failures >= patience)
 
     def refine(self, fit: Fit, trial: Trial[Fit]) -> None:
+        """Tighten the tolerance if more pivots have not helped, or will not."""
         self.size = sum(fit.bonds) or 1
         if not (trial.supersedes or fit.excess) and (self.failures > 1 or trial.miss < 10):
             self.tolerance.precision /= thresholds.TIGHTENING
@@ -144,9 +147,11 @@ class _BoundLargestError:
     failures: int = 0
 
     def global_pivots(self) -> list[PivotSets]:
+        """The same in every sweep."""
         return [self.pivots]
 
     def test(self, fit: Fit, best: Trial[Fit] | None) -> Trial[Fit]:
+        """A fit is final if it had columns to spare, and no error but the cap's is above tol."""
         if not fit.cores:
             return Trial(fit, final=True)
         error = self.sweeper.largest_error(fit) / thresholds.TEST_MARGIN
@@ -158,6 +163,7 @@ class _BoundLargestError:
         return Trial(fit, error, good, hopeless=self.failures == thresholds.PATIENCE)
 
     def refine(self, fit: Fit, trial: Trial[Fit]) -> None:
+        """Halve the threshold if the errors of the bonds have only piled up."""
         piled_up = trial.miss < thresholds.PILED_UP * self.tolerance.threshold
         if piled_up and not (fit.saturated or fit.excess):
             self.tolerance.halve()

@@ -1,6 +1,6 @@
 """The points that stand for the far side of each edge: the columns of a sweep's matrices.
 
-A choice of pivots is pure index data, so it can be merged and replayed on any term. For each
+A `PivotSets` is pure index data, so it can be merged and replayed on any term. For each
 step of ``topology.to_outsides`` it holds picks: every point of the step's target is one point of
 each source and one value of the site. Sharing their ends is what makes the points cheap to reach.
 """
@@ -20,6 +20,7 @@ PivotSets = dict[int, Picks]
 
 
 def counts(pivots: PivotSets, sides: Sequence[int]) -> list[int]:
+    """How many points each of these sides has."""
     return [1 if side == NOTHING else pivots[side].shape[1] for side in sides]
 
 

@@ -29,7 +29,10 @@ class ZeroDivisor(ArithmeticError):
 
 
 class _Quotient(Expression):
+    """The first of two perturbed networks over the second."""
+
     def between(self, step: Step, near: Side, far: Side) -> tuple[np.ndarray, np.ndarray]:
+        """Raises `ZeroDivisor` where the divisor has no digit left."""
         a, b = (x[0] @ y[0].T for x, y in zip(near[:2], far[:2]))
         a_terms, b_terms = (magnitudes_between(x, y) for x, y in zip(near[:2], far[:2]))
         with np.errstate(all="ignore"):

@@ -33,11 +33,13 @@ Picks = np.ndarray
 
 @cache
 def _nudges() -> np.ndarray:
+    """A fixed pool of factors near 1, so that results can be repeated."""
     rng = np.random.default_rng(0)
     return 1 + NUDGE * rng.choice([-1, 1], 65521) * rng.uniform(0.5, 1.5, 65521)
 
 
 def nudged(array: np.ndarray, salt: int) -> np.ndarray:
+    """Each entry changed by about `NUDGE` of itself. Another ``salt`` gives other changes."""
     pool = _nudges()
     start = salt * 7919 % len(pool)
     factors = pool[start : start + array.size]

@@ -2,12 +2,12 @@
 
 At each edge, on the way up, the expression's values form a matrix:
 
-                   columns: chosen points of the far side
+                   column pivots: points of the far side
                   ┌──────────────┬────────┐
-    rows: the     │              │ test:  │     values ≈ W @ values[pivots]
-    pivots below, │    values    │ only   │
-    with each     │              │ for the│     W is the node's core, and the pivots
-    site value    └──────────────┴─check──┘     go on to the next edge
+    rows: the     │              │ test   │     values ≈ W @ values[pivots]
+    pivots below, │    values    │ points │
+    with each     │              │        │     W is the node's core, and the pivots
+    site value    └──────────────┴────────┘     go on to the next edge
 
 No pivot matrix is ever inverted. The way down runs the same steps with the sides exchanged, and
 only serves to find better columns.
@@ -40,10 +40,12 @@ _BYTES_PER_VALUE = 64
 
 
 def _size(side: Side) -> int:
+    """How many points a side holds."""
     return side[0].shape[1]
 
 
 def _taken(side: Side, rows: np.ndarray) -> Side:
+    """A side at some of its points."""
     return [state[:, rows] for state in side]
 
 
@@ -67,12 +69,14 @@ class Fit:
 
     @property
     def bonds(self) -> list[int]:
+        """Those between the nodes."""
         return exact.bonds(self.cores)
 
 
 class Sweeper:
-    """``caps`` bound the bond of each edge. A ``thrifty`` sweep adds columns only where needed.
+    """Sweeps of one expression, each of which builds on the last.
 
+    ``caps`` bound the bond of each edge. A ``thrifty`` sweep adds columns only where needed.
     On a path, ``parts`` may list for each node the dimensions of several sites that it stands for.
     """
 
@@ -109,6 +113,7 @@ class Sweeper:
         self._far_count = topology.points_outside(dims)
 
     def _values(self, step: Step, near: Side, far: Side) -> tuple[np.ndarray, np.ndarray | None]:
+        """`Expression.between`, unless the matrix cannot fit in memory."""
         entries = _size(near) * _size(far)
         require_memory(
             _BYTES_PER_VALUE * entries, "cross interpolation at this bond", "lower max_bond"
@@ -118,6 +123,7 @@ class Sweeper:
     def _skeleton(
         self, values: np.ndarray, allowed: np.ndarray | float, cap: int, final: bool = True
     ) -> Skeleton:
+        """Row pivots, and a basis that gives all rows from them within ``allowed`` or the cap."""
         if not isinstance(allowed, float):
             return cover(values, allowed, self.tolerance.leak, cap)
         spectral = self.spectral and min(values.shape) > thresholds.SMALL_BLOCK and allowed > 0
@@ -157,6 +163,7 @@ class Sweeper:
         return pieces, rows
 
     def _margin(self, rank: int, columns: int) -> int:
+        """How many more points than its ``rank`` an edge tries next: few if it had enough."""
         if (self.thrifty or rank > self.thrifty_from) and rank <= thresholds.SATURATED * columns:
             return rank // 5 + 6
         return rank + 12
@@ -170,6 +177,7 @@ class Sweeper:
         return 2 * count // 3 if self.sites_are_fused else 3 * count + 12
 
     def _far_sides(self, term: Expression | Network, columns: PivotSets) -> list:
+        """A term's states at the column pivots, by side."""
         sides = self.topology.sides(term.start)
         for step in progress(self.topology.to_outsides, "preparing"):
             sources = [sides[side] for side in step.sources]
@@ -206,6 +214,8 @@ class Sweeper:
             bounds = allowed if isinstance(allowed, float) else allowed[:, :used]
             pieces, pivots = self._split(step.node, values[:, :used], bounds, fit)
             if fit.excess and give_up:
+                # No way down can start from half a sweep. On a path the last one still serves.
+                self.sweeps = self.sweeps - 1 if topology.is_path else 0
                 return Fit(excess=fit.excess)
             fit.pieces += pieces if len(pieces) > 1 else [pieces[0].reshape(*shape, -1)]
             fit.cores.append(exact.fuse(pieces).reshape(*shape, -1))
@@ -284,8 +294,3 @@ class Sweeper:
                 errors += self.tolerance.noise * (abs(basis) @ states.magnitudes(far).T)
             worst = max(worst, self.tolerance.excess(errors, allowed))
         return worst
-
-
-def Cross(*arguments):  # type: ignore[no-untyped-def]  # noqa
-    """Former set-up, until its last callers use `driver.interpolate`."""
-    return arguments

@@ -27,6 +27,8 @@ _ENTRIES_PER_STRIP = 2**14
 
 
 class Term(Protocol):
+    """A function that can be evaluated from the two sides of any edge."""
+
     # The state of a side without sites.
     start: np.ndarray
 
@@ -48,31 +50,30 @@ class Network:
     """A chain or a tree. With ``perturbed``, its states also follow its rounding errors."""
 
     def __init__(
-        self,
-        cores: Cores,
-        topology: Topology,
-        perturbed: bool = False,
-        salt: int = 0,
-        twin: bool = False,
+        self, cores: Cores, topology: Topology, perturbed: bool = False, salt: int = 0
     ) -> None:
         self.cores, self.topology, self._salt = cores, topology, salt
         self.dims = [core.shape[-2] for core in cores]
-        self.start = np.ones((1 + (perturbed or twin), 1, 1), cores[0].dtype)
+        self.start = np.ones((1 + perturbed, 1, 1), cores[0].dtype)
 
     @cached_property
     def _layered(self) -> Cores:
+        """The cores and their perturbed copy, which a compiled sweep never asks for."""
         return states.layered(self.cores, len(self.start) > 1, self._salt * len(self.cores))
 
     def carry(self, step: Step, sources: Sequence[np.ndarray], picks: Picks | None) -> np.ndarray:
+        """The sources' vectors times the node's core."""
         core = states.oriented(self._layered[step.node], step.order)
         if picks is None:
             return states.carry_all(core, sources)
         return states.carry_picked(core, sources, picks)
 
     def unfolded(self, side: int, state: np.ndarray) -> np.ndarray:
+        """Its states are vectors already."""
         return state
 
     def values(self, step: Step, near: np.ndarray, far: np.ndarray) -> np.ndarray:
+        """At [near point, far point], from the unperturbed layer."""
         return near[0] @ far[0].T
 
     def at(self, values: np.ndarray) -> np.ndarray:
@@ -93,6 +94,7 @@ class Position:
         self.start = np.zeros((1, 1, offsets[0].shape[1]), np.int64)
 
     def carry(self, step: Step, sources: Sequence[np.ndarray], picks: Picks | None) -> np.ndarray:
+        """The sources' partial indices plus the site's offset."""
         tables = [*(state[0] for state in sources), self.offsets[step.node]]
         if picks is not None:
             return sum(table.take(rows, axis=0) for table, rows in zip(tables, picks))[None]  # type: ignore[index]
@@ -121,6 +123,7 @@ class Expression:
         self.factors: list[Cores] = []
 
     def carry(self, step: Step, sources: Sequence[Side], picks: Picks | None = None) -> Side:
+        """`Term.carry` for every term, and for the position."""
         return [
             term.carry(step, [side[n] for side in sources], picks)
             for n, term in enumerate(self._carried)
@@ -140,6 +143,7 @@ class Expression:
         return self._evaluated(operands, near, far), self.sensitivity(operands, magnitudes)
 
     def _evaluated(self, operands: list[np.ndarray], near: Side, far: Side) -> np.ndarray:
+        """The result at [near point, far point], from the terms' values there."""
         return self.function(operands)
 
 
@@ -183,6 +187,7 @@ class Callback(Expression):
         super().__init__([], function, None, position)
 
     def _evaluated(self, operands: list[np.ndarray], near: Side, far: Side) -> np.ndarray:
+        """The function at each sum of a near and a far position."""
         rows, columns = near[0][0], far[0][0].T.copy()
         # In strips, so that the function's temporary arrays stay in the cache.
         height = max(_ENTRIES_PER_STRIP // columns.shape[1], 8)

@@ -27,6 +27,7 @@ class PointwiseTolerance:
     leak: float = 200.0
 
     def __call__(self, values: np.ndarray, magnitudes: np.ndarray | None) -> np.ndarray | float:
+        """The allowed error of each value, which was computed from numbers of ``magnitudes``."""
         sizes = abs(values)
         rounding = self.noise * (sizes if magnitudes is None else magnitudes)
         return self.precision * sizes + (rounding + self.floor if self.floor else rounding)
@@ -47,9 +48,11 @@ class PointwiseTolerance:
         return np.where(lost, 0, values), allowed
 
     def excess(self, errors: np.ndarray, allowed: Any) -> float:
+        """The largest ratio of an error to its own tolerance."""
         return float((errors / (allowed + 1e-300)).max())
 
     def note_cap(self, error: float) -> None:
+        """What a cap costs at one point excuses no error at another."""
         pass
 
 
@@ -84,6 +87,7 @@ class PeakTolerance:
         return np.maximum(self.threshold * scales, noise + thresholds.SMALLEST_THRESHOLD * sizes)
 
     def __call__(self, values: np.ndarray, magnitudes: np.ndarray | None) -> np.ndarray | float:
+        """The allowed error of these values, which may raise the peak."""
         sizes = abs(values)
         self.peak = max(self.peak, float(sizes.max()))
         if self.reach < math.inf and values.dtype.kind != "c":
@@ -92,6 +96,7 @@ class PeakTolerance:
         return self.at(sizes)
 
     def cleaned(self, values: np.ndarray, allowed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Nothing changes, since small values promise no digits here."""
         return values, allowed
 
     def excess(self, errors: np.ndarray, allowed: Any) -> float:
@@ -99,6 +104,7 @@ class PeakTolerance:
         return float(errors.max()) / (self.peak or 1.0)
 
     def note_cap(self, error: float) -> None:
+        """Learn that a cap has cost this absolute error at some bond."""
         self.cap_error = max(self.cap_error, min(error, self.peak / thresholds.CAP_COST))
 
     def halve(self) -> None:

@@ -23,7 +23,7 @@ from qttnet.kernels.products.summed import Node, SummedProduct, nodes_of
 from qttnet.kernels.products.widths import operand_bond, require_room_for_states
 from qttnet.kernels.topology import Topology, path
 
-# With a guess, this many sketched are left to find what it does not know.
+# With a guess, a sketch of this width is left to find what it does not know.
 _NARROW_SKETCH = 12
 # Below this bond, states cost so little that every candidate may be tried.
 _THRIFTY_BOND = 24
@@ -38,6 +38,7 @@ class Extras:
     guesses: Sequence[Cores] = field(default_factory=list)
 
     def mapped(self, change: Callable[[Cores], Cores]) -> Extras:
+        """With the same change made to every chain."""
         return Extras([*map(change, self.addends)], [*map(change, self.guesses)])
 
 
@@ -58,11 +59,13 @@ def _spread(pairs: Sequence[Pair]) -> list[Cores]:
 
 
 def _on_nodes(cores: Cores, nodes: Sequence[Node]) -> Cores:
+    """A chain on the product's sites, with one core for each node."""
     ends = np.cumsum([len(node.parts) for node in nodes]).tolist()
     return [exact.fuse(cores[start:end]) for start, end in zip([0, *ends], ends)]
 
 
 def _networks(chains: Sequence[Cores], topology: Topology, perturbed: bool) -> list[Network]:
+    """As terms, each perturbed in its own way, so that their errors do not cancel."""
     return [Network(cores, topology, perturbed, salt) for salt, cores in enumerate(chains)]
 
 
@@ -107,7 +110,7 @@ def _summed(
     guessed: bool,
     accuracy: LargestError | PointwiseTolerance,
     rng: np.random.Generator,
-    pairs: Sequence[Pair],
+    pairs: list[Pair],
 ) -> tuple[Expression, list[PivotSets]]:
     """A product that sums over some digits, plus the addends, and its global pivots."""
     topology, bond, pivots = path(len(nodes)), operand_bond(pairs), []

@@ -21,14 +21,17 @@ _ROWS_PER_BATCH = 192
 
 
 def _is_plain(points: np.ndarray) -> np.ndarray:
+    """Which points have no summed digit behind them."""
     return np.array([isinstance(x, tuple) for x in points], bool)
 
 
 def _factors(points: np.ndarray) -> list[np.ndarray]:
+    """Both operands' vectors [point, bond] at plain points."""
     return [np.array(x) for x in zip(*points)]
 
 
 def _flat(points: np.ndarray) -> np.ndarray:
+    """E at each point, as [point, a · b]."""
     return np.array([np.outer(*x) if isinstance(x, tuple) else x for x in points]).reshape(
         len(points), -1
     )
@@ -59,6 +62,8 @@ def _against_plain(matrices: np.ndarray, u: np.ndarray, v: np.ndarray) -> np.nda
 
 
 class ProbedProduct:
+    """A `Term` for pairs that all emit, and sum over nothing but their probes."""
+
     def __init__(self, pairs: Sequence[Pair]) -> None:
         self.pairs, self._dtype = pairs, pairs[0].like.dtype
         self.dims = [pair.dim for pair in pairs]
@@ -66,6 +71,7 @@ class ProbedProduct:
         self.start[0, 0] = (np.ones(1, self._dtype),) * 2
 
     def carry(self, step: Step, sources: Sequence[np.ndarray], picks: Picks | None) -> np.ndarray:
+        """A plain point stays plain until it takes a value that stands for a sum."""
         pair = self.pairs[step.node].mirrored() if step.order[0] else self.pairs[step.node]
         state = sources[0][0]
         rows, values = np.indices((len(state), pair.dim)).reshape(2, -1) if picks is None else picks
@@ -92,9 +98,11 @@ class ProbedProduct:
         return result[None]
 
     def unfolded(self, side: int, state: np.ndarray) -> np.ndarray:
+        """Every point's E, written out."""
         return _flat(state[0])[None]
 
     def values(self, step: Step, near: np.ndarray, far: np.ndarray) -> np.ndarray:
+        """At [near point, far point]. Between plain points no matrix is formed."""
         (near,), (far,) = near, far
         result = np.empty((len(near), len(far)), self._dtype)
         plain_rows, plain_columns = _is_plain(near), _is_plain(far)

@@ -43,6 +43,7 @@ class Node:
 
     @property
     def dim(self) -> int:
+        """How many values its sites have together."""
         return math.prod(self.parts)
 
 
@@ -102,6 +103,7 @@ def _dense(state: np.ndarray, bond: int) -> np.ndarray:
 
 
 def _thin(pair: Pair, state: np.ndarray, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """`_crossed` for a state that stays two thin factors."""
     (count, terms, _), bond = state.shape, pair.left_bonds[0]
     p, i, j = np.unravel_index(values, pair.shape)
     factors = []
@@ -174,6 +176,7 @@ class SummedProduct:
         self.start = np.ones((len(self._layers), 1, 1, 2), nodes[0].pairs[0].like.dtype)
 
     def carry(self, step: Step, sources: Sequence[np.ndarray], picks: Picks | None) -> np.ndarray:
+        """Across all pairs of a node. A thin state turns dense once that is smaller."""
         node, layers = self.nodes[step.node], []
         if picks is None:
             picks = np.indices((sources[0].shape[1], node.dim)).reshape(2, -1)
@@ -192,6 +195,7 @@ class SummedProduct:
         return layers[0][None] if len(layers) == 1 else np.array(layers)
 
     def unfolded(self, side: int, state: np.ndarray) -> np.ndarray:
+        """The state in its dense form."""
         if state.ndim == 3:
             return state
         edge = side % len(self.nodes)
@@ -200,6 +204,7 @@ class SummedProduct:
         return flat.reshape(*state.shape[:2], -1)
 
     def values(self, step: Step, near: np.ndarray, far: np.ndarray) -> np.ndarray:
+        """At [near point, far point], in double precision."""
         columns = self.unfolded(step.opposite, far)[0].T
         # Thin states are written out in batches, since together they may take gigabytes.
         height = near.shape[1] if near.ndim == 3 else max(_ENTRIES_PER_BATCH // len(columns), 64)
@@ -209,27 +214,28 @@ class SummedProduct:
         ]
         return backend.floating(np.concatenate(blocks))
 
-    def _at_ends_of(self, topology: Topology, columns: PivotSets) -> np.ndarray:
-        """The values at the whole points that the columns of a path lead to."""
+    def _at_ends_of(self, topology: Topology, pivots: PivotSets) -> np.ndarray:
+        """The values at the whole points that the pivots of a path lead to."""
         far, first = self.start, topology.upward[0]
         for step in topology.downward:
-            far = self.carry(step, [far], columns[step.target])
+            far = self.carry(step, [far], pivots[step.target])
         return self.values(first, self.carry(first, [self.start], None), far)
 
-    def no_finer_than(self, tol: float, topology: Topology, sketched: PivotSets) -> SummedProduct:
-        """In single precision, at twice the speed, if the sketched' values show that tol allows."""
+    def no_finer_than(self, tol: float, topology: Topology, pivots: PivotSets) -> SummedProduct:
+        """In single precision, at twice the speed, if the values at ``pivots`` allow it."""
         if tol < _FINEST_IN_SINGLE:
             return self
         single = SummedProduct(
             [Node([x.in_single_precision() for x in n.pairs], n.parts, n.order) for n in self.nodes]
         )
         with np.errstate(all="ignore"):
-            true, rounded = (x._at_ends_of(topology, sketched) for x in (self, single))
+            true, rounded = (x._at_ends_of(topology, pivots) for x in (self, single))
         harmless = abs(rounded - true).max() < _ROUNDING_SHARE * tol * abs(true).max()
         return single if harmless else self
 
 
 def _nudged(pair: Pair, salt: int) -> Pair:
+    """A pair's perturbed copy."""
     a, b = (
         x if x is None else states.nudged(x, 2 * salt + n) for n, x in enumerate((pair.a, pair.b))
     )

@@ -16,7 +16,7 @@ import numpy as np
 from qttnet.kernels.cross.driver import interpolate
 from qttnet.kernels.cross.terms import Network, identity
 from qttnet.kernels.cross.thresholds import CLOSED_FORM_BOND, NOISE
-from qttnet.kernels.cross.tolerance import PointwiseTolerance, tolerance_for
+from qttnet.kernels.cross.tolerance import PointwiseTolerance
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Array, Cores
 from qttnet.kernels.linalg.graded import cover
@@ -29,8 +29,6 @@ _REPETITION_LEAK = 9.0
 _WORTH_KEEPING = 1.2
 # On so many points, the default cutoff still bounds each error by 1e-9 of the largest value.
 _SEEN_BY_A_NORM = 2**20
-
-allowance_for = tolerance_for
 
 
 def without_repetitions(cores: Cores, topology: Topology) -> Cores:
@@ -71,10 +69,12 @@ def on_numpy(work: Callable[[Cores], Cores], cores: Cores) -> Cores:
 
 
 def round_floating(cores: Cores, topology: Topology, tolerance: PointwiseTolerance) -> Cores:
+    """The same function within ``tolerance`` at each point, as a rule with smaller bonds."""
     return on_numpy(lambda arrays: _rounded(arrays, topology, tolerance), cores)
 
 
 def _rounded(cores: Cores, topology: Topology, tolerance: PointwiseTolerance) -> Cores:
+    """`round_floating` for NumPy arrays."""
     caps, rng = [x.shape[-1] * 9 // 8 + 6 for x in cores], np.random.default_rng(0)
     expression = identity(Network(cores, topology, perturbed=True))
     fit, miss = interpolate(expression, topology, tolerance, caps, rng, kind="sum", give_up=True)

@@ -23,6 +23,7 @@ _WORTH_A_CROSS, _WORTH_PARTIAL_SUMS = 150, 700
 
 
 def _bond(cores: Cores) -> int:
+    """The largest one."""
     return max(exact.bonds(cores), default=1)
 
 

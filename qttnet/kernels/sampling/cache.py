@@ -31,6 +31,7 @@ def _mixed(x: np.uint64) -> np.uint64:
 
 @compiled
 def _absorb(hashes: np.ndarray, indices: np.ndarray) -> None:
+    """Mix one axis's indices into both hashes of each point, in place."""
     for n in range(len(indices)):
         hashes[n, 0] = _mixed(hashes[n, 0] + np.uint64(indices[n]))
         hashes[n, 1] = _mixed((hashes[n, 1] ^ np.uint64(indices[n])) + hashes[n, 0])
@@ -73,11 +74,13 @@ class Cache:
         self._make_room(_FIRST_SIZE)
 
     def _make_room(self, points: int) -> None:
+        """Build a table for so many points, which holds those that have a value."""
         size, old = 1 << (points - 1).bit_length(), self._keys[: self._count]
         self._table, self._keys = np.full(2 * size, -1, np.int32), np.empty((size, 2), np.uint64)
         _find(self._table, self._keys, 0, old)
 
     def _store(self, values: np.ndarray) -> None:
+        """Append the values of the newest keys, in a type that holds old and new."""
         known, end = self._values, self._count + len(values)
         dtype = values.dtype if known is None else np.result_type(known, values)
         if known is None or len(known) < end or known.dtype != dtype:

@@ -20,9 +20,7 @@ _ENTRIES_PER_BATCH = 2**22
 
 
 def landmarks(cores: Cores, children: Children, offsets: Sequence[np.ndarray]) -> np.ndarray:
-    """Indices (axis, point), for cores with the bonds of a `Topology` and a
-    `Position`'s offsets.
-    """
+    """Indices (axis, point) at which a network has structure. ``offsets`` are a `Position`'s."""
     network = Network(backend.on_host(cores), tree(children))
     expression = Expression([network], position=Position(offsets))
     caps = [core.shape[-1] for core in cores]
@@ -49,6 +47,7 @@ def _amplitudes(cores: Cores, children: Children, top: int, values: np.ndarray) 
         first = children[first][0]
     for n in range(first, top + 1):
         block = np.moveaxis(cores[n], -2, 0)[values[n]]
+        block = block if children[n] else block[:, 0]
         for child in children[n]:
             block = np.einsum("pa,pa...->p...", vectors.pop(child), block)
         vectors[n] = block / np.linalg.norm(block, axis=1, keepdims=True)
@@ -81,9 +80,7 @@ def _draw_branch(
 
 def drawn(cores: Cores, children: Children, count: int, rng: np.random.Generator) -> np.ndarray:
     """Site values (site, draw), exactly distributed as |f|²."""
-    cores = trees.canonical(
-        trees.bare_leaves(backend.on_host(cores), children), children, backend.qr
-    )[0]
+    cores = trees.canonical(backend.on_host(cores), children, backend.qr)[0]
     values = np.zeros((len(cores), count), np.int64)
     batch = max(_ENTRIES_PER_BATCH // max(core.size for core in cores), 64)
     for start in range(0, count, batch):

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -17,15 +18,19 @@ from scipy import ndimage
 # A function of indices (axis, point).
 AtPoints = Callable[[np.ndarray], np.ndarray]
 
+# On each line that closes in: enough for nine fourth differences, of which an edge spoils four.
 _SAMPLES = 13
 # At an edge, the fourth difference stands this far above those further along the line.
 _CONTRAST = 12
+# In one step of the search, a kink fades by less than this, and a smooth bend by more.
 _KINK_DECAY = 40
 # An edge is reported as so many points in a row.
 _RUN = 5
+# The points in each of the `surroundings`.
 _CELL = 64
 # Samples on a whole line: one of several, or the only one.
 _SCAN, _LONE_SCAN = 128, 2048
+# Noise stands out everywhere, so these two bound the work.
 _MOST_LINES = 200
 _LONGEST_TRACE = 2**17
 
@@ -47,6 +52,7 @@ class Lines(NamedTuple):
 
 
 def _long_axes(shape: tuple[int, ...]) -> list[int]:
+    """Those with room for a line of samples."""
     return [axis for axis, size in enumerate(shape) if size >= _SAMPLES]
 
 
@@ -75,13 +81,13 @@ def scanned(function: AtPoints, origins: np.ndarray, shape: tuple[int, ...], lev
             else positions
         )
         bends = abs(np.diff(values, 4))
-        if not (bends > level).any():
-            continue
-        around = np.lib.stride_tricks.sliding_window_view(
-            np.pad(bends, ((0, 0), (5, 5)), "reflect"), 11, 1
-        )
-        high = bends > np.maximum(level, _CONTRAST * np.sort(around)[:, :, 3])
-        lines, centres = (high & (bends >= around[:, :, 3:8].max(2))).nonzero()
+        # Only a top above the level can stand out, so only there is the background looked up.
+        padded, width = np.hstack([bends[:, 5:0:-1], bends, bends[:, -2:-7:-1]]), bends.shape[1]
+        tops = reduce(np.maximum, (padded[:, n : n + width] for n in range(3, 8)))
+        lines, centres = ((bends > level) & (bends >= tops)).nonzero()
+        around = np.sort(padded[lines[:, None], centres[:, None] + np.arange(11)])
+        high = bends[lines, centres] > _CONTRAST * around[:, 3]
+        lines, centres = lines[high], centres[high]
         strongest = np.argsort(-bends[lines, centres])[:_MOST_LINES]
         lines, centres, finer = lines[strongest], centres[strongest], step // 2 + 1
         starts = positions[lines, centres + 2] - _SAMPLES // 2 * finer
@@ -97,6 +103,7 @@ def scanned(function: AtPoints, origins: np.ndarray, shape: tuple[int, ...], lev
 
 
 def joined(lines: list[Lines]) -> Lines:
+    """All these lines as one batch."""
     return Lines(*(np.concatenate(parts, axis=-1) for parts in zip(*lines)))
 
 

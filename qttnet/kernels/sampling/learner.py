@@ -19,7 +19,6 @@ from qttnet.kernels.cross.thresholds import PILED_UP, SMALLEST_ERROR, SMALLEST_T
 from qttnet.kernels.cross.tolerance import PeakTolerance
 from qttnet.kernels.linalg.backend import Cores
 from qttnet.kernels.rounding.tree_forms import to_dense
-from qttnet.kernels.rounding.trees import bare_leaves
 from qttnet.kernels.sampling import thresholds
 from qttnet.kernels.sampling.edges import AtPoints
 from qttnet.kernels.sampling.roughness import noise_levels
@@ -118,9 +117,10 @@ class Learner:
         return self.search.test(lambda points: np.zeros(points.shape[1]), self.near, quick=True)
 
     def _evaluator(self, cores: Cores) -> AtPoints | np.ndarray:
+        """A network as `Search.test` takes it: a function of points, or all its values."""
         grid, children = self.search.grid, self.topology.children
         if self.search.wants_arrays:
-            values = to_dense(bare_leaves(cores, children), children)
+            values = to_dense(cores, children)
             return grid._in_order(values, [d for site in grid.sites for d in site]).reshape(
                 grid.shape
             )
@@ -133,6 +133,7 @@ class Learner:
         return replace(found, cores=cores, **self._errors(verdict))
 
     def _errors(self, verdict: Verdict) -> dict:
+        """The two relative errors of an `Interpolant`, as keywords."""
         return {
             "error": verdict.error / (self.search.peak or 1.0),
             "summed_error": verdict.mean_error / (max(verdict.mean, self.mean) or 1.0),

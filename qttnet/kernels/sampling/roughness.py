@@ -41,6 +41,7 @@ def noise_levels(
 def _levels(
     function: AtPoints, shape: tuple[int, ...], points: np.ndarray, run: int
 ) -> tuple[np.ndarray, np.ndarray]:
+    """`noise_levels` from runs of ``run`` samples, along every axis and at every stride."""
     count = points.shape[1]
     levels, sizes = np.zeros(count), np.zeros(count)
     for axis, size in enumerate(shape):

@@ -26,6 +26,7 @@ class Verdict:
 
     @property
     def error(self) -> float:
+        """The largest that was found."""
         return float(self.errors.max())
 
 
@@ -60,6 +61,7 @@ class Search:
 
     @property
     def has_edges(self) -> bool:
+        """Whether a jump or a kink has been found."""
         return bool(self._edges.size)
 
     @property
@@ -68,6 +70,7 @@ class Search:
         return self.is_exhaustive or (self.has_edges and self.grid.size <= thresholds.LARGEST_ARRAY)
 
     def values(self, points: np.ndarray) -> np.ndarray:
+        """The function at these points, which may raise the peak and move the summit."""
         values = self.function(points)
         if (top := float((sizes := abs(values)).max())) > self._highest:
             self._highest, self.summit = top, points[:, [sizes.argmax()]]
@@ -75,6 +78,7 @@ class Search:
         return values
 
     def _keep(self, points: np.ndarray) -> None:
+        """Add points to every later test."""
         self._fixed = np.hstack([self._fixed, points])
 
     def _with_fixed(self, fresh: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -89,6 +93,7 @@ class Search:
     def _measured(
         self, points: np.ndarray, approximation: AtPoints
     ) -> tuple[np.ndarray, np.ndarray]:
+        """The absolute errors at these points, and the function's magnitudes."""
         values = self.values(points)
         return abs(values - approximation(points)), abs(values)
 
@@ -100,6 +105,7 @@ class Search:
         return self.grid._decode((moved % dims[:, None, None]).reshape(len(dims), -1))
 
     def _anchors(self, near: np.ndarray) -> np.ndarray:
+        """The centres of the weighted sample: the summit, the origin, and some of ``near``."""
         centre = np.array([[axis._anchor[0]] for axis in self.grid.axes])
         chosen = near[:, self.rng.permutation(near.shape[1])[: thresholds.ANCHORS - 4]]
         return np.hstack([self.summit, self.summit, centre, 0 * centre, chosen])
@@ -179,6 +185,7 @@ class Search:
             self._keep(self._unknown(found))
 
     def _unknown(self, points: np.ndarray) -> np.ndarray:
+        """Those that are not yet in every test."""
         if self.grid.size < 2**62:
             keys = [np.ravel_multi_index(tuple(x), self.grid.shape) for x in (points, self._fixed)]
             return points[:, ~np.isin(keys[0], keys[1])]
@@ -186,6 +193,7 @@ class Search:
         return points[:, [x not in known for x in map(tuple, points.T.tolist())]]
 
     def _test_everything(self) -> None:
+        """From now on, every test takes the whole grid."""
         self.is_exhaustive, self._fixed_values = True, np.zeros(0)
         self._fixed = np.indices(self.grid.shape).reshape(len(self.grid.axes), -1)
 

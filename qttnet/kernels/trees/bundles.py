@@ -31,7 +31,6 @@ from qttnet.kernels.linalg.backend import Cores
 from qttnet.kernels.linalg.plans import contracted
 from qttnet.kernels.linalg.truncation import Truncation
 from qttnet.kernels.products.trees import ADVICE
-from qttnet.kernels.rounding import trees as tree
 from qttnet.kernels.topology import NOTHING, Children, Step
 from qttnet.kernels.trees.shape import Tensor
 from qttnet.support.memory import require_memory
@@ -54,13 +53,16 @@ class _Pending:
 
     @property
     def counts(self) -> tuple[int, ...]:
+        """How many points each source has, and how many values the site."""
         return *(state.shape[1] for state in self.sources), self.term.dims[self.step.node]
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The first two dimensions that the state would have."""
         return 1, math.prod(self.counts)
 
     def __getitem__(self, key: tuple[slice, np.ndarray]) -> np.ndarray:
+        """``state[:, rows]``, computed now."""
         return self.term.carry(self.step, self.sources, picks_of(key[1], self.counts))
 
 
@@ -76,12 +78,11 @@ class Bundle:
         edges: Sequence[Sequence[Label]],
         children: Children,
         perturbed: bool = False,
-        twin: bool = False,
     ) -> None:
         self.edges, self.topology, self._layers = edges, topology.tree(children), [nodes]
         self.dims = [next(a.shape[x.index(SITE)] for a, x in node if SITE in x) for node in nodes]
         self.sizes = {x: n for node in nodes for a, legs in node for x, n in zip(legs, a.shape)}
-        if perturbed := perturbed or twin:
+        if perturbed:
             self._layers.append(
                 [
                     [(states.nudged(a, 7 * n + k), legs) for k, (a, legs) in enumerate(node)]
@@ -98,9 +99,11 @@ class Bundle:
         return 2 * len(self._layers) * points * sum(map(math.prod, shapes))
 
     def _bonds(self, side: int) -> Sequence[Label]:
+        """The labels of the bonds on a side's edge."""
         return () if side == NOTHING else self.edges[side % len(self.edges)]
 
     def _shape(self, side: int) -> list[int]:
+        """The sizes of those bonds."""
         return [self.sizes[x] for x in self._bonds(side)]
 
     def _batch(self, step: Step) -> int:
@@ -113,6 +116,7 @@ class Bundle:
         return max(_ENTRIES_PER_BATCH // entries, 1)
 
     def carry(self, step: Step, sources: Sequence[np.ndarray], picks: Picks | None) -> Any:
+        """The state at the picked points. That of all candidates is left pending."""
         if picks is None:
             return _Pending(self, step, sources)
         shape, batch = (len(self._layers), picks.shape[1]), self._batch(step)
@@ -147,6 +151,7 @@ class Bundle:
         return np.concatenate(parts, axis=-1).reshape(-1, len(far))
 
     def _absolute(self, step: Step) -> list[Tensor]:
+        """The node's tensors by their magnitudes."""
         return [(abs(array), labels) for array, labels in self._layers[0][step.node]]
 
     def _mixtures(self, near: _Pending) -> np.ndarray:
@@ -173,6 +178,7 @@ class Bundle:
         )
 
     def values(self, step: Step, near: Any, far: np.ndarray) -> np.ndarray:
+        """At [near point, far point]. A pending side is contracted from the far one."""
         if not isinstance(near, _Pending):
             return self.unfolded(0, near)[0] @ self.unfolded(0, far)[0].T
         return self._closed(step, self._layers[0][step.node], [x[0] for x in near.sources], far[0])
@@ -197,6 +203,7 @@ class _FollowedSum(Expression):
         self.bundle = bundle
 
     def between(self, step: Step, near: Side, far: Side) -> tuple[np.ndarray, np.ndarray]:
+        """The values, and the size of the numbers that they were computed from."""
         values = self.bundle.values(step, near[0], far[0])
         sizes = self.bundle.magnitudes(step, near[0], far[0])
         for x, y in zip(near[1:], far[1:]):
@@ -218,8 +225,7 @@ def like_floating_point(
     """
     shape = bundle.topology
     added = [
-        Network(tree.with_leaf_bonds(backend.on_host(cores)), shape, True, salt)
-        for salt, cores in enumerate(addends, 2)
+        Network(backend.on_host(cores), shape, True, salt) for salt, cores in enumerate(addends, 2)
     ]
     bond = max(math.prod(bundle.sizes[x] for x in edge) for edge in bundle.edges)
     require_memory(bundle.sweep_entries * bundle.start.itemsize, "a sweep of this tree", ADVICE)
@@ -235,4 +241,4 @@ def like_floating_point(
         _FollowedSum(bundle, added),
     )
     fit, miss = interpolate(expression, shape, tolerance, cap, rng, pivots, slack=slack)
-    return tree.bare_leaves(fit.pieces, shape.children), miss
+    return fit.pieces, miss
