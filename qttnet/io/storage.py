@@ -27,6 +27,7 @@ from qttnet.io.indices import (
 )
 from qttnet.io.itensor_layout import MAX_SITES, is_lone_tensor, read_chain, read_tensor, write_chain
 from qttnet.kernels.linalg.backend import to_numpy
+from qttnet.kernels.rounding.trees import bare_leaves
 from qttnet.patches.patched import PatchedQTT
 from qttnet.support.atomic import FilePath
 from qttnet.support.errors import QTTError, check_choice
@@ -102,6 +103,8 @@ def write_object(file: h5py.Group, name: str, f: Any, tag_length: int = CPP_TAGS
     kind = next(kind for kind, cls in _TYPES.items() if isinstance(f, cls))
     layouts = [f.layout, f.input_layout] if kind == "MPO" else [f.layout]
     arrays = [to_numpy(array) for array in f._cores()]
+    if kind == "QTTree":
+        arrays = bare_leaves(arrays, f.layout._children)
     require_finite(name, arrays)
     if kind in ("MPS", "MPO"):
         group = write_chain(

@@ -82,9 +82,11 @@ _cached = lru_cache(maxsize=256)(Topology)
 
 
 def tree(children: Children) -> Topology:
+    """The topology in which node n has ``children[n]``, made once for each shape."""
     return _cached(tuple(map(tuple, children)))
 
 
 @lru_cache(maxsize=256)
 def path(length: int) -> Topology:
+    """The topology of a chain of so many sites."""
     return tree([(n - 1,) if n else () for n in range(length)])

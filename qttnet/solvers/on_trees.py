@@ -13,6 +13,7 @@ from qttnet.kernels.linalg.truncation import (
     TwoNorm,
 )
 from qttnet.kernels.rounding import trees as tree
+from qttnet.kernels.rounding.chains import norm, round_cores
 from qttnet.kernels.trees.galerkin import swept
 from qttnet.support.progress import progress, show_figure
 from qttnet.trains.operator import Operator
@@ -39,17 +40,17 @@ def solve_on_a_tree(
     x = (
         cores_on(guess, layout)
         if guess is not None
-        else tree.round_sum([rhs], children, TwoNorm(max_bond=2))
+        else round_cores(rhs, TwoNorm(max_bond=2), children)
     )
     fine = Options(TwoNorm(max(_MEASURING_SHARE * rtol / len(x), 1e-14) ** 2))
     best, largest, accuracy = Solution(b, math.inf, 0), math.inf, rtol / len(x)
     for iteration in (steps := progress(range(1, max_iterations + 1), "solving")):
         flat = backend.common_type([*matrix, *rhs, *x])
         x = swept(*(flat[n : n + len(x)] for n in range(0, len(flat), len(x))), children, rtol / 30)  # type: ignore[call-arg, arg-type]
-        x = tree.round_sum([x], children, TwoNorm(max(accuracy, 1e-15) ** 2, max_bond=cap))
+        x = round_cores(x, TwoNorm(max(accuracy, 1e-15) ** 2, max_bond=cap), children)
         image = algebra_of(op, b).apply(op, value := QTTree._of(x, layout), layout.axes, fine)
-        left_over = tree.difference(rhs, cores_on(image, layout))
-        show_figure(steps, "residual", residual := tree.norm(left_over, children) / size)
+        left_over = tree.difference(rhs, cores_on(image, layout), children)
+        show_figure(steps, "residual", residual := norm(left_over, children) / size)
         if residual < 0.7 * best.residual or residual <= rtol:
             best = Solution(value, residual, iteration)
         else:
@@ -62,6 +63,6 @@ def solve_on_a_tree(
         elif iteration - best.iterations > _PATIENCE:
             break
         width = max(max(exact.bonds(x), default=1) // 2, _SMALLEST_WIDENING)
-        direction = tree.round_sum([left_over], children, TwoNorm(1e-6, max_bond=width))
-        x = tree.difference(x, exact.scaled(direction, 1e-3 * tree.norm(x, children) / size))
+        direction = round_cores(left_over, TwoNorm(1e-6, max_bond=width), children)
+        x = tree.difference(x, exact.scaled(direction, 1e-3 * norm(x, children) / size), children)
     return best, largest

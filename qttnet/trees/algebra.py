@@ -20,12 +20,13 @@ from qttnet.kernels.linalg.truncation import (
     LargestError,
     Truncation,
 )
-from qttnet.kernels.products import trees as tree_products
+from qttnet.kernels.rounding import chains as rounding
 from qttnet.kernels.rounding import tree_forms
 from qttnet.kernels.rounding import trees as tree
 from qttnet.kernels.sampling import drawing, problems
 from qttnet.kernels.sampling.climbing import climbed
 from qttnet.kernels.trees import ranges
+from qttnet.kernels.trees.summed import tree_product
 from qttnet.support.memory import require_memory
 from qttnet.trains import algebra as trains
 from qttnet.trains.sampling import divided, inherited_error, learn, learn_callback, start_from
@@ -69,21 +70,18 @@ def from_array(array: Any, layout: TreeLayout, truncation: Truncation, pad: str 
 
 
 def _wrapping_rounding_and_norm(layout: TreeLayout) -> tuple[Any, Any, Any]:
-    """For the cores that a sweep makes, whose leaves have a bond."""
     children = layout._children
     return (
-        lambda cores: QTTree._of(tree.bare_leaves(cores, children), layout),
-        lambda cores, allowed: tree.with_leaf_bonds(
-            tree.round_sum([tree.bare_leaves(cores, children)], children, allowed)
-        ),
-        lambda cores: tree.norm(tree.bare_leaves(cores, children), children),
+        lambda cores: QTTree._of(cores, layout),
+        lambda cores, allowed: rounding.round_cores(cores, allowed, children),
+        lambda cores: rounding.norm(cores, children),
     )
 
 
 def _guesses(layout: TreeLayout, options: Options) -> list[Cores]:
     if not isinstance(options.guess, QTTree):
         return []
-    return [tree.with_leaf_bonds(backend.on_host(cores_on(options.guess, layout, FOR_A_GUESS)))]
+    return [backend.on_host(cores_on(options.guess, layout, FOR_A_GUESS))]
 
 
 def from_function(fn: Callable[..., Any], layout: TreeLayout, options: Options) -> QTTree:
@@ -99,7 +97,7 @@ def map(fn: Callable[..., Any], operands: Sequence[Any], options: Options) -> QT
     peaks = np.array([_summit(cores, layout)[1] for cores in terms]).T
     learner = problems.of_networks(
         Checked(fn, operand_names(len(terms))),
-        [tree.with_leaf_bonds(cores) for cores in terms],
+        terms,
         layout,
         replace(start, seeds=np.hstack([start.seeds, peaks])),
     )
@@ -113,7 +111,7 @@ def map(fn: Callable[..., Any], operands: Sequence[Any], options: Options) -> QT
 def combine(weights: Sequence[Any], terms: Sequence[Any], options: Options) -> QTTree:
     trees, layout = on_one_tree(*terms)
     trees = [exact.scaled(cores, weight) for weight, cores in zip(weights, trees)]
-    return QTTree._of(tree.round_sum(trees, layout._children, options.truncation), layout)
+    return QTTree._of(rounding.round_sum(trees, options.truncation, layout._children), layout)
 
 
 def multiply(a: Any, b: Any, options: Options) -> QTTree:
@@ -123,30 +121,24 @@ def multiply(a: Any, b: Any, options: Options) -> QTTree:
         return products.product(
             QTTree._of(terms[0], layout), QTTree._of(terms[1], layout), (), options
         )
-    return QTTree._of(
-        tree_products.multiply(
-            terms[0], terms[1], layout._children, options.truncation, method, options.seed
-        ),
-        layout,
-    )
+    first, second = ([core[..., None, :] for core in cores] for cores in terms)
+    cores = tree_product(first, second, layout._children, options.truncation, method, options.seed)
+    return QTTree._of(cores, layout)
 
 
 def quotient(a: Any, b: Any) -> QTTree:
     terms, layout = on_one_tree(a, b)
     backend.require_numpy(terms[0][0], "division")
-    cores = divided(
-        tree.with_leaf_bonds(terms[0]), tree.with_leaf_bonds(terms[1]), layout, layout._point_text
-    )
-    return QTTree._of(tree.bare_leaves(cores, layout._children), layout)
+    return QTTree._of(divided(terms[0], terms[1], layout, layout._point_text), layout)
 
 
 def distance(a: Any, b: Any) -> float:
     terms, layout = on_one_tree(a, b)
-    return tree.norm(tree.difference(*terms), layout._children)
+    return rounding.norm(tree.difference(terms[0], terms[1], layout._children), layout._children)
 
 
 def norm(f: QTTree) -> float:
-    return tree.norm(f._cores(), f.layout._children)
+    return rounding.norm(f._cores(), f.layout._children)
 
 
 def _summit(cores: Cores, layout: TreeLayout) -> tuple[float, np.ndarray]:
@@ -155,11 +147,9 @@ def _summit(cores: Cores, layout: TreeLayout) -> tuple[float, np.ndarray]:
     def at(points: np.ndarray) -> np.ndarray:
         return ranges.evaluate(cores, children, layout._encode(points))
 
-    starts = drawing.landmarks(tree.with_leaf_bonds(cores), children, layout._site_offsets)
+    starts = drawing.landmarks(cores, children, layout._site_offsets)
     if tree.canonical(cores, children, backend.qr)[0][-1].any():
-        drawn = drawing.drawn(
-            tree.with_leaf_bonds(cores), children, _DRAWN_STARTS, np.random.default_rng(0)
-        )
+        drawn = drawing.drawn(cores, children, _DRAWN_STARTS, np.random.default_rng(0))
         starts = np.hstack([starts, layout._decode(drawn)])
     starts = np.unique(starts, axis=1)
     return climbed(at, layout.shape, starts[:, np.argsort(-abs(at(starts)))[:_STARTS]])
@@ -167,7 +157,9 @@ def _summit(cores: Cores, layout: TreeLayout) -> tuple[float, np.ndarray]:
 
 def summit(f: Any, minus: Any = None) -> tuple[float, np.ndarray]:
     f = as_tree(f)
-    cores = f._cores() if minus is None else tree.difference(f._cores(), cores_on(minus, f.layout))
+    cores = f._cores()
+    if minus is not None:
+        cores = tree.difference(cores, cores_on(minus, f.layout), f.layout._children)
     return _summit(cores, f.layout)
 
 

@@ -24,7 +24,7 @@ from qttnet.kernels.linalg.truncation import (
 )
 from qttnet.kernels.trees.placing import applied
 from qttnet.kernels.trees.shape import Shape
-from qttnet.kernels.trees.summed import summed_product, total
+from qttnet.kernels.trees.summed import applied_as_a_product, total, tree_product
 from qttnet.trains.einsum import PARTIAL_PRODUCT, pairing
 from qttnet.trains.qtt import QTT
 from qttnet.trees.layout import TreeLayout
@@ -95,16 +95,8 @@ def product(a: QTTree, b: QTTree, summed: Sequence[str], options: Options) -> An
     if later:
         guesses = [[x.sum(-2) for x in _with_sums(f, counts, True)] for f in (first, second)]
         first, second = _with_sums(first, counts, True), _with_sums(second, counts, False)
-    cores = summed_product(
-        first,
-        second,
-        joint._children,
-        options.truncation,
-        addends,
-        guesses,
-        options.method,
-        options.seed,
-    )
+    how = options.truncation, options.method, options.seed
+    cores = tree_product(first, second, joint._children, *how, addends, guesses)
     cores = [
         x.reshape(*x.shape[:-2], -1, n + (n > 1), x.shape[-1])[..., :n, :].reshape(
             *x.shape[:-2], dim, -1
@@ -126,7 +118,7 @@ def _pair(a: Any, b: Any, later: set[str], options: Options) -> Any:
             return product(a, b, summed, options)
         if options.plus is None:
             return algebra_of(a).multiply(a, b, options)
-        f = algebra_of(a).multiply(a, b, Options(options.truncation.for_operands()))
+        f = algebra_of(a).multiply(a, b, options.for_a_part(options.truncation.for_operands()))
     if not isinstance(f, QTTree):
         return f
     terms = [f] if options.plus is None else [f, options.plus]
@@ -162,8 +154,10 @@ def applied_onto(op: Chain, inputs: Sequence[str], f: Any, layout: Any, options:
         return Shape(sites, tree._parents, {labels[d]: n for d, n in tree._radices.items()})
 
     source, target = relabelled(f.layout, inputs), relabelled(layout, ())
-    cores: Cores = applied(op, f._cores(), source, target, options.truncation)
-    return QTTree._of(cores, layout)
+    operands = op, f._cores(), source, target, options.truncation
+    if options.method == "auto":
+        return QTTree._of(applied(*operands), layout)
+    return QTTree._of(applied_as_a_product(*operands, options.method, options.seed), layout)
 
 
 def apply_chain(

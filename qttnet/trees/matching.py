@@ -35,7 +35,9 @@ def as_tree(f: Any) -> QTTree:
 
 
 def ones(layout: TreeLayout, like: Array) -> Cores:
-    shapes = ((*[1] * len(below), dim, 1) for below, dim in zip(layout._children, layout.dims))
+    shapes = (
+        (*[1] * (len(below) or 1), dim, 1) for below, dim in zip(layout._children, layout.dims)
+    )
     return [backend.convert(np.ones(shape), like) for shape in shapes]
 
 

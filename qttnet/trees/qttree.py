@@ -23,6 +23,7 @@ from qttnet.kernels.linalg.truncation import (
 )
 from qttnet.kernels.rounding import tree_forms
 from qttnet.kernels.rounding import trees as tree
+from qttnet.kernels.rounding.chains import round_cores
 from qttnet.kernels.trees import ranges
 from qttnet.kernels.trees.placing import placed
 from qttnet.kernels.trees.shape import Shape, path_of
@@ -37,7 +38,7 @@ def _relaid(
 ) -> Cores:
     cores = placed(cores, source, target, truncation.before_a_sum(), finest)
     if not truncation.is_lossless:
-        cores = tree.round_sum([cores], target.children, truncation.tighter(1.25))
+        cores = round_cores(cores, truncation.tighter(1.25), target.children)
     return [core * 1 for core in cores]
 
 
@@ -62,6 +63,7 @@ class QTTree(QuimbNetwork, GridFunction, TensorNetworkGenVector):
     @classmethod
     def _of(cls, cores: Cores, layout: TreeLayout) -> QTTree:
         stem, tags, tensors = qtn.rand_uuid(), network.site_tags(layout), []
+        cores = tree.bare_leaves(cores, layout._children)
         for n, (core, below) in enumerate(zip(cores, layout._children)):
             indices = [*(f"{stem}_{child}" for child in below), f"k{n}", f"{stem}_{n}"]
             tensors.append(
@@ -86,7 +88,7 @@ class QTTree(QuimbNetwork, GridFunction, TensorNetworkGenVector):
             for core, below, dim, top in zip(cores, layout._children, layout.dims, tops)
         ):
             raise QTTError(f"its tensors do not fit each other, or {layout!r}")
-        return cls._of(cores, layout)
+        return cls._of(tree.with_leaf_bonds(cores), layout)
 
     @classmethod
     def from_chain(
@@ -124,7 +126,7 @@ class QTTree(QuimbNetwork, GridFunction, TensorNetworkGenVector):
         layout._require_axes(own.axes)
         path = TreeLayout.path(layout)._shape
         cores = _relaid(self._cores(), own._shape, path, truncation, finest=True)
-        return QTT._of(tree.with_leaf_bonds(cores), layout)
+        return QTT._of(cores, layout)
 
     def relayout(
         self,
@@ -147,7 +149,8 @@ class QTTree(QuimbNetwork, GridFunction, TensorNetworkGenVector):
         """The real part, with real cores."""
         cores = self._cores()
         if backend.is_complex(cores[0]):
-            cores = tree.round_sum([tree.real_part(cores)], self._layout._children, POINTWISE)
+            children = self._layout._children
+            cores = round_cores(tree.real_part(cores, children), POINTWISE, children)
         return QTTree._of(cores, self._layout)
 
     @property
@@ -176,10 +179,10 @@ class QTTree(QuimbNetwork, GridFunction, TensorNetworkGenVector):
             )
             for n, (tensor, below) in enumerate(zip(tensors, layout._children))
         ]
-        return network.with_quimb_exponent(self, cores)
+        return network.with_quimb_exponent(self, tree.with_leaf_bonds(cores))
 
     def _sweep_cores(self) -> Cores:
-        return tree.with_leaf_bonds(self._cores())
+        return self._cores()
 
     def _fits_layout(self) -> bool:
         return network.fits(self, [self.site_ind_id], [self._layout])
@@ -216,7 +219,7 @@ class QTTree(QuimbNetwork, GridFunction, TensorNetworkGenVector):
 
         The nodes are those of ``layout.graph``, and a node's children are its lower neighbours.
         """
-        return [core * 1 for core in self._stored_cores()]
+        return [core * 1 for core in tree.bare_leaves(self._stored_cores(), self._layout._children)]
 
     def _on(self, layout: TreeLayout) -> Any:
         return QTTree._of(self._stored_cores(), layout)
@@ -229,7 +232,7 @@ class QTTree(QuimbNetwork, GridFunction, TensorNetworkGenVector):
 
     def _reduced(self, indices: dict[str, int | None]) -> Any:
         layout, fixed = self._layout, digit_values(self._layout, indices)
-        cores, total = exact.balanced(self._cores())
+        cores, total = exact.balanced(tree.bare_leaves(self._cores(), layout._children))
         sites = [tuple(digit for digit in site if digit not in fixed) for site in layout.sites]
         children, kept = [list(below) for below in layout._children], []
         for n, site in enumerate(layout.sites):
@@ -262,7 +265,8 @@ class QTTree(QuimbNetwork, GridFunction, TensorNetworkGenVector):
         pruned = TreeLayout._of(
             axes, [sites[n] for n in kept], [kept.index(layout._parents[n]) for n in kept[:-1]]
         )
-        return QTTree._of(exact.with_exponent([cores[n] for n in kept], total, -1), pruned)
+        cores = tree.with_leaf_bonds([cores[n] for n in kept])
+        return QTTree._of(exact.with_exponent(cores, total, -1), pruned)
 
     __imul__, __itruediv__ = QTT.__imul__, QTT.__itruediv__
 

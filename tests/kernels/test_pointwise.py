@@ -18,6 +18,7 @@ import qttnet as qt
 from qttnet.kernels import cores as exact
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.products import methods as product
+from qttnet.kernels.products import planner
 from qttnet.kernels.products import shortcuts as product_shortcuts
 from qttnet.kernels.products.check import ProductCheck
 from qttnet.kernels.products.pairs import Pair
@@ -27,8 +28,10 @@ X, Y = qt.Axis.lattice("x", 8), qt.Axis.lattice("y", 8)
 
 @pytest.fixture
 def crosses_only(monkeypatch):
-    monkeypatch.setattr(product_shortcuts, "_WORTH_CROSSES", 0)
-    monkeypatch.setattr(product, "sweep", lambda *_, **__: pytest.fail("the cross was refused"))
+    monkeypatch.setattr(planner, "QUICK_CROSS_BOND", 0)
+    monkeypatch.setattr(
+        product, "wide_enough", lambda *_, **__: pytest.fail("the cross was refused")
+    )
 
 
 def operands(rng, layout, dtype=float, decay=0.4):
@@ -66,7 +69,7 @@ def test_a_cap_that_breaks_the_cutoff_warns_once(rng):
 
 
 def test_a_flat_spectrum_and_zero_are_left_to_the_sketch(rng, monkeypatch):
-    monkeypatch.setattr(product_shortcuts, "_WORTH_CROSSES", 0)
+    monkeypatch.setattr(planner, "QUICK_CROSS_BOND", 0)
     a, b, _ = operands(rng, qt.Layout.interleaved(X, Y), decay=1.0)
     sketched = qt.multiply(a, b, max_bond=24, method="sketch")
     assert np.array_equal(qt.multiply(a, b, max_bond=24).to_array(), sketched.to_array())
@@ -79,7 +82,7 @@ def test_a_cross_that_misses_a_spike_is_refused(rng, monkeypatch):
     spike = [np.eye(2)[:1, :, None]] * 16
     spike[0] = spike[0] * 1e-4 * np.linalg.norm(expected)
     cross = product_shortcuts.quick_cross
-    monkeypatch.setattr(product_shortcuts, "_WORTH_CROSSES", 0)
+    monkeypatch.setattr(planner, "QUICK_CROSS_BOND", 0)
     monkeypatch.setattr(
         product_shortcuts, "quick_cross", lambda *x: exact.difference(cross(*x), spike)
     )
@@ -108,9 +111,9 @@ def test_crosses_broadcast_on_any_layout(seed, dtype, by_tol):
     b = decaying_train(rng, shuffled_layout(rng, y, z), 6)
     limit = {"tol": 1e-8} if by_tol else {"cutoff": 1e-18}
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(product, "_is_small", lambda *_: False)
-        patch.setattr(product, "may_cross", lambda *_: True)
-        patch.setattr(product, "sweep", lambda *_, **__: pytest.fail("the cross was refused"))
+        patch.setattr(planner, "_is_small", lambda *_: False)
+        patch.setattr(planner, "_shortcuts", lambda *_: ["quick_cross"])
+        patch.setattr(product, "wide_enough", lambda *_, **__: pytest.fail("the cross was refused"))
         result = qt.einsum("x y, y z -> x y z", a, b, **limit)
     assert largest_error(result, a.to_array()[:, :, None] * b.to_array()) < 1e-7
 

@@ -75,8 +75,8 @@ def test_shear_of_complex_decays(seed):
 
 @pytest.mark.parametrize("shape", [COMB, BINARY])
 def test_a_summed_product_too_large_to_form(shape, monkeypatch):
-    monkeypatch.setattr("qttnet.kernels.trees.summed._FLOATING_ENTRIES", 0)
-    monkeypatch.setattr("qttnet.kernels.trees.summed._LARGEST_UNROUNDED", 0)
+    monkeypatch.setattr("qttnet.kernels.products.planner.SUMMED_NODE_BY_DEFAULT", 0)
+    monkeypatch.setattr("qttnet.kernels.products.planner.LARGEST_WHOLE_NODE", 0)
     x, y = (qt.Axis.interval(name, 12) for name in "xy")
     first, second = [(-40, -3), (-32 + 2j, -45)], [(-1, -50), (-30, -35)]
     f, g = (decays(rates, x, y).relayout(shape(x, y)) for rates in (first, second))
@@ -140,8 +140,8 @@ def test_long_products_stay_in_range(shape):
         [core * factor for core, factor in zip(ones, [s] * half + [1 / s] * half + [1])]
         for s in (1e4, 1e-4)
     ]
-    *body, root = tree.side_by_side(terms)
-    f = qt.from_cores([*body, root.sum(-1, keepdims=True)], layout)
+    total = tree.summed([*map(tree.with_leaf_bonds, terms)], layout._children)
+    f = qt.from_cores(tree.bare_leaves(total, layout._children), layout)
     point = dict.fromkeys(layout.names, 5)
     for found in [
         f.at(**point),

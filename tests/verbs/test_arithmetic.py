@@ -152,7 +152,7 @@ def test_a_large_capped_product_is_near_the_best_at_any_accuracy(
     rng, monkeypatch, dtype, decay, best
 ):
     """Single precision may serve the first of these, and must not serve the second."""
-    monkeypatch.setattr("qttnet.kernels.products.shortcuts._WORTH_SINGLE_PRECISION", 0)
+    monkeypatch.setattr("qttnet.kernels.products.planner.SINGLE_PRECISION_WORK", 0)
     layout = qt.Layout.serial(qt.Axis.lattice("x", 14))
     a, b = (decaying_train(rng, layout, 48, dtype, decay) for _ in range(2))
     expected = a.to_array() * b.to_array()
@@ -167,7 +167,7 @@ def test_a_large_capped_product_is_near_the_best_at_any_accuracy(
 @pytest.mark.parametrize("cutoff", [1e-8, 1e-18])
 def test_a_large_product_keeps_to_its_cutoff(rng, monkeypatch, dtype, cutoff):
     """Single precision may serve the first of these, and must not serve the second."""
-    monkeypatch.setattr("qttnet.kernels.products.shortcuts._WORTH_SINGLE_PRECISION", 0)
+    monkeypatch.setattr("qttnet.kernels.products.planner.SINGLE_PRECISION_WORK", 0)
     layout = qt.Layout.serial(qt.Axis.lattice("x", 14))
     a, b = (decaying_train(rng, layout, 24, dtype, 0.3) for _ in range(2))
     product = qt.multiply(a, b, cutoff=cutoff, method="sketch")

@@ -23,6 +23,7 @@ _SAFE_NORMS = (2.0**-20, 2.0**20)
 
 
 def is_numpy(x: Array) -> bool:
+    """Whether ``x`` is a NumPy array or scalar."""
     return isinstance(x, _NUMPY_TYPES)
 
 
@@ -32,20 +33,24 @@ def namespace(x: Array) -> Any:
 
 
 def is_complex(x: Array) -> bool:
+    """Whether its type is complex, whatever its values."""
     return "complex" in str(x.dtype) if not is_numpy(x) else x.dtype.kind == "c"
 
 
 def epsilon(x: Array) -> float:
+    """The spacing of its type's numbers at 1."""
     if is_numpy(x):
         return 2.0**-23 if x.dtype.char in "fF" else 2.0**-52
     return float(np.finfo(ar.get_dtype_name(x)).eps)
 
 
 def tracks_gradient(arrays: Iterable[Array]) -> bool:
+    """Whether automatic differentiation follows any of them."""
     return any(getattr(x, "requires_grad", False) for x in arrays)
 
 
 def require_numpy(x: Array, feature: str) -> None:
+    """Refuse another library's array, in the name of ``feature``."""
     if not is_numpy(x):
         raise QTTError(
             f"{feature} works on NumPy arrays only, not on {ar.infer_backend(x)}; "
@@ -61,6 +66,7 @@ def floating(x: Array) -> Array:
 
 
 def single(x: np.ndarray) -> np.ndarray:
+    """A copy in single precision."""
     return x.astype(np.complex64 if x.dtype.kind == "c" else np.float32)
 
 
@@ -100,42 +106,52 @@ def common_type(arrays: Sequence[Array]) -> list[Array]:
 
 
 def permute(x: Array, order: Sequence[int]) -> Array:
+    """The transpose with this order of dimensions, as a view."""
     return x.transpose(order) if is_numpy(x) else ar.do("transpose", x, tuple(order))
 
 
 def contiguous(x: Array) -> Array:
+    """In C order, copied only if need be."""
     return np.ascontiguousarray(x) if is_numpy(x) else x.reshape(-1).reshape(x.shape)
 
 
 def dagger(matrix: Array) -> Array:
+    """The conjugate transpose."""
     return matrix.conj().T if is_complex(matrix) else matrix.T
 
 
 def eye(size: int, like: Array) -> Array:
+    """An identity in the library, precision and device of ``like``."""
     return convert(np.eye(size, dtype=like.dtype if is_numpy(like) else float), like)
 
 
 def zeros(shape: Sequence[int], like: Array) -> Array:
+    """Zeros in the library, precision and device of ``like``."""
     return np.zeros(shape, like.dtype) if is_numpy(like) else convert(np.zeros(shape), like)
 
 
 def to_numpy(x: Array) -> np.ndarray:
+    """The same numbers on the host, without their gradient."""
     return x if is_numpy(x) else x.detach().cpu().resolve_conj().numpy()
 
 
 def on_host(arrays: Sequence[Array]) -> list[np.ndarray]:
+    """As NumPy arrays in double precision."""
     return [floating(to_numpy(x)) for x in arrays]
 
 
 def to_float(x: Array) -> float:
+    """A real scalar of any library, without its gradient."""
     return float(x.detach() if hasattr(x, "detach") else x)
 
 
 def largest(x: Array) -> float:
+    """The largest magnitude."""
     return to_float(abs(x).max())
 
 
 def norm(x: Array) -> float:
+    """The Frobenius norm, whose square must be in range. See `balance`."""
     if is_numpy(x):
         flat = x.ravel("K")
         return math.sqrt(np.vdot(flat, flat).real)
@@ -143,6 +159,7 @@ def norm(x: Array) -> float:
 
 
 def times_power_of_two(x: Array, exponent: int) -> Array:
+    """x · 2^exponent, exactly."""
     # In two factors, because 2^exponent alone may not be a float.
     return x * 2.0 ** (exponent // 2) * 2.0 ** (exponent - exponent // 2) if exponent else x
 
@@ -161,6 +178,7 @@ def _lapack(name: str, dtype: np.dtype) -> Any:
 
 
 def qr(matrix: Array) -> tuple[Array, Array]:
+    """The thin Q and R. Q is orthonormal even where the matrix lacks rank."""
     if not is_numpy(matrix):
         return ar.do("linalg.qr", matrix)
     rank = min(matrix.shape)
@@ -206,6 +224,7 @@ def _upper_triangle(rows: int, columns: int) -> np.ndarray:
 
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """The thin U, the descending singular values, and V†."""
     if not is_numpy(matrix):
         return ar.do("linalg.svd", matrix)
     with quiet_scipy(matrix):

@@ -140,6 +140,7 @@ Gauge = OrthogonalGauge | InterpolatingGauge
 
 
 def gauge_for(truncation: Truncation) -> Gauge:
+    """A fresh gauge in which a local truncation has the error that this accuracy bounds."""
     if isinstance(truncation, LargestError):
         return InterpolatingGauge(truncation)
     return OrthogonalGauge(truncation.by_a_norm())

@@ -136,12 +136,13 @@ class Pair:
 
     def advance_along(self, environment: Array, vectors: Array) -> Array:
         """Σ_x vectors[k, x] T[k, x]: each row crosses with its own mixture of site values."""
-        k, (a, b) = vectors.shape[0], self.right_bonds
+        vectors = vectors if self.probe is None else vectors @ self.probe
+        (k, dim), (a, b) = vectors.shape, self.right_bonds
         if self.b is None:
-            mixed = vectors @ self._a_matrix().reshape(self.dim, -1)
+            mixed = vectors @ self._a_matrix().reshape(dim, -1)
             return mixed.reshape(k, a, -1) @ environment
         if self.a is None:
-            mixed = vectors @ self._b_matrices().reshape(self.dim, -1)
+            mixed = vectors @ self._b_matrices().reshape(dim, -1)
             return environment @ mixed.reshape(k, -1, b)
         # The vectors are random, so the order in which `_crossed` lists the values is immaterial.
         terms = self._crossed(environment)

@@ -15,7 +15,8 @@ from qttnet.kernels import cores as exact
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Array, Cores
 from qttnet.kernels.products.pairs import Pair
-from qttnet.kernels.products.sketch import ADVICE, SPARE_COLUMNS, mirror
+from qttnet.kernels.products.planner import SPARE_SAMPLES
+from qttnet.kernels.products.sketch import ADVICE, mirror
 from qttnet.support.memory import require_memory
 from qttnet.support.progress import progress
 
@@ -28,6 +29,7 @@ Chooser = Callable[[Array], tuple[Array, list[int]]]
 
 
 def is_pointwise(pairs: list[Pair]) -> bool:
+    """Whether the product sums over no digit."""
     return all(pair.emits and pair.probe is None and pair.like.shape[3] == 1 for pair in pairs)
 
 
@@ -94,6 +96,6 @@ def quick_cross(pairs: list[Pair], width: int, rng: np.random.Generator) -> Core
         if len(tails) == width and tails[0]:
             unresolved = max(unresolved, tails[-1] / tails[0])
         needed = int((tails > _EVENNESS * unresolved * tails[0]).sum())
-        return None, order[: min(needed + SPARE_COLUMNS, len(tails))]
+        return None, order[: min(needed + SPARE_SAMPLES, len(tails))]
 
     return _sweep(pairs, _first_points(mirror(pairs), width, rng, scout), backend.lu_basis)[0]

@@ -15,23 +15,17 @@ from qttnet.kernels.linalg.threads import threads_for
 from qttnet.kernels.linalg.truncation import TwoNorm
 from qttnet.kernels.products.check import ProductCheck
 from qttnet.kernels.products.pairs import Pair
-from qttnet.kernels.products.pointwise import is_pointwise, quick_cross
-from qttnet.kernels.products.sketch import SPARE_COLUMNS, mirror, start
-from qttnet.kernels.products.widths import (
-    OVERSAMPLING,
-    full_bond,
-    operand_bond,
-    product_bond,
+from qttnet.kernels.products.planner import (
+    SPARE_SAMPLES,
+    Sizes,
+    single_precision_widths,
     trial_widths,
-    wide_enough,
 )
+from qttnet.kernels.products.pointwise import quick_cross
+from qttnet.kernels.products.sketch import mirror, start, wide_enough
 from qttnet.kernels.rounding.chains import canonical, round_orthogonal
 
 _CROSS_OVERSAMPLING = 1.45
-_WORTH_SINGLE_PRECISION = 1e10
-# From this cutoff on, a product loses enough for single precision even if no cap binds.
-_COARSE_CUTOFF = 1e-9
-_WORTH_CROSSES = 1600
 
 
 def _single_precision_noise(pairs: list[Pair], singles: list[Pair]) -> float:
@@ -40,7 +34,7 @@ def _single_precision_noise(pairs: list[Pair], singles: list[Pair]) -> float:
     for chain in (pairs, singles):
         rng, environment, exponent = np.random.default_rng(0), start(chain), 0
         for pair in chain:
-            vectors = backend.convert(rng.standard_normal((SPARE_COLUMNS, pair.dim)), pair.like)
+            vectors = backend.convert(rng.standard_normal((SPARE_SAMPLES, pair.dim)), pair.like)
             environment, more = backend.balance(pair.advance_along(environment, vectors))
             exponent += more
         values.append((backend.floating(environment).ravel(), exponent))
@@ -50,17 +44,11 @@ def _single_precision_noise(pairs: list[Pair], singles: list[Pair]) -> float:
     return float(np.median(abs(rounded * 2.0 ** (second - first) / true - 1)))
 
 
-def in_single_precision(pairs: list[Pair], truncation: TwoNorm, seed: int) -> Cores | None:
+def in_single_precision(
+    pairs: list[Pair], sizes: Sizes, truncation: TwoNorm, seed: int
+) -> Cores | None:
     """The sketch at twice the speed, or None unless the truncation dwarfs the rounding errors."""
-    bonds, cap = [pair.right_bonds for pair in pairs], truncation.max_bond
-    widths, like = trial_widths(pairs, truncation, OVERSAMPLING), pairs[0].like
-    if cap is not None and cap * cap <= 4 * product_bond(pairs):
-        widths = widths[-1:]
-    elif truncation.cutoff < _COARSE_CUTOFF:
-        return None
-    width = widths[0]
-    operations = like.itemsize**2 // 8 * sum(width * a * b * (max(a, b) + width) for a, b in bonds)
-    if operations < _WORTH_SINGLE_PRECISION or not backend.is_numpy(like):
+    if not (widths := single_precision_widths(sizes, truncation)):
         return None
     singles = [pair.in_single_precision() for pair in pairs]
     harmless = (10 * max(_single_precision_noise(pairs, singles), 1e-6)) ** 2
@@ -73,24 +61,13 @@ def in_single_precision(pairs: list[Pair], truncation: TwoNorm, seed: int) -> Co
     return cores if max(gauge.lost, truncation.cutoff) >= harmless else None
 
 
-def may_cross(pairs: list[Pair], truncation: TwoNorm) -> bool:
-    """Rounding errors grow in a cross, so it is tried only where the result will lose more."""
-    cap_binds = (truncation.max_bond or math.inf) <= 1.5 * operand_bond(pairs)
-    coarse = cap_binds or truncation.cutoff >= 1e-20
-    same_sites = all(pair.a is not None and pair.b is not None for pair in pairs)
-    large = product_bond(pairs) >= _WORTH_CROSSES
-    return (
-        large and coarse and same_sites and is_pointwise(pairs) and backend.is_numpy(pairs[0].like)
-    )
-
-
 def _checked_cross(
-    pairs: list[Pair], check: ProductCheck, truncation: TwoNorm, rng: np.random.Generator
+    pairs: list[Pair], sizes: Sizes, truncation: TwoNorm, rng: np.random.Generator
 ) -> Cores | None:
     """Widen the cross until the check accepts it, but only while its error falls quickly."""
-    cap = truncation.max_bond or math.inf
-    widths = trial_widths(pairs, truncation, _CROSS_OVERSAMPLING)
-    widths += [int(n * widths[-1]) for n in (1.5, 2.25) if n * widths[-1] < full_bond(pairs) / 4]
+    check, cap = ProductCheck(pairs, rng), truncation.max_bond or math.inf
+    widths = trial_widths(sizes, truncation, _CROSS_OVERSAMPLING)
+    widths += [int(n * widths[-1]) for n in (1.5, 2.25) if n * widths[-1] < sizes.full_bond / 4]
     # Every bond may lose the cutoff. The factor is a margin for the check's own scatter.
     allowed, previous, loss_known = truncation.cutoff * len(pairs) / 32, 1.0, False
     for width in widths:
@@ -113,11 +90,10 @@ def _checked_cross(
     return None
 
 
-def by_crosses(pairs: list[Pair], truncation: TwoNorm, seed: int) -> Cores | None:
+def by_crosses(pairs: list[Pair], sizes: Sizes, truncation: TwoNorm, seed: int) -> Cores | None:
     """A pointwise product at cubic cost, or None unless the truncation dwarfs its error."""
-    # A cross scouts from its far end, and bonds tend to peak at the coarse scales.
+    # A cross takes its first pivots from its far end, and bonds tend to peak at the coarse scales.
     pairs, rng = mirror(pairs), np.random.default_rng(seed)
-    check = ProductCheck(pairs, rng)
-    with threads_for(operand_bond(pairs)):
-        cores = _checked_cross(pairs, check, truncation, rng)
+    with threads_for(sizes.operand_bonds[1]):
+        cores = _checked_cross(pairs, sizes, truncation, rng)
     return None if cores is None else exact.mirror(cores)

@@ -22,12 +22,13 @@ import numpy as np
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Array, Cores
 from qttnet.kernels.products.pairs import Pair
+from qttnet.kernels.products.planner import SPARE_SAMPLES
 from qttnet.support.memory import require_memory
 from qttnet.support.progress import progress
 
 _STORED_BYTES = 2**30
 _SHORT_CHAIN = 40
-SPARE_COLUMNS = 5
+MAX_FIT_SWEEPS = 8
 ADVICE = "set max_bond, or truncate the operands or the result more"
 
 Step = Callable[[Array], Array]
@@ -80,6 +81,7 @@ class _Trail:
 
 
 def cross_summed(pair: Pair, environment: Array) -> Array:
+    """The environment behind a pair that emits nothing."""
     return pair.advance(environment)[:, 0]
 
 
@@ -91,14 +93,17 @@ def _reduce(block: Array, reducer: Array | list[int]) -> Array:
 
 
 def cross_reduced(pair: Pair, reducer: Array | list[int], environment: Array) -> Array:
+    """The environment behind a pair: the rows, or the mixtures of rows, that ``reducer`` names."""
     return _reduce(pair.advance(environment), reducer)
 
 
 def mirror(pairs: list[Pair]) -> list[Pair]:
+    """The same product, read from the other end."""
     return [pair.mirrored() for pair in reversed(pairs)]
 
 
 def start(pairs: list[Pair]) -> Array:
+    """The environment before the first site."""
     return backend.eye(1, pairs[0].like)[None]
 
 
@@ -156,7 +161,7 @@ class Sweep:
 
 def _missed_weight(rows: Array, tests: Array, samples: Array, triangle: Array) -> float:
     """How much of the last few samples the earlier ones fail to span, beyond rounding noise."""
-    spare = slice(-SPARE_COLUMNS + 1, None)
+    spare = slice(-SPARE_SAMPLES + 1, None)
     size = backend.norm(samples[:, spare])
     left_out = backend.norm(triangle[spare, spare])
     if left_out > 1e-14 * size and left_out < 1e-9 * backend.norm(rows) * backend.norm(
@@ -213,3 +218,30 @@ def sweep(
     last_dim = next(pair.dim for pair in reversed(pairs) if pair.emits)
     result.cores.append(environment.reshape(-1, last_dim, 1))
     return result
+
+
+def wide_enough(
+    pairs: list[Pair], widths: list[int], cutoff: float, rng: np.random.Generator, last: bool
+) -> tuple[Sweep, int]:
+    """The first sketched sweep that misses little beside ``cutoff``, and its width."""
+    allowed = max(cutoff / 8, (8 * backend.epsilon(pairs[0].like)) ** 2)
+    for width in widths:
+        give_up_at = allowed if width < widths[-1] else math.inf
+        result = sweep(pairs, sketch(pairs, width, rng), width, last, give_up_at)
+        if result.missed <= allowed:
+            break
+    return result, width
+
+
+def fitted(pairs: list[Pair], guess: Sweep, width: int) -> Sweep:
+    """Sweep back and forth until the projection's norm stops growing."""
+    directions, best = (mirror(pairs), pairs), guess
+    for n in range(MAX_FIT_SWEEPS):
+        previous, best = best, sweep(directions[n % 2], best.trail.backwards(), width)
+        sizes = [
+            math.ldexp(backend.norm(s.cores[-1]), s.exponent - best.exponent)
+            for s in (previous, best)
+        ]
+        if n % 2 and sizes[1] - sizes[0] <= max(1e-3 * guess.missed, 1e-14) * sizes[1]:
+            break
+    return best

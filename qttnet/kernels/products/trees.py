@@ -1,6 +1,6 @@
-"""Products of two networks on one tree.
+"""The exact product of two networks on one tree, its sketch, and its fit.
 
-Where digits are summed, cores are [child bonds …, site, summed, parent bond].
+The operands' cores are [child bonds …, site, summed, parent bond].
 """
 
 from __future__ import annotations
@@ -12,39 +12,34 @@ from dataclasses import replace
 import numpy as np
 
 from qttnet.kernels import cores as exact
-from qttnet.kernels import topology
-from qttnet.kernels.cross import known
-from qttnet.kernels.cross.guides import joint_columns
-from qttnet.kernels.cross.sweep import Cross
-from qttnet.kernels.cross.terms import Network
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Array, Cores
 from qttnet.kernels.linalg.plans import contracted
-from qttnet.kernels.linalg.truncation import (
-    LargestError,
-    Pointwise,
-    Truncation,
-)
-from qttnet.kernels.products.interpolated import times
-from qttnet.kernels.rounding import chains as rounding
-from qttnet.kernels.rounding import trees as tree
-from qttnet.kernels.rounding.floating import allowance_for, feasible
-from qttnet.kernels.topology import Children
+from qttnet.kernels.linalg.truncation import TwoNorm
+from qttnet.kernels.products.sketch import MAX_FIT_SWEEPS
+from qttnet.kernels.rounding.chains import largest_bond, round_cores
+from qttnet.kernels.rounding.trees import tour
+from qttnet.kernels.topology import NOTHING, Children
 from qttnet.support.memory import require_memory
 from qttnet.support.progress import progress
 
 ADVICE = "truncate the operands more, or set max_bond with a cutoff"
-_EXACT_ENTRIES = 2**18
-_SPARE_COLUMNS = 6
+_SPARE_SAMPLES = 6
 
 Terms = list[tuple[Array, Sequence[Hashable]]]
 
 
-def exact_product(a: Cores, b: Cores) -> Cores:
-    entries = sum(
-        math.prod(x.shape) * math.prod(y.shape) // x.shape[-3] // x.shape[-2] ** 2
+def node_sizes(a: Cores, b: Cores) -> list[int]:
+    """How many numbers each core of the exact product holds."""
+    return [
+        math.prod(x.shape) * math.prod(y.shape) // (x.shape[-3] * x.shape[-2] ** 2)
         for x, y in zip(a, b)
-    )
+    ]
+
+
+def exact_product(a: Cores, b: Cores) -> Cores:
+    """An ordinary tree, each of whose bonds is the product of the operands'."""
+    entries = sum(node_sizes(a, b))
     require_memory(3 * entries * a[0].itemsize, "this product of trees", ADVICE)
     cores = []
     for x, y in zip(a, b):
@@ -58,11 +53,6 @@ def exact_product(a: Cores, b: Cores) -> Cores:
     return cores
 
 
-def _unsummed(*operands: Cores) -> tuple[Cores, Cores]:
-    a, b = ([core[..., None, :] for core in cores] for cores in operands)
-    return a, b
-
-
 class Sketch:
     """The chain's randomized product, with messages [sample, a, b] along the tree's edges."""
 
@@ -70,6 +60,7 @@ class Sketch:
         self, a: Cores, b: Cores, children: Children, width: int, rng: np.random.Generator
     ) -> None:
         self.a, self.b, self.children = a, b, children
+        self.sources = [below or [NOTHING] for below in children]
         largest = max(math.prod(x.shape) * y.shape[-1] for x, y in zip(a, b))
         require_memory(
             48 * width * max(largest, width * max(x.shape[-1] ** 2 for x in a)),
@@ -77,8 +68,8 @@ class Sketch:
             ADVICE,
         )
         self.vectors = [self._like(rng.standard_normal((width, core.shape[-3]))) for core in a]
-        self.up: dict[int, Array] = {}
-        self.down = {len(a) - 1: self._like(np.ones((width, 1, 1)))}
+        ones = self._like(np.ones((width, 1, 1)))
+        self.up, self.down, self.end = {NOTHING: ones}, {len(a) - 1: ones}, ones[:1]
         for n in range(len(a) - 1):
             self.up[n] = self._message(n, n)
         for n in range(len(a))[::-1]:
@@ -90,13 +81,13 @@ class Sketch:
     def _node(self, n: int) -> Terms:
         """Edges are named by their lower node."""
         return [
-            (cores[n], [*((side, c) for c in self.children[n]), "site", "sum", (side, n)])
+            (cores[n], [*((side, c) for c in self.sources[n]), "site", "sum", (side, n)])
             for side, cores in (("a", self.a), ("b", self.b))
         ]
 
     def _message(self, n: int, edge: int) -> Array:
         terms = [*self._node(n), (self.vectors[n], ["k", "site"])]
-        for other in (other for other in (*self.children[n], n) if other != edge):
+        for other in (other for other in (*self.sources[n], n) if other != edge):
             terms.append(
                 ((self.down if other == n else self.up)[other], ["k", ("a", other), ("b", other)])
             )
@@ -105,9 +96,12 @@ class Sketch:
         return message / self._like(sizes)[:, None, None]
 
     def projected(self) -> tuple[Cores, int]:
+        """Cores that are orthonormal up to the root, and the power of two that was taken out."""
         cores, below, total = [], {}, 0  # type: ignore[var-annotated]
-        for n, children in enumerate(progress(self.children, "multiplying")):
-            terms = self._node(n) + [(below.pop(c), [c, ("a", c), ("b", c)]) for c in children]
+        for n, children in enumerate(progress(self.sources, "multiplying")):
+            terms = self._node(n) + [
+                (below.pop(c, self.end), [c, ("a", c), ("b", c)]) for c in children
+            ]
             legs, edge = [*children, "site"], [("a", n), ("b", n)]
             if n == len(self.a) - 1:
                 return [*cores, contracted(terms, [*legs, *edge])[..., 0]], total
@@ -123,76 +117,55 @@ class Sketch:
             total += exponent
         raise AssertionError
 
+    def _test_against(self, cores: Cores) -> None:
+        """Replace the random samples by the bases that an approximation has outside each branch."""
+        cores, previous = list(cores), len(cores) - 1
+        overlaps = dict.fromkeys((NOTHING, previous), self.end)
 
-def multiply(
-    a: Cores, b: Cores, children: Children, truncation: Truncation, method: str, seed: int
-) -> Cores:
-    flat = backend.common_type([*a, *b])
-    (a, first), (b, second) = (
-        tree.rescaled(cores, children) for cores in (flat[: len(a)], flat[len(a) :])
-    )
-    small = max(math.prod(x.shape) * math.prod(y.shape) for x, y in zip(a, b)) <= _EXACT_ENTRIES
-    truncation = feasible(truncation, a[0], [core.shape[-2] for core in a])
-    narrow = min(max(exact.bonds(cores), default=1) for cores in (a, b)) == 1
+        def look_across(n: int, edge: int) -> Array:
+            terms = [*self._node(n), (cores[n].conj(), [*self.sources[n], "site", n])]
+            others = (e for e in (*self.sources[n], n) if e != edge)
+            terms += [(overlaps[e], [e, ("a", e), ("b", e)]) for e in others]
+            overlaps[edge] = backend.balance(contracted(terms, [edge, ("a", edge), ("b", edge)]))[0]
+            return overlaps[edge]
 
-    def truncated(allowed: Truncation) -> Cores:
-        whole = method == "exact" or rounding.keeps_everything(flat, allowed) or narrow
-        if whole or (method == "auto" and small and not isinstance(allowed, Pointwise)):
-            return tree.round_sum([exact_product(*_unsummed(a, b))], children, allowed)
-        if isinstance(allowed, (Pointwise, LargestError)):
-            return _interpolated(a, b, children, allowed, np.random.default_rng(seed))
-        return sketched(*_unsummed(a, b), children, allowed, np.random.default_rng(seed))
+        for n in range(previous):
+            look_across(n, n)
+        for n in tour(cores, self.children, backend.qr, backend.qr):
+            if n < previous:
+                self.down[n] = look_across(previous, n)
+            elif n > previous:
+                look_across(previous, previous)
+            previous = n
 
-    cores = rounding.floating_if_it_fits(
-        truncation,
-        lambda: truncated(truncation.widened(None)),
-        lambda: truncated(truncation.by_a_norm()),
-    )
-    return exact.with_exponent(cores, first + second, -1)
-
-
-def _interpolated(
-    a: Cores, b: Cores, children: Children, truncation: Truncation, rng: np.random.Generator
-) -> Cores:
-    shape, floating = topology.tree(children), not isinstance(truncation, LargestError)
-    operands = [
-        Network(tree.with_leaf_bonds(backend.on_host(cores)), shape, floating, salt)
-        for salt, cores in enumerate((a, b))
-    ]
-    guides, dims = [joint_columns(operands, rng)], [core.shape[-2] for core in a]
-    caps = [min(2 * x.shape[-1] * y.shape[-1], truncation.max_bond or 2**30) for x, y in zip(a, b)]
-    allowance = allowance_for(
-        truncation, a[0], max(x.shape[-1] * y.shape[-1] for x, y in zip(a, b))
-    )
-    cross = Cross(times(operands[0], operands[1]), shape, dims, allowance, caps, rng)
-    if floating:
-        fit, error = known.like_floating_point(cross, guides, "product")
-        if error > 1:
-            return tree.round_sum([exact_product(*_unsummed(a, b))], children, truncation)
-    else:
-        fit, error = known.within(truncation.amplitude, cross, guides)
-        truncation.report(error)
-    return [backend.convert(core, a[0]) for core in tree.bare_leaves(fit.pieces, children)]
+    def fitted(self, cores: Cores, exponent: int) -> tuple[Cores, int]:
+        """Project again on the last result's bases, until the gain in norm has died down."""
+        first_gain = 0.0
+        for _ in range(MAX_FIT_SWEEPS // 2):
+            before, power = backend.norm(cores[-1]), exponent
+            self._test_against(cores)
+            cores, exponent = self.projected()
+            gain = math.ldexp(backend.norm(cores[-1]), exponent - power) - before
+            if gain <= max(1e-2 * first_gain, 1e-14 * before):
+                break
+            first_gain = first_gain or gain
+        return cores, exponent
 
 
 def sketched(
-    a: Cores, b: Cores, children: Children, truncation: Truncation, rng: np.random.Generator
+    a: Cores, b: Cores, children: Children, accuracy: TwoNorm, fit: bool, rng: np.random.Generator
 ) -> Cores:
-    width = max(core.shape[-1] for core in (*a, *b)) + 2 * _SPARE_COLUMNS
-    enough = (
-        min(
-            max(x.shape[-1] * y.shape[-1] for x, y in zip(a, b)),
-            1.5 * (truncation.max_bond or math.inf),
-        )
-        + _SPARE_COLUMNS
-    )
+    """The rounded product, from a sketch that is widened until it has samples to spare."""
+    width = max(core.shape[-1] for core in (*a, *b)) + 2 * _SPARE_SAMPLES
+    whole = max(x.shape[-1] * y.shape[-1] for x, y in zip(a, b))
+    enough = min(whole, 1.5 * (accuracy.max_bond or math.inf)) + _SPARE_SAMPLES
+    finer = replace(accuracy.widened(None).tighter(5), promised=None)
     while True:
-        cores, exponent = Sketch(a, b, children, width, rng).projected()
-        needed = exact.bonds(
-            tree.round_sum(
-                [cores], children, replace(truncation.widened(None).tighter(5), promised=None)
-            )
-        )
-        if width >= enough or max(needed, default=1) <= width - _SPARE_COLUMNS:
-            return exact.with_exponent(tree.round_sum([cores], children, truncation), exponent, -1)
+        cores, exponent = (sketch := Sketch(a, b, children, width, rng)).projected()
+        spare = width - _SPARE_SAMPLES
+        if width >= enough or largest_bond(round_cores(cores, finer, children)) <= spare:
+            break
         width = int(min(1.6 * width, enough + 1))
+    if fit:
+        cores, exponent = sketch.fitted(cores, exponent)
+    return exact.with_exponent(round_cores(cores, accuracy, children), exponent, -1)

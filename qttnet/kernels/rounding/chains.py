@@ -1,13 +1,19 @@
-"""Rounding a train to lower bonds, in the 2-norm or in the largest error."""
+"""The rounding driver: a sum of networks at lower bonds, to any of the three accuracies.
+
+A network is a chain, unless ``children`` describe a tree. Under a norm this is TT rounding
+(Oseledets, 2011): one sweep makes the cores bases, and the way back truncates each bond.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 
 import numpy as np
 
 from qttnet.kernels import cores as exact
+from qttnet.kernels.cross.tolerance import tolerance_for
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Array, Cores
 from qttnet.kernels.linalg.gauges import Gauge, InterpolatingGauge, OrthogonalGauge, gauge_for
@@ -16,17 +22,26 @@ from qttnet.kernels.linalg.truncation import (
     LargestError,
     Pointwise,
     Truncation,
-    keeps_every_digit,
 )
-from qttnet.kernels.rounding.floating import allowance_for, feasible, round_floating
+from qttnet.kernels.rounding import trees
+from qttnet.kernels.rounding.floating import feasible, round_floating
+from qttnet.kernels.rounding.trees import Split
 from qttnet.kernels.small import sweeps as small
-from qttnet.kernels.topology import path
-
-Split = Callable[[Array], tuple[Array, Array]]
+from qttnet.kernels.topology import Children, path, tree
+from qttnet.support.errors import QTTError
 
 _BEAM_WIDTH = 512
 # The search for the largest error may fall a little short of it.
 _SEARCH_MARGIN = 0.7
+# On a tree that search sees only pivots, and falls shorter still.
+_TREE_SHORTFALL = 1.6
+# A cap of so many times the operands' bond is taken for a safeguard, which should not bind.
+_GENEROUS_CAP = 3
+
+
+def _branches(children: Children | None) -> Children | None:
+    """None for a tree without branches, which the faster sweeps of a chain serve."""
+    return None if children is None or tree(children).is_path else children
 
 
 def sweep(cores: Cores, split: Split) -> Cores:
@@ -40,8 +55,10 @@ def sweep(cores: Cores, split: Split) -> Cores:
     return [*result, centre]
 
 
-def canonical(cores: Cores, split: Split) -> tuple[Cores, int]:
-    """`sweep` without truncation, with the scale kept apart as a power of two."""
+def canonical(cores: Cores, split: Split, children: Children | None = None) -> tuple[Cores, int]:
+    """Every core but the last as a basis, and the power of two that was taken out."""
+    if children:
+        return trees.canonical(cores, children, split)
     cores, total = exact.balanced(cores)
 
     def balanced_split(matrix: Array) -> tuple[Array, Array]:
@@ -54,11 +71,11 @@ def canonical(cores: Cores, split: Split) -> tuple[Cores, int]:
     return sweep(cores, balanced_split), total
 
 
-def norm(cores: Cores) -> float:
+def norm(cores: Cores, children: Children | None = None) -> float:
     """The 2-norm by orthogonalization, which resolves differences down to rounding."""
-    if (found := small.norm(cores)) is not None:
+    if not (children := _branches(children)) and (found := small.norm(cores)) is not None:
         return found
-    cores, exponent = canonical(cores, backend.qr)
+    cores, exponent = canonical(cores, backend.qr, children)
     return backend.times_power_of_two(backend.norm(cores[-1]), exponent)
 
 
@@ -94,31 +111,42 @@ def high_points(cores: Cores) -> list[np.ndarray]:
     return [find_peak(cores)[1], find_peak(exact.mirror(cores))[1][::-1]]
 
 
-def truncate_canonical(cores: Cores, gauge: Gauge) -> Cores:
-    """Truncate a train whose centre is its last core. The centre ends up first."""
-    return exact.mirror(sweep(exact.mirror(cores), gauge.truncate))
+def _truncated(cores: Cores, gauge: Gauge, children: Children | None) -> Cores:
+    """From a centre on the last core. A chain's centre ends up first, and a tree's stays."""
+    if not children:
+        return exact.mirror(sweep(exact.mirror(cores), gauge.truncate))
+    cores = list(cores)
+    for _ in trees.tour(cores, children, gauge.truncate, gauge.split):
+        pass
+    return cores
 
 
-def tightened_to_tol(
-    cores: Cores,
-    truncation: Truncation,
-    peak: float,
-    floor: float,
-    truncate: Callable[[Gauge], Cores],
-    largest_error: Callable[[Cores], float],
+def _zero_like(cores: Cores) -> Cores:
+    return [backend.zeros((*[1] * (core.ndim - 2), core.shape[-2], 1), core) for core in cores]
+
+
+def _largest_difference(a: Cores, b: Cores, children: Children | None) -> float:
+    if children:
+        return _TREE_SHORTFALL * trees.find_peak(trees.difference(a, b, children), children)
+    return find_peak(exact.difference(a, b))[0]
+
+
+def _truncated_to_tol(
+    cores: Cores, truncation: LargestError, floor: float, children: Children | None
 ) -> Cores:
     """Errors of many bonds add up unpredictably, so measure the total and tighten until it fits."""
-    tol = truncation.amplitude
+    peak = trees.find_peak(cores, children) if children else _search_peak(cores)[0]
+    if peak <= 2 * floor:
+        return _zero_like(cores)
+    tol, cap = truncation.tol, truncation.max_bond
     target = max(_SEARCH_MARGIN * tol, 4 * floor / peak, 20 * backend.epsilon(cores[0]))
     per_bond = tol / (2 + math.sqrt(len(cores)))
     while True:
-        gauge = InterpolatingGauge(
-            LargestError(per_bond, max_bond=truncation.max_bond), floor, peak=peak
-        )
-        rounded = truncate(gauge)
+        gauge = InterpolatingGauge(LargestError(per_bond, max_bond=cap), floor, peak=peak)
+        rounded = _truncated(cores, gauge, children)
         if gauge.lost > tol and truncation.promised is None:
             return rounded
-        if (error := largest_error(rounded) / peak) <= target:
+        if (error := _largest_difference(cores, rounded, children) / peak) <= target:
             return rounded
         if gauge.lost > 4 * per_bond or per_bond < SMALLEST_TOL / 10:
             if gauge.lost or error > 100 * SMALLEST_TOL:
@@ -127,17 +155,42 @@ def tightened_to_tol(
         per_bond *= min(0.5, 0.7 * target / error)
 
 
-def _truncate_to_tol(cores: Cores, truncation: Truncation, floor: float) -> Cores:
-    if (peak := _search_peak(cores)[0]) <= floor:
-        return exact.zero_like(cores)
-    return tightened_to_tol(
-        cores,
-        truncation,
-        peak,
-        floor,
-        lambda gauge: truncate_canonical(cores, gauge),
-        lambda trial: find_peak(exact.difference(cores, trial))[0],
-    )
+def round_orthogonal(
+    cores: Cores, exponent: int, gauge: OrthogonalGauge, children: Children | None = None
+) -> Cores:
+    """Round 2^exponent times a network whose cores are orthonormal up to the last."""
+    if backend.norm(cores[-1]) <= 2 * gauge.floor:
+        return _zero_like(cores)
+    cores = _truncated(cores, gauge, children)
+    gauge.truncation.report(gauge.lost)
+    return exact.with_exponent(cores, exponent, -1 if children else 0)
+
+
+def _rounded_in_norm(
+    terms: Sequence[Cores], truncation: Truncation, children: Children | None
+) -> Cores:
+    gauge, cores = gauge_for(truncation), terms[0]
+    if len(terms) > 1:
+        # Terms that keep a huge scale in different cores would overflow each other.
+        if len(cores) >= 400 or any(abs(exact.balanced(term)[1]) >= 200 for term in terms):
+            terms = [exact.with_exponent(*canonical(x, gauge.split, children), -1) for x in terms]
+        cores = trees.side_by_side(terms, children) if children else exact.side_by_side(terms)
+    if (
+        isinstance(gauge, OrthogonalGauge)
+        and not children
+        and (done := small.rounded_in_norm(cores, gauge.truncation))
+    ):
+        return done
+    cores, exponent = canonical(cores, gauge.split, children)
+    if len(terms) > 1:
+        noise = backend.epsilon(cores[0]) * (2 + math.sqrt(len(cores)))
+        gauge.floor = noise * gauge.size(cores[-1])
+        cores[-1] = cores[-1].sum(-1)[..., None]
+    if isinstance(gauge, OrthogonalGauge):
+        return round_orthogonal(cores, exponent, gauge, children)
+    assert isinstance(truncation, LargestError)
+    cores = _truncated_to_tol(cores, truncation, gauge.floor, children)
+    return exact.with_exponent(cores, exponent, -1 if children else 0)
 
 
 def keeps_everything(cores: Cores, truncation: Truncation) -> bool:
@@ -145,68 +198,65 @@ def keeps_everything(cores: Cores, truncation: Truncation) -> bool:
     return truncation.is_lossless and backend.tracks_gradient(cores)
 
 
-def round_sum(terms: Sequence[Cores], truncation: Truncation) -> Cores:
-    """The rounded sum of trains. What cancels down to rounding noise is dropped."""
-    if any(keeps_everything(term, truncation) for term in terms):
-        return exact.summed(terms)
-    return floating_if_it_fits(
-        feasible(truncation, terms[0][0], [core.shape[1] for core in terms[0]]),
-        lambda: round_floating(
-            exact.summed(terms),
-            path(len(terms[0])),
-            allowance_for(
-                truncation, terms[0][0], sum(max(exact.bonds(x), default=1) for x in terms)
-            ),
-        ),
-        lambda: _rounded_in_norm(terms, truncation),
-    )
+def largest_bond(cores: Cores) -> int:
+    """1 for a single core."""
+    return max(exact.bonds(cores), default=1)
 
 
-def floating_if_it_fits(
-    truncation: Truncation, floating: Callable[[], Cores], in_norm: Callable[[], Cores]
+def within_the_cap(
+    truncation: Truncation,
+    attempt: Callable[[Truncation], Cores],
+    operand_bond: int,
+    exact_bond: float = math.inf,
 ) -> Cores:
-    """The default keeps every point's digits. A cap that forbids that is spent on the 2-norm."""
-    if keeps_every_digit(truncation):
-        return floating()
-    cores, cap = in_norm(), truncation.max_bond or 0
-    if isinstance(truncation, Pointwise) and max(exact.bonds(cores), default=1) < cap:
-        finer = floating()
-        return finer if max(exact.bonds(finer), default=1) <= cap else cores
-    return cores
+    """The default keeps every point's digits. A cap that forbids that is spent on the 2-norm.
+
+    Whichever is likelier goes first. So ``attempt`` may get a `Pointwise` with a cap, which it must
+    not truncate to: it may exceed the cap, or give up and return no cores.
+    """
+    if not isinstance(truncation, Pointwise) or (cap := truncation.max_bond) is None:
+        return attempt(truncation)
+    in_norm = None
+    if cap < min(_GENEROUS_CAP * operand_bond, exact_bond):
+        in_norm = attempt(truncation.by_a_norm())
+        if largest_bond(in_norm) >= cap:
+            return in_norm
+    # What does not fit in memory does not fit under the cap either. Any other error comes again.
+    with suppress(QTTError):
+        if (cores := attempt(truncation)) and largest_bond(cores) <= cap:
+            return cores
+    return in_norm or attempt(truncation.by_a_norm())
 
 
-def _rounded_in_norm(terms: Sequence[Cores], truncation: Truncation) -> Cores:
-    gauge = gauge_for(truncation)
-    cores = terms[0] if len(terms) == 1 else exact.side_by_side(_on_one_scale(terms, gauge))
-    if isinstance(gauge, OrthogonalGauge) and (
-        done := small.rounded_in_norm(cores, gauge.truncation)
-    ):
-        return done
-    cores, exponent = canonical(cores, gauge.split)
-    if len(terms) > 1:
-        noise = backend.epsilon(cores[0]) * (2 + math.sqrt(len(cores)))
-        gauge.floor = noise * gauge.size(cores[-1])
-        cores[-1] = cores[-1].sum(2)[:, :, None]
-    if isinstance(gauge, InterpolatingGauge):
-        return exact.with_exponent(_truncate_to_tol(cores, truncation, gauge.floor), exponent)
-    return round_orthogonal(cores, exponent, gauge)
+def round_sum(
+    terms: Sequence[Cores], truncation: Truncation, children: Children | None = None
+) -> Cores:
+    """The sum of networks of one shape, to that accuracy, with a warning if a cap forbids it.
+
+    What cancels down to rounding noise is dropped. The terms are left as they are.
+    """
+    branches, like = _branches(children), terms[0][0]
+
+    def whole() -> Cores:
+        return trees.summed(terms, branches) if branches else exact.summed(terms)
+
+    if any(keeps_everything(term, truncation) for term in terms):
+        return whole()
+    if not isinstance(truncation, Pointwise):
+        return _rounded_in_norm(terms, truncation, branches)
+    bonds = [*map(largest_bond, terms)]
+
+    def attempt(allowed: Truncation) -> Cores:
+        if not isinstance(allowed, Pointwise):
+            return _rounded_in_norm(terms, allowed, branches)
+        topology = tree(branches) if branches else path(len(terms[0]))
+        return round_floating(whole(), topology, tolerance_for(allowed, like, sum(bonds)))
+
+    allowed = feasible(truncation, like, [core.shape[-2] for core in terms[0]])
+    # A cap that only equals the bond leaves no room for the digits of small values.
+    return within_the_cap(allowed, attempt, max(bonds), sum(bonds) + 1)
 
 
-def _on_one_scale(terms: Sequence[Cores], gauge: Gauge) -> Sequence[Cores]:
-    """Terms that keep a huge scale in different cores would overflow each other."""
-    if all(abs(exact.balanced(term)[1]) < 200 and len(term) < 400 for term in terms):
-        return terms
-    return [exact.with_exponent(*canonical(term, gauge.split), centre=-1) for term in terms]
-
-
-def round_orthogonal(cores: Cores, exponent: int, gauge: OrthogonalGauge) -> Cores:
-    """Round 2^exponent times a train whose cores are orthonormal up to the last."""
-    if backend.norm(cores[-1]) <= 2 * gauge.floor:
-        return exact.zero_like(cores)
-    cores = truncate_canonical(cores, gauge)
-    gauge.truncation.report(gauge.lost)
-    return exact.with_exponent(cores, exponent)
-
-
-def round_cores(cores: Cores, truncation: Truncation) -> Cores:
-    return round_sum([cores], truncation)
+def round_cores(cores: Cores, truncation: Truncation, children: Children | None = None) -> Cores:
+    """`round_sum` of one term."""
+    return round_sum([cores], truncation, children)

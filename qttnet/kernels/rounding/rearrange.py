@@ -34,6 +34,7 @@ def _require_room(entries: int, bond: int) -> None:
 
 
 def inversions(order: Sequence[int]) -> int:
+    """How many exchanges of neighbours would sort ``order``."""
     return sum(first > second for first, second in combinations(order, 2))
 
 

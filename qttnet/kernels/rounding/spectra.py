@@ -8,6 +8,7 @@ see a narrow line in it, what the norm dropped is searched for such lines, and t
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 from qttnet.kernels import cores as exact
@@ -18,6 +19,9 @@ from qttnet.kernels.linalg.truncation import (
     Pointwise,
     Truncation,
 )
+from qttnet.kernels.rounding import trees
+from qttnet.kernels.rounding.chains import find_peak, keeps_everything, round_sum
+from qttnet.kernels.topology import Children
 
 # On so many points of full weight, the default cutoff still bounds each error by 1e-9 of them.
 _ALWAYS_SEEN = 2**18
@@ -25,11 +29,7 @@ _ALWAYS_SEEN = 2**18
 _FAINTEST_LINE = 3e-11
 
 
-def widest_seen(truncation: Truncation) -> int:
-    return max(_ALWAYS_SEEN, 64 * truncation.transformed)
-
-
-def is_wide(cores: Cores, points: int) -> bool:
+def _is_wide(cores: Cores, points: int) -> bool:
     """For cores that are orthonormal from the right: whether the weight is on so many points."""
     vector, share = cores[0][0], 1.0
     for following in [*cores[1:], None]:
@@ -43,15 +43,20 @@ def is_wide(cores: Cores, points: int) -> bool:
     return False
 
 
-def with_narrow_lines(
-    cores: Cores,
-    peak: float,
+def round_spectrum(
+    rounded: Callable[[Truncation, list[Cores]], Cores],
     truncation: Pointwise,
-    with_addend: Callable[[Cores, Truncation], Cores],
-    total: Callable[..., Cores],
+    children: Children | None = None,
 ) -> Cores:
-    """``with_addend`` rounds the true result plus other cores, and ``total`` rounds a plain sum."""
+    """``rounded(accuracy, addends)`` gives the true transform plus the addends."""
+    cores = rounded(truncation.by_a_norm(), [])
+    if truncation.max_bond or keeps_everything(cores, truncation):
+        return cores
+    seen = max(_ALWAYS_SEEN, 64 * truncation.transformed)
+    if not (math.prod(x.shape[-2] for x in cores) > seen if children else _is_wide(cores, seen)):
+        return cores
+    peak = trees.find_peak(cores, children) if children else find_peak(cores)[0]
     share = max(_FAINTEST_LINE, (truncation.cutoff * min(truncation.transformed, 2**62)) ** 0.5)
-    allowed = Pointwise(floor=share * peak)
-    lines = with_addend([-cores[0], *cores[1:]], allowed)
-    return total([cores, lines], POINTWISE) if all(backend.largest(x) for x in lines) else cores
+    lines = rounded(Pointwise(floor=share * peak), [[-cores[0], *cores[1:]]])
+    found = all(backend.largest(core) for core in lines)
+    return round_sum([cores, lines], POINTWISE, children) if found else cores

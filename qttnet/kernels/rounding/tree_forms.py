@@ -29,7 +29,7 @@ _ADVICE = "truncate more, or build the function on the layout that you need"
 
 
 def _peel_node(
-    centre: Array, bonds: list[int], below: int, dim: int, split: rounding.Split
+    centre: Array, bonds: list[int], below: int, dim: int, split: tree.Split
 ) -> tuple[Array, Array]:
     """From centre[open bonds, site, rest], take the last ``below`` bonds and the site as a core."""
     legs = [bonds.pop() for _ in range(below)][::-1]
@@ -39,7 +39,7 @@ def _peel_node(
         backend.permute(centre.reshape(others, rows, -1), (1, 0, 2)).reshape(rows, -1)
     )
     bonds.append(basis.shape[1])
-    return basis.reshape(*legs, dim, -1), backend.permute(
+    return basis.reshape(*legs or [1], dim, -1), backend.permute(
         rest.reshape(bonds[-1], others, -1), (1, 0, 2)
     )
 
@@ -54,18 +54,18 @@ def from_dense(
         gauge = OrthogonalGauge(TwoNorm(1e-30), share)
     else:
         gauge = OrthogonalGauge(truncation.by_a_norm())
-    split: rounding.Split = lambda matrix: split_wide(matrix, gauge)  # noqa: E731
+    split: tree.Split = lambda matrix: split_wide(matrix, gauge)  # noqa: E731
     if rounding.keeps_everything([vector], truncation):
         split = exact.trivial_split
     centre, bonds, cores = backend.times_power_of_two(vector, -exponent), [], []  # type: ignore[var-annotated]
     for below, dim in zip(progress(children[:-1], "compressing"), dims):
         core, centre = _peel_node(centre, bonds, len(below), dim, split)
         cores.append(core)
-    cores.append(centre.reshape(*bonds, dims[-1], 1) * 1)
-    if not isinstance(truncation, LargestError):
-        truncation.report(gauge.lost)
+    cores.append(centre.reshape(*bonds or [1], dims[-1], 1) * 1)
+    if isinstance(truncation, LargestError):
+        cores = rounding.round_cores(cores, truncation.tighter(1.12), children)
     else:
-        cores = tree.round_sum([cores], children, truncation.tighter(1.12))
+        truncation.report(gauge.lost)
     return exact.with_exponent(cores, exponent, -1)
 
 

@@ -1,56 +1,35 @@
-"""Rounding and exact operations on trees, with the gauges and truncation rules of chains.
+"""Exact operations on trees, and the moves of their centre.
 
-Node n holds a core [child bonds …, site, parent bond], and ``children[n]`` lists its children.
-Each branch is a run of nodes that ends with its top. The root is last, with a parent bond of 1.
-A path is therefore a chain whose first core lacks its left bond.
+Cores are as `Topology` has them: [child bonds …, site, parent bond], where a leaf has one child
+bond of size 1 and the root, which is last, a parent bond of size 1. So a path is a chain.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
 
 import numpy as np
 
 from qttnet.kernels import cores as exact
-from qttnet.kernels import scales
-from qttnet.kernels.cross import states
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Array, Cores
-from qttnet.kernels.linalg.gauges import Gauge, InterpolatingGauge, gauge_for
-from qttnet.kernels.linalg.truncation import (
-    LargestError,
-    Pointwise,
-    Truncation,
-)
-from qttnet.kernels.rounding.chains import (
-    Split,
-    floating_if_it_fits,
-    keeps_everything,
-    tightened_to_tol,
-)
-from qttnet.kernels.rounding.floating import allowance_for, feasible, round_floating
-from qttnet.kernels.rounding.spectra import widest_seen, with_narrow_lines
-from qttnet.kernels.topology import Children, tree
+from qttnet.kernels.linalg.gauges import InterpolatingGauge
+from qttnet.kernels.topology import Children
 
-# The search for the largest value sees only pivots, so it may fall well short of it.
-_SEARCH_SHORTFALL = 1.6
+# Writes a matrix as basis @ rest.
+Split = Callable[[Array], tuple[Array, Array]]
 
 
 def with_leaf_bonds(cores: Cores) -> Cores:
-    """The cores as a `Topology` wants them."""
+    """From the cores that users and files hold, whose leaves are [site, parent bond]."""
     return [core[None] if core.ndim == 2 else core for core in cores]
 
 
 def bare_leaves(cores: Cores, children: Children) -> Cores:
+    """The inverse of `with_leaf_bonds`."""
     return [core if below else core[0] for core, below in zip(cores, children)]
-
-
-def rescaled(cores: Cores, children: Children) -> tuple[Cores, int]:
-    """Cores and partial products of moderate size, and the power of two that was taken out."""
-    cores, exponent = scales.rescaled(with_leaf_bonds(cores), tree(children))
-    return bare_leaves(cores, children), exponent
 
 
 def times_leg(core: Array, leg: int, matrix: Array) -> Array:
@@ -97,18 +76,6 @@ def tour(cores: Cores, children: Children, down: Split, up: Split) -> Iterator[i
             cores[parent] = times_leg(cores[parent], following - 1, rest)
 
 
-def _truncated(cores: Cores, children: Children, gauge: Gauge) -> Cores:
-    cores = list(cores)
-    for _ in tour(cores, children, gauge.truncate, gauge.split):
-        pass
-    return cores
-
-
-def norm(cores: Cores, children: Children) -> float:
-    cores, exponent = canonical(cores, children, backend.qr)
-    return backend.times_power_of_two(backend.norm(cores[-1]), exponent)
-
-
 def find_peak(cores: Cores, children: Children) -> float:
     """A lower bound on the largest magnitude: among interpolating bases, a centre holds values."""
     split = InterpolatingGauge.split
@@ -119,14 +86,14 @@ def find_peak(cores: Cores, children: Children) -> float:
     return backend.times_power_of_two(peak, exponent)
 
 
-def side_by_side(terms: Sequence[Cores]) -> Cores:
+def side_by_side(terms: Sequence[Cores], children: Children) -> Cores:
     """Several trees as one, whose root's open bond says which of them is meant."""
     stacked = []
-    for group in zip(*terms):
+    for below, group in zip(children, zip(*terms)):
         parts = backend.common_type(group)
         shapes = np.array([part.shape for part in parts])
-        ends = shapes.cumsum(0)
-        ends[:, -2] = shapes[:, -2]
+        ends, shared = shapes.cumsum(0), [-2] if below else [0, -2]
+        ends[:, shared] = shapes[:, shared]
         core = backend.zeros(ends[-1].tolist(), parts[0])
         for part, start, end in zip(parts, (ends - shapes).tolist(), ends.tolist()):
             core[tuple(map(slice, start, end))] = part
@@ -134,89 +101,23 @@ def side_by_side(terms: Sequence[Cores]) -> Cores:
     return backend.common_type(stacked)
 
 
-def _closed(cores: Cores) -> Cores:
-    return [*cores[:-1], cores[-1].sum(-1)[..., None]]
+def summed(terms: Sequence[Cores], children: Children) -> Cores:
+    """The exact sum, whose bonds are those of the terms together."""
+    *body, root = side_by_side(terms, children)
+    return [*body, root.sum(-1)[..., None]]
 
 
-def difference(a: Cores, b: Cores) -> Cores:
-    return _closed(side_by_side([a, [-b[0], *b[1:]]]))
+def difference(a: Cores, b: Cores, children: Children) -> Cores:
+    """a − b, exactly."""
+    return summed([a, [-b[0], *b[1:]]], children)
 
 
-def zero_like(cores: Cores) -> Cores:
-    return [backend.zeros((*[1] * (core.ndim - 2), core.shape[-2], 1), core) for core in cores]
-
-
-def round_sum(terms: Sequence[Cores], children: Children, truncation: Truncation) -> Cores:
-    cores = side_by_side(terms)
-    if keeps_everything(cores, truncation):
-        return _closed(cores)
-    if isinstance(truncation, Pointwise) and truncation.transformed:
-        rounded = _rounded_in_norm(cores, len(terms), children, truncation)
-        if truncation.max_bond or math.prod(core.shape[-2] for core in cores) <= widest_seen(
-            truncation
-        ):
-            return rounded
-        return with_narrow_lines(
-            rounded,
-            find_peak(rounded, children),
-            truncation,
-            lambda other, allowed: round_sum([*terms, other], children, allowed),
-            lambda parts, allowed: round_sum(parts, children, allowed),
-        )
-    return floating_if_it_fits(
-        feasible(truncation, cores[0], [core.shape[-2] for core in cores]),
-        lambda: bare_leaves(
-            round_floating(
-                with_leaf_bonds(_closed(cores)),
-                tree(children),
-                allowance_for(truncation, cores[0], max(exact.bonds(cores), default=1)),
-            ),
-            children,
-        ),
-        lambda: _rounded_in_norm(cores, len(terms), children, truncation),
-    )
-
-
-def _rounded_in_norm(cores: Cores, terms: int, children: Children, truncation: Truncation) -> Cores:
-    gauge = gauge_for(truncation)
-    cores, exponent = canonical(cores, children, gauge.split)
-    if terms > 1:
-        gauge.floor = (
-            backend.epsilon(cores[0]) * (2 + math.sqrt(len(cores))) * gauge.size(cores[-1])
-        )
-    cores = _closed(cores)
-    size = (
-        gauge.size(cores[-1])
-        if not isinstance(truncation, LargestError)
-        else find_peak(cores, children)
-    )
-    if size <= 2 * gauge.floor:
-        return zero_like(cores)
-    if not isinstance(truncation, LargestError):
-        result = _truncated(cores, children, gauge)
-        truncation.report(gauge.lost)
-    else:
-        result = tightened_to_tol(
-            cores,
-            truncation,
-            size,
-            gauge.floor,
-            lambda per_bond: _truncated(cores, children, per_bond),
-            lambda trial: _SEARCH_SHORTFALL * find_peak(difference(cores, trial), children),
-        )
-    return exact.with_exponent(result, exponent, -1)
-
-
-def evaluate(cores: Cores, children: Children, values: np.ndarray) -> Array:
-    """The tree at site values of shape (site, point)."""
-    return states.evaluate(with_leaf_bonds(cores), tree(children), values)
-
-
-def real_part(cores: Cores) -> Cores:
+def real_part(cores: Cores, children: Children) -> Cores:
     """Real cores, in which each bond also says whether it carries a real or an imaginary part."""
     result = []
     for n, core in enumerate(cores):
-        factors = [[1, 1j]] * (core.ndim - 2) + [[1], [1, -1j][: 1 + (n < len(cores) - 1)]]
+        below = [[1, 1j]] * len(children[n]) or [[1]]
+        factors = [*below, [1], [1, -1j][: 1 + (n < len(cores) - 1)]]
         phases = reduce(np.multiply.outer, map(np.array, factors))
         spread = core.reshape([x for size in core.shape for x in (size, 1)]) * backend.convert(
             phases.reshape([x for size in phases.shape for x in (1, size)]), core

@@ -17,7 +17,7 @@ from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Array, Cores
 from qttnet.kernels.linalg.gauges import GRAM_RESOLUTION, OrthogonalGauge
 from qttnet.kernels.linalg.truncation import (
-    LargestError,
+    Pointwise,
     Truncation,
     TwoNorm,
 )
@@ -159,7 +159,7 @@ def tt_svd(tensor: Array, sites: list[list[int]], peak: float, truncation: Trunc
     if peak == 0:
         return [backend.zeros((1, dim, 1), backend.floating(tensor[..., :0])) for dim in dims]
     exponent = math.frexp(peak)[1] if not 1e-6 < peak < 1e6 else 0
-    if not isinstance(truncation, LargestError):
+    if isinstance(truncation, TwoNorm | Pointwise):
         gauge = OrthogonalGauge(truncation.by_a_norm())
         cores = _decompose(tensor, sites, exponent, gauge)
         truncation.report(gauge.lost)

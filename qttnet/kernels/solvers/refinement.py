@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from qttnet.kernels import cores as exact
-from qttnet.kernels.cross.allowance import Floating
+from qttnet.kernels.cross.tolerance import PointwiseTolerance
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Cores
 from qttnet.kernels.linalg.truncation import (
@@ -57,7 +57,9 @@ def refined(
             reached = rounding.norm(residual) / rounding.norm(b)
             x = solver(b, reached * allowed / largest / 3, x)
             continue
-        defect = round_floating(residual, path(len(b)), Floating(floor=_BACKGROUND * allowed))
+        defect = round_floating(
+            residual, path(len(b)), PointwiseTolerance(floor=_BACKGROUND * allowed)
+        )
         if not (weight := rounding.norm(defect)):
             break
         # The 2-norm bounds every entry, but a wide defect may need several rounds to get there.

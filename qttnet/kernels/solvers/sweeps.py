@@ -42,11 +42,11 @@ def applied(op: Cores, x: Cores, truncation: Truncation | None) -> Cores:
     pairs = [Pair(v[:, None, None], a[:, None], 0, True) for a, v in zip(op, x)]
     if truncation is None:
         return [pair.exact() for pair in pairs]
-    small = max(math.prod(pair.right_bonds) for pair in pairs) <= 200
-    return product(pairs, truncation, "exact" if small else "sketch", 0)
+    return product(pairs, truncation, "auto", 0)
 
 
 def is_large(op: Cores, x: Cores) -> bool:
+    """Whether A x has too large a bond to be formed exactly."""
     return max(a.shape[0] * v.shape[0] for a, v in zip(op, x)) > _EXACT_PRODUCT_BOND
 
 

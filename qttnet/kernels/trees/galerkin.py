@@ -16,7 +16,7 @@ from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Cores
 from qttnet.kernels.linalg.plans import contracted
 from qttnet.kernels.rounding import trees as tree
-from qttnet.kernels.topology import Children
+from qttnet.kernels.topology import NOTHING, Children
 from qttnet.support.memory import require_memory
 
 _DENSE_UNKNOWNS = 1200
@@ -26,16 +26,18 @@ class _Projection:
     """For each edge, the operator and the right-hand side as seen from the centre's side of it."""
 
     def __init__(self, op: Cores, b: Cores, x: Cores, children: Children) -> None:
-        self.op, self.b, self.x, self.children = op, b, x, children
+        self.op, self.b, self.x = op, b, x
+        self.children = [below or [NOTHING] for below in children]
         root = len(x) - 1
-        self.matrices, self.vectors = {root: np.ones((1, 1, 1))}, {root: np.ones((1, 1))}
+        self.matrices = dict.fromkeys((root, NOTHING), np.ones((1, 1, 1)))
+        self.vectors = dict.fromkeys((root, NOTHING), np.ones((1, 1)))
         for n in range(root):
             self.look_across(n, n)
 
     def _legs(self, n: int, side: str, *site: str) -> list[Any]:
         return [*((side, child) for child in self.children[n]), *site, (side, n)]
 
-    def _around(self, n: int, skipped: int = -1) -> tuple[list[Any], list[Any]]:
+    def _around(self, n: int, skipped: int | None = None) -> tuple[list[Any], list[Any]]:
         edges = [edge for edge in (*self.children[n], n) if edge != skipped]
         matrix = [(self.matrices[e], [("row", e), ("op", e), ("column", e)]) for e in edges]
         vector = [(self.vectors[e], [("row", e), ("b", e)]) for e in edges]

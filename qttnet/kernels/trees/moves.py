@@ -25,6 +25,8 @@ from qttnet.kernels.linalg.backend import Array, Cores
 from qttnet.kernels.linalg.gauges import InterpolatingGauge, gauge_for
 from qttnet.kernels.linalg.truncation import Truncation
 from qttnet.kernels.rounding import chains, trees
+from qttnet.kernels.scales import rescaled
+from qttnet.kernels.topology import tree
 from qttnet.kernels.trees.shape import Shape, Tensor, path_of
 from qttnet.support.memory import require_memory
 from qttnet.support.progress import progress
@@ -166,7 +168,7 @@ class LooseTree:
             core = _matrix(tensor, [x for x in wanted if x in held])[0]
             core = core.reshape([sizes.get(label, 1) for label in wanted])
             ones = backend.cast(np.ones([*map(shape.radices.__getitem__, shape.sites[n]), 1]), like)
-            cores.append((core * ones).reshape(*core.shape[: len(below)], shape.dim(n), -1))
+            cores.append((core * ones).reshape(*core.shape[: len(below)] or [1], shape.dim(n), -1))
         return exact.with_exponent(cores, self.exponent, -1)
 
 
@@ -197,7 +199,7 @@ class FloatingTree(LooseTree):
     def __init__(
         self, cores: Cores, shape: Shape, rounding: Truncation, largest: int | None = None
     ) -> None:
-        cores, exponent = trees.rescaled(cores, shape.children)
+        cores, exponent = rescaled(cores, tree(shape.children))
         super().__init__(cores, shape, exponent)
         self.rounding, self.largest = rounding, largest or _LARGEST_EXACT_NODE
         self._settle(cores)
@@ -248,12 +250,12 @@ class FloatingTree(LooseTree):
         for n, (bonds, site, top) in zip(order, legs):
             core = _matrix(tensors[n], [*bonds, *site, *top])[0]
             dim = math.prod(sizes[x] for x in site)
-            cores.append(core.reshape(*(sizes[x] for x in bonds), dim, -1))
-        cores, exponent = trees.rescaled(cores, children)
-        cores = trees.round_sum([cores], children, self.rounding)
+            cores.append(core.reshape(*[sizes[x] for x in bonds] or [1], dim, -1))
+        cores, exponent = rescaled(cores, tree(children))
+        cores = chains.round_cores(cores, self.rounding, children)
         for n, core, (bonds, site, top) in zip(order, cores, legs):
             store, key = places[n]
-            shape = (*core.shape[:-2], *(sizes[x] for x in site), *[-1] * len(top))
+            shape = (*core.shape[: len(bonds)], *(sizes[x] for x in site), *[-1] * len(top))
             labels, own = [*bonds, *site, *top], tensors[n][1]
             store[key] = backend.permute(core.reshape(shape), [*map(labels.index, own)]), own
         self.exponent += exponent

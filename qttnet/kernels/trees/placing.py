@@ -21,9 +21,10 @@ from qttnet.kernels.linalg.truncation import (
     keeps_every_digit,
 )
 from qttnet.kernels.products.contraction import Settings, contract
-from qttnet.kernels.rounding.chains import floating_if_it_fits, keeps_everything
+from qttnet.kernels.rounding.chains import keeps_everything, largest_bond, round_sum, within_the_cap
 from qttnet.kernels.rounding.floating import feasible
-from qttnet.kernels.rounding.trees import round_sum, with_leaf_bonds
+from qttnet.kernels.rounding.spectra import round_spectrum
+from qttnet.kernels.rounding.trees import with_leaf_bonds
 from qttnet.kernels.trees.bundles import like_floating_point
 from qttnet.kernels.trees.moves import FloatingTree, GaugedTree, LooseTree, TooWideError
 from qttnet.kernels.trees.shape import Shape, path_of
@@ -50,25 +51,36 @@ def _limit(truncation: Truncation) -> int:
     return _FLOATING_ENTRIES if exact else _THREADED_ENTRIES
 
 
+def _rounded(cores: Cores, shape: Shape, truncation: Truncation) -> Cores:
+    def plus(allowed: Truncation, addends: list[Cores]) -> Cores:
+        return round_sum([cores, *addends], allowed, shape.children)
+
+    if isinstance(truncation, Pointwise) and truncation.transformed:
+        return round_spectrum(plus, truncation, shape.children)
+    return plus(truncation, [])
+
+
 def _by_moves(
     op: Chain | None, cores: Cores, source: Shape, target: Shape, truncation: Truncation
 ) -> Cores:
     def moved(loose: LooseTree, last: Truncation) -> Cores:
         if op is not None:
             loose.apply(op, target.home if source.parents == target.parents else {})
-        return round_sum([loose.rebuilt(target)], target.children, last)
+        return _rounded(loose.rebuilt(target), target, last)
 
     if keeps_everything([*cores, *(op.cores if op else ())], truncation):
         return moved(FloatingTree(cores, source, truncation), truncation)
-    if truncation.transformed and (isinstance(truncation, (Pointwise, LargestError))):
+    if truncation.transformed and isinstance(truncation, Pointwise | LargestError):
         return moved(GaugedTree(cores, source, _BEFORE_A_TRANSFORM), truncation)
     allowed = feasible(truncation, cores[0], [*map(target.dim, range(len(target.sites)))])
-    uncapped, in_norm = allowed.widened(None), allowed.by_a_norm()
 
     def gauged(last: Truncation) -> Cores:
         return moved(GaugedTree(cores, source, last.widened(4).tighter(_MOVES)), last)
 
-    def floating() -> Cores:
+    def attempt(last: Truncation) -> Cores:
+        if not isinstance(last, Pointwise):
+            return gauged(last)
+        uncapped = last.widened(None)
         with suppress(TooWideError):
             return moved(FloatingTree(cores, source, uncapped), uncapped)
         result = gauged(LargestError(_LAST_RESORT))
@@ -79,7 +91,9 @@ def _by_moves(
         )
         return result
 
-    return floating_if_it_fits(allowed, floating, lambda: gauged(in_norm))
+    return within_the_cap(
+        allowed, attempt, largest_bond(cores) * largest_bond(op.cores if op else [])
+    )
 
 
 def _is_pointwise(truncation: Truncation, arrays: Cores, shape: Shape) -> bool:
@@ -104,9 +118,9 @@ def _threaded(threading: Threading, truncation: Truncation, first_try: float = 0
         for precision in dict.fromkeys((first_try, 0.0)):
             cores, miss = like_floating_point(bundle, truncation, rng, precision=precision)
             if miss <= 1:
-                return [backend.convert(core, like) for core in cores]
+                return [backend.convert(core, like) for core in with_leaf_bonds(cores)]
     if threading.largest_core <= _limit(truncation):
-        return round_sum([threading.cores()], shape.children, truncation)
+        return _rounded(threading.cores(), shape, truncation)
     return None
 
 
@@ -149,7 +163,7 @@ def _on_a_chain(
     op: Chain, cores: Cores, source: Shape, line: Shape, target: Shape, truncation: Truncation
 ) -> Cores:
     """For a transform, whose wide bond would enter and leave each branch on its way."""
-    cores = with_leaf_bonds(placed(cores, source, line, _BEFORE_A_TRANSFORM))
+    cores = placed(cores, source, line, _BEFORE_A_TRANSFORM)
     places = {label: (n, 0) for label, n in target.home.items()}
     chain = Chain(cores, line.sites, line.radices)
     chain = contract(chain, op, places, Settings(truncation.before_a_sum()))
@@ -173,7 +187,7 @@ def _with_operator_on_the_tree(
         matrices = FloatingTree(*path_of(op), POINTWISE, _SIMPLE_OPERATOR).rebuilt(shape)
     except TooWideError:
         return None
-    matrices = round_sum([matrices], shape.children, POINTWISE)
+    matrices = round_sum([matrices], POINTWISE, shape.children)
     tensors = [*source.tensors(cores), *shape.tensors(matrices, "op")]
     return _threaded(Threading(tensors, 2 * [*range(len(cores))], target), truncation)
 

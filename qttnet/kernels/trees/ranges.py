@@ -7,6 +7,8 @@ import math
 import numpy as np
 
 from qttnet.kernels import cores as exact
+from qttnet.kernels import topology
+from qttnet.kernels.cross import states
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Array, Cores
 from qttnet.kernels.rounding import trees as tree
@@ -69,6 +71,7 @@ def _with_exponents(cores: Cores, children: Children, values: np.ndarray) -> np.
         block = np.moveaxis(core, -2, 0)[values[n]]
         for child in below:
             block = np.einsum("pa,pa...->p...", vectors.pop(child), block)
+        block = block.reshape(len(block), -1)
         powers = np.frexp(abs(block).max(1))[1]
         vectors[n], exponents = _times_powers(block, -powers[:, None]), exponents + powers
     return _times_powers(vectors[len(cores) - 1][:, 0], exponents)
@@ -78,7 +81,7 @@ def evaluate(cores: Cores, children: Children, values: np.ndarray) -> Array:
     """The tree at site values of shape (site, point), even if partial products leave the range."""
     try:
         with np.errstate(over="raise", under="raise"):
-            return tree.evaluate(cores, children, values)
+            return states.evaluate(cores, topology.tree(children), values)
     except FloatingPointError:
         batch = max(_ENTRIES_PER_BATCH // max(math.prod(core.shape) for core in cores), 1)
         parts = np.array_split(values, -(-values.shape[1] // batch), axis=1)

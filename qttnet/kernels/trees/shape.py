@@ -79,11 +79,12 @@ class Shape:
         return [place(n) for n in range(len(self.sites))]
 
     def tensors(self, cores: Cores, name: Hashable = "bond") -> list[Tensor]:
-        """Cores [child bonds …, site, parent bond], with one dimension for each digit."""
+        """The cores with one dimension for each digit, and without the bonds at the ends."""
         found = []
         for n, (core, site, below) in enumerate(zip(cores, self.sites, self.children)):
             edges = [n] * (n < len(self.parents))
-            sizes = (*core.shape[:-2], *map(self.radices.__getitem__, site), *[-1] * len(edges))
+            digits = map(self.radices.__getitem__, site)
+            sizes = (*core.shape[: len(below)], *digits, *[-1] * len(edges))
             labels = [*((name, c) for c in below), *site, *((name, e) for e in edges)]
             found.append((core.reshape(sizes), labels))
         return found
@@ -92,4 +93,4 @@ class Shape:
 def path_of(chain: Chain) -> tuple[Cores, Shape]:
     """A chain as the tree without branches."""
     shape = Shape(chain.sites, range(1, len(chain.sites)), chain.radices)
-    return [chain.cores[0][0], *chain.cores[1:]], shape
+    return chain.cores, shape

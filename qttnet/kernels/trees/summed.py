@@ -5,55 +5,61 @@ An operand's cores are [child bonds …, site, summed, parent bond].
 
 from __future__ import annotations
 
-import math
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from qttnet.kernels import cores as exact
 from qttnet.kernels import topology
-from qttnet.kernels.cross import known
-from qttnet.kernels.cross.allowance import Largest
-from qttnet.kernels.cross.columns import Columns
-from qttnet.kernels.cross.guides import columns_of, joint_columns
-from qttnet.kernels.cross.sweep import Cross
-from qttnet.kernels.cross.terms import Network, weighted_sum
+from qttnet.kernels.chain import Chain
+from qttnet.kernels.cross.driver import interpolate
+from qttnet.kernels.cross.global_pivots import joint_pivots, pivots_of
+from qttnet.kernels.cross.pivot_sets import PivotSets
+from qttnet.kernels.cross.terms import Network, times, weighted_sum
+from qttnet.kernels.cross.tolerance import tolerance_for
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Array, Cores
 from qttnet.kernels.linalg.truncation import (
     DEFAULT_CAP,
+    POINTWISE,
     LargestError,
     Pointwise,
     Truncation,
+    TwoNorm,
 )
-from qttnet.kernels.products.trees import Sketch, exact_product, sketched
-from qttnet.kernels.rounding import trees as tree
-from qttnet.kernels.rounding.chains import floating_if_it_fits, keeps_everything
-from qttnet.kernels.rounding.floating import feasible
+from qttnet.kernels.products.algorithms import Product, multiplied
+from qttnet.kernels.products.planner import Sizes
+from qttnet.kernels.products.trees import Sketch, exact_product, node_sizes, sketched
+from qttnet.kernels.rounding.trees import with_leaf_bonds
+from qttnet.kernels.scales import rescaled
 from qttnet.kernels.topology import Children
 from qttnet.kernels.trees.bundles import SITE, Bundle, like_floating_point
+from qttnet.kernels.trees.placing import placed
+from qttnet.kernels.trees.shape import Shape, path_of
 
-_EXACT_ENTRIES, _FLOATING_ENTRIES = 2**14, 2**20
-_SCOUTING_WIDTH = 24
-# A product that fails its check is formed whole, if no node of it is larger.
-_LARGEST_UNROUNDED = 2**24
+# The width of the sketch from which a cross takes its first pivots.
+_FIRST_SKETCH = 24
 
 
-def _product(a: Cores, b: Cores, children: Children, twin: bool = False) -> Bundle:
+def _product(a: Cores, b: Cores, children: Children, perturbed: bool = False) -> Bundle:
     nodes = []
     for n, below in enumerate(children):
-        # The root has no bond to a parent.
+        # A bundle has no bonds beyond the leaves and the root.
         edges = [n] * (n < len(a) - 1)
+        inside = (slice(None) if below else 0, ..., slice(None) if edges else 0)
         nodes.append(
             [
                 (
-                    core if edges else core[..., 0],
+                    core[inside],
                     [*((side, c) for c in below), SITE, "sum", *((side, e) for e in edges)],
                 )
                 for side, core in (("a", a[n]), ("b", b[n]))
             ]
         )
-    return Bundle(nodes, [*([("a", n), ("b", n)] for n in range(len(a) - 1)), []], children, twin)
+    return Bundle(
+        nodes, [*([("a", n), ("b", n)] for n in range(len(a) - 1)), []], children, perturbed
+    )
 
 
 def _merged(cores: Cores) -> Cores:
@@ -62,7 +68,7 @@ def _merged(cores: Cores) -> Cores:
 
 
 def _rescaled(cores: Cores, children: Children) -> tuple[Cores, int]:
-    merged, exponent = tree.rescaled(_merged(cores), children)
+    merged, exponent = rescaled(_merged(cores), topology.tree(children))
     return [x.reshape(core.shape) for x, core in zip(merged, cores)], exponent
 
 
@@ -79,96 +85,124 @@ def total(a: Cores, b: Cores, children: Children) -> Array:
     return backend.times_power_of_two(sides[len(a) - 1][0, 0], exponent)
 
 
-def _by_cross(
-    a: Cores,
-    b: Cores,
-    children: Children,
-    truncation: Truncation,
-    addends: list[Cores],
-    guesses: list[Cores],
-    rng: np.random.Generator,
-) -> Cores:
-    like, shape = a[0], topology.tree(children)
-    a, b = backend.on_host(a), backend.on_host(b)
-    if not guesses:
-        # Only a projection can find what the sums have put at single points.
-        guesses = [Sketch(a, b, children, _SCOUTING_WIDTH, rng).projected()[0]]
-    added, guessed = (
-        [Network(tree.with_leaf_bonds(backend.on_host(cores)), shape) for cores in group]
-        for group in (addends, guesses)
-    )
-    expression = weighted_sum([1] * (1 + len(added)), [_product(a, b, children), *added], False)
-    dims, cap = [core.shape[-3] for core in a], truncation.max_bond or DEFAULT_CAP
-    cross = Cross(expression, shape, dims, Largest(math.inf), cap, rng)
-    guides = [joint_columns([*added, *guessed], rng)]
-    fit, error = known.within(truncation.amplitude, cross, guides)
-    truncation.report(error)
-    return [backend.convert(core, like) for core in tree.bare_leaves(fit.pieces, children)]
-
-
-def _features(operand: Cores, shape: topology.Topology) -> Columns:
+def _features(operand: Cores, shape: topology.Topology) -> PivotSets:
     """An operand's own points, without the digits that are summed."""
-    columns = columns_of(Network(tree.with_leaf_bonds(_merged(operand)), shape, twin=True))
+    pivots = pivots_of(Network(_merged(operand), shape, perturbed=True))
     for step in shape.to_outsides:
-        columns[step.target][-1] //= operand[step.node].shape[-2]
-    return columns
+        pivots[step.target][-1] //= operand[step.node].shape[-2]
+    return pivots
 
 
-def _point_by_point(
+@dataclass(kw_only=True)
+class TreeProduct(Product):
+    """The steps from which `algorithms` are made, on a tree."""
+
+    a: Cores
+    b: Cores
+    children: Children
+
+    def whole(self) -> Cores:
+        return exact_product(self.a, self.b)
+
+    def projected(self, accuracy: TwoNorm, fit: bool) -> Cores:
+        rng = np.random.default_rng(self.seed)
+        return sketched(self.a, self.b, self.children, accuracy, fit, rng)
+
+    def interpolated(self, accuracy: LargestError | Pointwise) -> tuple[Cores, float]:
+        shape, rng = topology.tree(self.children), np.random.default_rng(self.seed)
+        a, b = backend.on_host(self.a), backend.on_host(self.b)
+        addends, guesses = ([*map(backend.on_host, x)] for x in (self.addends, self.guesses))
+        floating = isinstance(accuracy, Pointwise)
+        if floating and not self.sizes.pointwise:
+            pivots = [_features(x, shape) for x in (a, b)]
+            pivots += [pivots_of(Network(x, shape)) for x in guesses]
+            term = _product(a, b, self.children, perturbed=True)
+            cores, miss = like_floating_point(term, accuracy, rng, addends, pivots)
+            return with_leaf_bonds(cores), miss
+        factors = [_merged(a), _merged(b)] if self.sizes.pointwise else []
+        terms = [Network(x, shape, floating, n) for n, x in enumerate([*factors, *addends])]
+        if factors:
+            expression = times(terms[0], terms[1], terms[2:])
+            pivots = [joint_pivots(terms, rng), *(pivots_of(Network(x, shape)) for x in guesses)]
+            caps = [
+                min(2 * p * q + sum(x[n].shape[-1] for x in addends), accuracy.max_bond or 2**30)
+                for n, (p, q) in enumerate(self.sizes.bonds)
+            ]
+        else:
+            # Only a projection can find what the sums have put at single points.
+            guesses = guesses or [Sketch(a, b, self.children, _FIRST_SKETCH, rng).projected()[0]]
+            term = _product(a, b, self.children)
+            expression = weighted_sum([1] * (1 + len(terms)), [term, *terms], False)
+            pivots = [joint_pivots([*terms, *(Network(x, shape) for x in guesses)], rng)]
+            caps = [accuracy.max_bond or DEFAULT_CAP] * len(a)
+        goal = (
+            accuracy
+            if isinstance(accuracy, LargestError)
+            else tolerance_for(accuracy, self.like, self.sizes.product_bond)
+        )
+        give_up = floating and accuracy.max_bond in caps
+        fit, error = interpolate(expression, shape, goal, caps, rng, pivots, give_up=give_up)
+        return fit.pieces, error
+
+
+def tree_product(
     a: Cores,
     b: Cores,
     children: Children,
     truncation: Truncation,
-    addends: list[Cores],
-    rng: np.random.Generator,
-) -> tuple[Cores, float]:
-    """The cores, and their error in units of what is accepted."""
-    like, (a, b) = a[0], map(backend.on_host, (a, b))
-    guides = [_features(x, topology.tree(children)) for x in (a, b)]
-    term = _product(a, b, children, twin=True)
-    cores, miss = like_floating_point(term, truncation, rng, addends, guides)
-    return [backend.convert(core, like) for core in cores], miss
+    method: str,
+    seed: int,
+    addends: Sequence[Cores] = (),
+    guesses: Sequence[Cores] = (),
+) -> Cores:
+    """The product plus the ``addends``, which like the ``guesses`` are ordinary trees."""
+    flat = backend.common_type([*a, *b])
+    (a, first), (b, second) = (_rescaled(x, children) for x in (flat[: len(a)], flat[len(a) :]))
+    sizes = Sizes(
+        [(x.shape[-1], y.shape[-1]) for x, y in zip(a, b)],
+        [core.shape[-3] for core in a],
+        max(node_sizes(a, b)),
+        pointwise=all(core.shape[-2] == 1 for core in a),
+        has_addends=bool(addends),
+        numpy=backend.is_numpy(a[0]),
+        tracks_gradient=backend.tracks_gradient(flat),
+    )
+    exponent = first + second
+    if addends or (isinstance(truncation, Pointwise) and truncation.floor):
+        # These are on the result's own scale.
+        a, exponent = exact.with_exponent(a, exponent, -1), 0
+    job = TreeProduct(
+        a=a,
+        b=b,
+        children=children,
+        sizes=sizes,
+        like=a[0],
+        seed=seed,
+        addends=addends,
+        guesses=guesses,
+    )
+    return exact.with_exponent(multiplied(job, truncation, method), exponent, -1)
 
 
-def summed_product(
-    a: Cores,
-    b: Cores,
-    children: Children,
+def applied_as_a_product(
+    op: Chain,
+    cores: Cores,
+    source: Shape,
+    target: Shape,
     truncation: Truncation,
-    addends: list[Cores],
-    guesses: list[Cores],
     method: str,
     seed: int,
 ) -> Cores:
-    """The product plus the ``addends``, which like the ``guesses`` are ordinary trees."""
-    entries = max(
-        math.prod(x.shape) * math.prod(y.shape) // (x.shape[-3] * x.shape[-2] ** 2)
-        for x, y in zip(a, b)
+    """`placing.applied` by a method of choice, for two shapes with the same edges."""
+    summed = [[x for x in site if x not in target.home] for site in source.sites]
+    sites = [(*kept, *more) for kept, more in zip(target.sites, summed)]
+    joint = Shape(sites, target.parents, {**source.radices, **target.radices})
+    matrices = op.with_cores([backend.convert(core, cores[0]) for core in op.cores])
+    a, b = (
+        [
+            x.reshape(*x.shape[:-2], target.dim(n), -1, x.shape[-1])
+            for n, x in enumerate(placed(*operand, joint, POINTWISE))
+        ]
+        for operand in (path_of(matrices), (cores, source))
     )
-    (a, first), (b, second) = _rescaled(a, children), _rescaled(b, children)
-    a, rng = exact.with_exponent(a, first + second, -1), np.random.default_rng(seed)
-
-    def whole(allowed: Truncation) -> Cores:
-        return tree.round_sum([exact_product(a, b), *addends], children, allowed)
-
-    def floating() -> Cores:
-        allowed = truncation.widened(None)
-        cores, miss = _point_by_point(a, b, children, allowed, addends, rng)
-        if miss > 1 and entries <= _LARGEST_UNROUNDED:
-            return whole(allowed)
-        known.warn_of_lost_digits("this product", miss if miss > 1 else 0.0)
-        return cores
-
-    def in_norm() -> Cores:
-        allowed = truncation.by_a_norm()
-        if isinstance(allowed, LargestError):
-            return _by_cross(a, b, children, allowed, addends, guesses, rng)
-        inner = replace(allowed.before_a_sum(), promised=None) if addends else allowed
-        cores = sketched(a, b, children, inner, rng)
-        return tree.round_sum([cores, *addends], children, allowed) if addends else cores
-
-    small = entries <= (_FLOATING_ENTRIES if isinstance(truncation, Pointwise) else _EXACT_ENTRIES)
-    if method == "exact" or small or keeps_everything([*a, *b], truncation):
-        return whole(truncation)
-    dims = [core.shape[-3] for core in a]
-    return floating_if_it_fits(feasible(truncation, a[0], dims), floating, in_norm)
+    return tree_product(a, b, target.children, truncation, method, seed)

@@ -54,7 +54,7 @@ class Threading:
             math.prod(self.sizes[x] for x in self.crossing[edge])
             for edge in (*self.shape.children[n], n)
         )
-        return [*below, self.shape.dim(n), top]
+        return [*(below or [1]), self.shape.dim(n), top]
 
     @property
     def largest_core(self) -> int:
@@ -73,7 +73,7 @@ class Threading:
             nodes.append([(digits, [SITE, *site])])
         for (array, labels), place in zip(self.tensors, self.places):
             nodes[place].append((backend.to_numpy(array), labels))
-        return Bundle(nodes, self.crossing, self.shape.children, twin=True)
+        return Bundle(nodes, self.crossing, self.shape.children, perturbed=True)
 
     def _core(self, n: int) -> backend.Array:
         shape, like = self.shape, self.tensors[0][0]
