@@ -9,7 +9,7 @@ repetitions are taken out of the bonds. That costs memory, but never accuracy.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -60,21 +60,12 @@ def feasible(truncation: Truncation, like: Array, dims: Sequence[int]) -> Trunca
     return truncation
 
 
-def on_numpy(work: Callable[[Cores], Cores], cores: Cores) -> Cores:
-    """Pivots are chosen by compiled loops, so other libraries' arrays make a round trip."""
-    if backend.is_numpy(cores[0]):
-        return work(cores)
-    results = work(backend.on_host(cores))
-    return [backend.convert(core, cores[0]) for core in results]
-
-
 def round_floating(cores: Cores, topology: Topology, tolerance: PointwiseTolerance) -> Cores:
     """The same function within ``tolerance`` at each point, as a rule with smaller bonds."""
-    return on_numpy(lambda arrays: _rounded(arrays, topology, tolerance), cores)
-
-
-def _rounded(cores: Cores, topology: Topology, tolerance: PointwiseTolerance) -> Cores:
-    """`round_floating` for NumPy arrays."""
+    if not backend.is_numpy(cores[0]):
+        # Pivots are chosen by compiled loops, so other libraries' arrays make a round trip.
+        rounded = round_floating(backend.on_host(cores), topology, tolerance)
+        return [backend.convert(core, cores[0]) for core in rounded]
     caps, rng = [x.shape[-1] * 9 // 8 + 6 for x in cores], np.random.default_rng(0)
     expression = identity(Network(cores, topology, perturbed=True))
     fit, miss = interpolate(expression, topology, tolerance, caps, rng, kind="sum", give_up=True)

@@ -91,8 +91,8 @@ def of_networks(function: Values, operands: Sequence[Cores], grid: Grid, start: 
         return function([block.ravel() for block in blocks]).reshape(blocks[0].shape)
 
     bond = sum(max(core.shape[-1] for core in cores) for cores in operands)
-    small = shape.is_path and max(grid.dims) == 2 and bond <= thresholds.BOUND_BY_PYTHON
-    run = thresholds.FUSED_BITS if small else 1
+    bits_of_one_axis = shape.is_path and len(grid.axes) == 1 and max(grid.dims) == 2
+    run = thresholds.FUSED_BITS if bits_of_one_axis and bond <= thresholds.BOUND_BY_PYTHON else 1
     terms = [_network(cores, shape, run) for cores in operands]
     offsets = [reduce(summed_offsets, tables) for tables in _runs(grid._site_offsets, run)]
     expression = Expression(terms, on_blocks, None, Position(offsets))

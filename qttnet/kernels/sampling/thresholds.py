@@ -25,7 +25,8 @@ HOPELESS_ERROR, EARLY_SWEEPS = 0.3, 3
 # --- How the next sweep is changed
 
 # Up to this sum of the operands' bonds, a sweep is bound by Python's cost per node, so each node
-# takes several bits. Two need no more values than one by one, and three would.
+# takes several bits. Two need no more values than one by one, and three would. On several
+# axes the bonds of a result grow fast, and fused bits would take up to twice the values for that.
 BOUND_BY_PYTHON, FUSED_BITS = 16, 2
 # While the error is large, a wide sweep is not worth making more accurate than this share of it.
 DEAR_BOND, GAIN_PER_SWEEP = 48, 3e-6
