@@ -129,10 +129,10 @@ def test_a_generous_cap_adds_no_work(rng, ran, caplog, kind):
 @pytest.mark.parametrize("shape", [qt.Layout.serial, qt.TreeLayout.binary])
 def test_a_cap_that_only_looks_generous_is_spent_on_the_norm(rng, shape):
     f, g = (qt.from_array(rng.normal(size=(64, 64)), shape(X, Y), max_bond=5) for _ in range(2))
-    capped, expected = qt.multiply(f, g, max_bond=15), f.to_array() * g.to_array()
-    assert capped.max_bond() == 15
+    capped, expected = qt.multiply(f, g, max_bond=20), f.to_array() * g.to_array()
+    assert capped.max_bond() == 20
     assert error(capped, expected) < 1.3 * error(
-        qt.from_array(expected, f.layout, max_bond=15), expected
+        qt.from_array(expected, f.layout, max_bond=20), expected
     )
 
 
@@ -143,3 +143,16 @@ def test_a_projection_of_a_partial_product_that_is_summed_later(rng, method, sty
     g = decaying_train(rng, qt.Layout.serial(Y), 2)
     found = qt.einsum("x s, s, s y -> x y", f, g, f, method=method, tol=1e-8)
     assert largest_error(found, f.to_array() * g.to_array() @ f.to_array()) < 1e-8
+
+
+def test_a_projection_loses_no_spike_that_the_cross_would_find():
+    x, y = (qt.Axis.lattice(name, 30) for name in "xy")
+    rows, middles, columns = np.random.default_rng(1).integers(0, 2**30, (3, 12)).tolist()
+
+    def spikes(first, second):
+        terms = [qt.delta(x, i) * qt.delta(y, j) for i, j in zip(first, second)]
+        terms = [f.relayout(qt.Layout.interleaved(x, y)) for f in terms]
+        return qt.combine([1.0] * 12, terms) + 2.0**-15
+
+    found = qt.matmul(spikes(rows, middles), spikes(middles, columns), method="sketch", tol=1e-4)
+    assert all(abs(found.at(x=i, y=j) - 2 - 2.0**-14) < 2e-4 for i, j in zip(rows, columns))

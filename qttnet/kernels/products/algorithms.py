@@ -15,7 +15,6 @@ from qttnet.kernels.cross.driver import warn_of_lost_digits
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Array, Cores
 from qttnet.kernels.linalg.truncation import (
-    DEFAULT_CUTOFF,
     SMALLEST_TOL,
     LargestError,
     Pointwise,
@@ -92,16 +91,16 @@ def plus_addends(
 
 
 @algorithm
-def _unrounded(product: Product, accuracy: Truncation) -> Cores:
+def _unrounded(product: Product, accuracy: Truncation) -> Cores | None:
     return _exact(product, accuracy) if product.addends else product.whole()
 
 
 @algorithm
 def _exact(product: Product, accuracy: Truncation) -> Cores:
+    if isinstance(accuracy, TwoNorm) and (cores := product.compiled(accuracy)):
+        return cores
     if isinstance(accuracy, Pointwise):
         accuracy = accuracy.widened(None)
-    elif isinstance(accuracy, TwoNorm) and (cores := product.compiled(accuracy)):
-        return cores
     return round_sum([product.whole(), *product.addends], accuracy, product.children)
 
 
@@ -138,9 +137,11 @@ def _cross(product: Product, accuracy: LargestError | Pointwise) -> Cores | None
 
 def _then_cross(product: Product, accuracy: LargestError | Pointwise, fit: bool) -> Cores | None:
     """The projection lends its pivots to the cross, whose own check keeps the promise."""
-    cutoff = max((accuracy.amplitude / 10) ** 2, DEFAULT_CUTOFF)
-    guess = product.projected(TwoNorm(cutoff, max_bond=accuracy.max_bond), fit)
-    return _cross(replace(product, guesses=[guess, *product.guesses]), accuracy)
+    guesses = [product.projected(TwoNorm(max_bond=accuracy.max_bond), fit), *product.guesses]
+    if not product.sizes.pointwise:
+        # With a guess, a cross searches less for what sums put at single points, unseen by a norm.
+        guesses.append(product.interpolated(accuracy)[0])
+    return _cross(replace(product, guesses=[cores for cores in guesses if cores]), accuracy)
 
 
 @algorithm

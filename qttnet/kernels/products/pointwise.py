@@ -88,7 +88,7 @@ def quick_cross(pairs: list[Pair], width: int, rng: np.random.Generator) -> Core
     """A rougher cross, with its values in the last core, for a caller that checks it."""
     unresolved = 0.0
 
-    def scout(samples: Array) -> tuple[None, list[int]]:
+    def first_pivots(samples: Array) -> tuple[None, list[int]]:
         """No bond needs to be much more accurate than the worst one so far."""
         nonlocal unresolved
         packed, order = backend.lu(samples)
@@ -98,4 +98,6 @@ def quick_cross(pairs: list[Pair], width: int, rng: np.random.Generator) -> Core
         needed = int((tails > _EVENNESS * unresolved * tails[0]).sum())
         return None, order[: min(needed + SPARE_SAMPLES, len(tails))]
 
-    return _sweep(pairs, _first_points(mirror(pairs), width, rng, scout), backend.lu_basis)[0]
+    return _sweep(pairs, _first_points(mirror(pairs), width, rng, first_pivots), backend.lu_basis)[
+        0
+    ]

@@ -36,7 +36,7 @@ _SEARCH_MARGIN = 0.7
 # On a tree that search sees only pivots, and falls shorter still.
 _TREE_SHORTFALL = 1.6
 # A cap of so many times the operands' bond is taken for a safeguard, which should not bind.
-_GENEROUS_CAP = 3
+_GENEROUS_CAP = 4
 
 
 def _branches(children: Children | None) -> Children | None:

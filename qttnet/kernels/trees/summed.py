@@ -31,7 +31,6 @@ from qttnet.kernels.linalg.truncation import (
 from qttnet.kernels.products.algorithms import Product, multiplied
 from qttnet.kernels.products.planner import Sizes
 from qttnet.kernels.products.trees import Sketch, exact_product, node_sizes, sketched
-from qttnet.kernels.rounding.trees import with_leaf_bonds
 from qttnet.kernels.scales import rescaled
 from qttnet.kernels.topology import Children
 from qttnet.kernels.trees.bundles import SITE, Bundle, like_floating_point
@@ -117,8 +116,7 @@ class TreeProduct(Product):
             pivots = [_features(x, shape) for x in (a, b)]
             pivots += [pivots_of(Network(x, shape)) for x in guesses]
             term = _product(a, b, self.children, perturbed=True)
-            cores, miss = like_floating_point(term, accuracy, rng, addends, pivots)
-            return with_leaf_bonds(cores), miss
+            return like_floating_point(term, accuracy, rng, addends, pivots)
         factors = [_merged(a), _merged(b)] if self.sizes.pointwise else []
         terms = [Network(x, shape, floating, n) for n, x in enumerate([*factors, *addends])]
         if factors:
