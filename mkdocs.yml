@@ -44,4 +44,5 @@ nav:
   - paper.md
   - performance.md
   - architecture.md
+  - algorithms.md
   - api.md
