@@ -14,7 +14,7 @@ from benchmarks import workloads
 from benchmarks.measure import largest_error
 from benchmarks.workloads import SQUARE
 from qttnet.kernels import cores as exact
-from qttnet.kernels.rounding import chains as rounding
+from qttnet.kernels.rounding import driver as rounding
 
 
 @dataclass

@@ -18,7 +18,7 @@ from pathlib import Path
 
 from benchmarks.measure import limit_memory, peak_gigabytes, timed
 
-RELEASE = "158413f"
+RELEASE = "ee15111"
 ROOT = Path(__file__).parents[1]
 MEMORY_LIMIT = 7 * 2**30
 TIME_LIMIT = 1800

@@ -130,6 +130,26 @@ QUICK |= {
 }
 
 
+SMALL = {
+    "small_sum": lambda f: f + f,
+    "small_product": lambda f: f * f,
+    "small_shift": lambda f: qt.shift(f, {"x": 3}),
+    "small_compress": lambda f: qt.compress(f, cutoff=1e-16),
+    "small_fourier": lambda f: qt.fourier(f, {"x": "k"}),
+    "small_exp": np.exp,
+}
+
+
+def _on_a_small_train(work):
+    """A wave packet on 30 sites, with bonds of up to 9."""
+    x = qt.Axis.interval("x", 30)
+    f = qt.from_function(lambda x: np.exp(-30 * (x - 0.4) ** 2) * np.cos(20 * x), x, tol=1e-10)
+    return partial(work, qt.compress(f, cutoff=1e-20)), lambda g: f"bond {g.max_bond()}"
+
+
+QUICK |= {name: partial(_on_a_small_train, work) for name, work in SMALL.items()}
+
+
 def _sampled_error(atom, channel):
     def described(f):
         points = atom.test_points(f.layout, 50_000, seed=11)

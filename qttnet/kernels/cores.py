@@ -9,11 +9,11 @@ from itertools import accumulate
 
 import numpy as np
 
+from qttnet.kernels.compiled.packing import packed
+from qttnet.kernels.compiled.points import walk
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Array, Cores
 from qttnet.kernels.linalg.threads import quiet_scipy, threads_for
-from qttnet.kernels.compiled.packing import packed
-from qttnet.kernels.compiled.points import walk
 
 _POINTS_PER_BATCH = 2**11
 _SHORT_TRAIN = 200

@@ -23,7 +23,7 @@ from qttnet.kernels.linalg.truncation import (
     Truncation,
     TwoNorm,
 )
-from qttnet.kernels.rounding import chains as rounding
+from qttnet.kernels.rounding import driver as rounding
 from qttnet.patches import boxes, sources
 from qttnet.patches.adaptive import Outcome, Splitter, Task
 from qttnet.patches.boxes import Box

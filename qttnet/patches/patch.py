@@ -18,7 +18,7 @@ from qttnet.kernels.linalg.truncation import (
     LargestError,
     Truncation,
 )
-from qttnet.kernels.rounding import chains as rounding
+from qttnet.kernels.rounding import driver as rounding
 from qttnet.patches import boxes
 from qttnet.patches.boxes import Box
 from qttnet.trains.qtt import QTT

@@ -26,7 +26,7 @@ from qttnet.kernels.linalg.truncation import (
     keeps_every_digit,
     truncation_of,
 )
-from qttnet.kernels.rounding import chains as rounding
+from qttnet.kernels.rounding import driver as rounding
 from qttnet.kernels.sampling.learner import Interpolant
 from qttnet.patches import boxes, sources
 from qttnet.patches.adaptive import MAX_PATCHES, Outcome, Splitter, Task

@@ -13,7 +13,7 @@ from matplotlib.collections import PolyCollection
 
 from qttnet.kernels import cores as exact
 from qttnet.kernels.linalg import backend
-from qttnet.kernels.rounding import chains as rounding
+from qttnet.kernels.rounding import driver as rounding
 from qttnet.plot.frames import label_of, new_axes, plotted_axes
 from qttnet.support.errors import QTTError, check_integer
 from qttnet.trains.operator import Operator, require_operator

@@ -18,7 +18,7 @@ from qttnet.kernels.linalg.truncation import (
     TwoNorm,
     truncation_of,
 )
-from qttnet.kernels.rounding import chains as rounding
+from qttnet.kernels.rounding import driver as rounding
 from qttnet.kernels.rounding.rearrange import rearrange
 from qttnet.kernels.rounding.weighted import round_many
 from qttnet.kernels.solvers.gmres import Space, gmres

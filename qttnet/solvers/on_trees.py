@@ -13,7 +13,7 @@ from qttnet.kernels.linalg.truncation import (
     TwoNorm,
 )
 from qttnet.kernels.rounding import trees as tree
-from qttnet.kernels.rounding.chains import norm, round_cores
+from qttnet.kernels.rounding.driver import norm, round_cores
 from qttnet.kernels.trees.galerkin import swept
 from qttnet.support.progress import progress, show_figure
 from qttnet.trains.operator import Operator

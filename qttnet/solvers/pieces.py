@@ -12,7 +12,7 @@ from qttnet.grids.probing import samples_of
 from qttnet.kernels.linalg.truncation import (
     POINTWISE,
 )
-from qttnet.kernels.rounding import chains as rounding
+from qttnet.kernels.rounding import driver as rounding
 from qttnet.patches import boxes
 from qttnet.patches.adaptive import Outcome, Splitter, Task
 from qttnet.patches.patch import Patch

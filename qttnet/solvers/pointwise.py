@@ -28,7 +28,7 @@ from qttnet.kernels.linalg.truncation import (
     TwoNorm,
 )
 from qttnet.kernels.products.contraction import Settings, contract
-from qttnet.kernels.rounding import chains as rounding
+from qttnet.kernels.rounding import driver as rounding
 from qttnet.kernels.rounding.rearrange import rearrange
 from qttnet.kernels.topology import path
 from qttnet.solvers.linear import solve

@@ -56,8 +56,8 @@ def along(f: Any, names: Sequence[str], work: Transform, truncation: Truncation)
 
 
 def landmarks(f: Any) -> np.ndarray:
-    return drawing.landmarks(f._sweep_cores(), f.layout._children, f.layout._site_offsets)
+    return drawing.landmarks(f._cores(), f.layout._children, f.layout._site_offsets)
 
 
 def sample(f: Any, count: int, rng: np.random.Generator) -> np.ndarray:
-    return f.layout._decode(drawing.drawn(f._sweep_cores(), f.layout._children, count, rng))
+    return f.layout._decode(drawing.drawn(f._cores(), f.layout._children, count, rng))

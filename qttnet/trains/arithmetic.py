@@ -22,7 +22,7 @@ from qttnet.kernels.linalg.truncation import (
     Truncation,
 )
 from qttnet.kernels.products.contraction import contract
-from qttnet.kernels.rounding import chains as rounding
+from qttnet.kernels.rounding import driver as rounding
 from qttnet.kernels.rounding.rearrange import rearrange
 from qttnet.kernels.rounding.weighted import round_weighted
 from qttnet.kernels.sampling.climbing import climbed

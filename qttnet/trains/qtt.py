@@ -31,7 +31,7 @@ from qttnet.kernels.linalg.truncation import (
     POINTWISE,
     truncation_of,
 )
-from qttnet.kernels.rounding.chains import round_cores
+from qttnet.kernels.rounding.driver import round_cores
 from qttnet.support.errors import QTTError
 from qttnet.support.notebook import html_table
 
@@ -96,10 +96,6 @@ class QTT(network.BareChain, QuimbNetwork, GridFunction, MatrixProductState):
         if tuple(core.shape[1] for core in cores) != self._layout.dims:
             raise QTTError(f"the sites of this train no longer fit its {self._layout!r}")
         return cores
-
-    def _sweep_cores(self) -> Cores:
-        """With the bonds that a `Topology` wants."""
-        return self._cores()
 
     def _chain(self) -> Chain:
         return Chain(self._cores(), self._layout.sites, self._layout._radices)

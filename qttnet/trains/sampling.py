@@ -32,7 +32,7 @@ from qttnet.kernels.linalg.truncation import (
     LargestError,
     Truncation,
 )
-from qttnet.kernels.rounding import chains as rounding
+from qttnet.kernels.rounding import driver as rounding
 from qttnet.kernels.sampling import problems
 from qttnet.kernels.sampling.cache import BudgetSpent
 from qttnet.kernels.sampling.learner import Interpolant, Learner

@@ -15,7 +15,7 @@ import numpy as np
 from qttnet.functions.algebra import algebra_of, network_algebra
 from qttnet.grids.layout import Layout
 from qttnet.kernels.linalg import backend
-from qttnet.kernels.rounding.chains import find_peak
+from qttnet.kernels.rounding.driver import find_peak
 from qttnet.support.errors import QTTError, warn_accuracy
 
 # Relative errors: from the first we warn, and from the second a result counts as empty.

@@ -119,7 +119,7 @@ def _adder(
     rows: list[Row], source: Layout, result: Layout, sites: list, max_states: int
 ) -> Chain | None:
     """Loops move their functions in the same few ways, so small adders are remembered."""
-    key = tuple((x.axis, *x.coefficients.items(), x.offset, x.boundary) for x in rows)
+    key: tuple = tuple((x.axis, *x.coefficients.items(), x.offset, x.boundary) for x in rows)
     key += (source, result, *sites, max_states)
     if (op := _ADDERS.get(key)) is None:
         radices: dict[Any, int] = {("row", d): r for d, r in result._radices.items()}

@@ -22,7 +22,7 @@ from qttnet.kernels.linalg.backend import Cores
 from qttnet.kernels.linalg.truncation import (
     TwoNorm,
 )
-from qttnet.kernels.rounding.chains import round_cores
+from qttnet.kernels.rounding.driver import round_cores
 from qttnet.support.errors import QTTError
 from qttnet.support.memory import require_memory
 

@@ -20,13 +20,13 @@ from qttnet.kernels.linalg.truncation import (
     LargestError,
     Truncation,
 )
-from qttnet.kernels.rounding import chains as rounding
+from qttnet.kernels.rounding import driver as rounding
 from qttnet.kernels.rounding import tree_forms
 from qttnet.kernels.rounding import trees as tree
 from qttnet.kernels.sampling import drawing, problems
 from qttnet.kernels.sampling.climbing import climbed
 from qttnet.kernels.trees import ranges
-from qttnet.kernels.trees.summed import tree_product
+from qttnet.kernels.trees.product import tree_product
 from qttnet.support.memory import require_memory
 from qttnet.trains import algebra as trains
 from qttnet.trains.sampling import divided, inherited_error, learn, learn_callback, start_from

@@ -23,8 +23,8 @@ from qttnet.kernels.linalg.truncation import (
     LargestError,
 )
 from qttnet.kernels.trees.placing import applied
+from qttnet.kernels.trees.product import applied_as_a_product, total, tree_product
 from qttnet.kernels.trees.shape import Shape
-from qttnet.kernels.trees.summed import applied_as_a_product, total, tree_product
 from qttnet.trains.einsum import PARTIAL_PRODUCT, pairing
 from qttnet.trains.qtt import QTT
 from qttnet.trees.layout import TreeLayout

@@ -12,7 +12,7 @@ from qttnet.grids.layout import Layout
 from qttnet.kernels import cores as exact
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.plans import planned
-from qttnet.kernels.rounding import chains as rounding
+from qttnet.kernels.rounding import driver as rounding
 from qttnet.support.errors import check_integer
 from qttnet.trains.qtt import require_train
 

@@ -23,7 +23,7 @@ from qttnet.kernels.linalg.truncation import (
 )
 from qttnet.kernels.rounding import tree_forms
 from qttnet.kernels.rounding import trees as tree
-from qttnet.kernels.rounding.chains import round_cores
+from qttnet.kernels.rounding.driver import round_cores
 from qttnet.kernels.trees import ranges
 from qttnet.kernels.trees.placing import placed
 from qttnet.kernels.trees.shape import Shape, path_of
@@ -180,9 +180,6 @@ class QTTree(QuimbNetwork, GridFunction, TensorNetworkGenVector):
             for n, (tensor, below) in enumerate(zip(tensors, layout._children))
         ]
         return network.with_quimb_exponent(self, tree.with_leaf_bonds(cores))
-
-    def _sweep_cores(self) -> Cores:
-        return self._cores()
 
     def _fits_layout(self) -> bool:
         return network.fits(self, [self.site_ind_id], [self._layout])

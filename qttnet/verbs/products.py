@@ -61,8 +61,8 @@ def einsum(
         As in `compress`. With three or more operands they also apply to partial products.
     method
         "exact" forms the full product and rounds it. "sketch" projects it on the span of random
-        samples, "fit" refines that variationally, and "auto" picks by the bonds. With ``tol``,
-        "sketch" and "fit" both interpolate the product.
+        samples, "fit" refines that variationally, and "auto" picks by the bonds. With ``tol``
+        or no truncation, a cross starts from the sketch or the fit.
     seed
         For the random samples.
     guess

@@ -11,7 +11,8 @@ from qttnet.kernels.linalg.truncation import LargestError, Pointwise, TwoNorm
 from qttnet.kernels.products.methods import contract_all, product
 from qttnet.kernels.products.pairs import Pair
 from qttnet.kernels.products.trees import Sketch, exact_product
-from qttnet.kernels.rounding import chains, tree_forms, trees
+from qttnet.kernels.rounding import driver as chains
+from qttnet.kernels.rounding import tree_forms, trees
 from qttnet.kernels.rounding.rearrange import rearrange
 from qttnet.kernels.rounding.ttsvd import tt_svd
 from qttnet.kernels.solvers.sweeps import solve_by_sweeps

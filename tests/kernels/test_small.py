@@ -12,8 +12,9 @@ from references import both_dtypes, noise
 
 import qttnet as qt
 from qttnet.kernels import cores as exact
+from qttnet.kernels import small
+from qttnet.kernels.cross.small import rounded_pointwise
 from qttnet.kernels.linalg.truncation import TwoNorm
-from qttnet.kernels.small import sweeps as small
 
 seeds, dtypes = st.integers(0, 10**6), st.sampled_from([float, complex])
 site_dims = st.lists(st.integers(1, 4), min_size=1, max_size=6)
@@ -66,7 +67,7 @@ def test_small_values_keep_their_digits(rng, dtype, factors):
         1e-45 * qt.delta(x, 2**39 + 5),
     ]
     cores = exact.summed([f._cores() for f in terms * 2])
-    found = small.rounded_pointwise([cores] * factors, [60] * 40, 5e-13, 4e-15, 0.0)
+    found = rounded_pointwise([cores] * factors, [60] * 40, 5e-13, 4e-15, 0.0)
     points = np.append(rng.integers(2**40, size=2000), 2**39 + 5)
     t = points / 2**40
     expected = 2 * (np.exp(rate * t) + 1e-70 * np.exp(140 * t) + 1e-45 * (points == 2**39 + 5))
@@ -81,7 +82,7 @@ def test_what_the_sweeps_decline(rng):
     uneven = [np.array([[[1, 0], [0, 1e-170]]]), np.array([[[1.0], [0]], [[0], [1e170]]])]
     for other in (wide, uneven, [x.astype(np.float32) for x in cores], [np.nan * x for x in cores]):
         assert small.rounded_in_norm(other, allowed) is None
-    assert small.rounded_pointwise([cores, cores], [1] * 12, 5e-13, 4e-15, 0.0) is None
+    assert rounded_pointwise([cores, cores], [1] * 12, 5e-13, 4e-15, 0.0) is None
 
 
 @pytest.mark.parametrize(
@@ -100,3 +101,10 @@ def test_a_train_that_quimb_has_not_seen_yet(rng, clone):
     g[2].modify(data=3 * g[2].data)
     g[1].add_tag("mine")
     assert np.allclose(g.to_array(), 3 * values) and g["mine"] is g[1]
+
+
+@given(seeds, site_dims, dtypes)
+def test_the_peak_is_the_largest_value(seed, dims, dtype):
+    cores = chain(np.random.default_rng(seed), dims, dtype)
+    values, (peak, point) = abs(exact.to_vector(cores)).reshape(dims), small.find_peak(cores, 512)
+    assert peak == pytest.approx(values.max()) == values[tuple(point)]

@@ -178,3 +178,21 @@ class TestOperators:
     def test_adjoint_on_one_site(self):
         op = qt.operators.from_matrix([[0, 1j], [0, 0]], AXES["l"])
         assert op.adjoint().to_matrix().tolist() == [[0, 0], [-1j, 0]]
+
+
+@pytest.mark.parametrize("count, accuracy", [(6, {}), (24, {"tol": 1e-4})])
+@pytest.mark.parametrize("kind", ["chain", "tree"])
+def test_spikes_that_only_a_sum_brings_together(rng, count, accuracy, kind):
+    x, y = qt.Axis.lattice("x", 24), qt.Axis.lattice("y", 24)
+    layout, (rows, middle, columns) = (
+        qt.Layout.interleaved(x, y),
+        rng.integers(2**24, size=(3, count)),
+    )
+
+    def spikes(first, second):
+        terms = [qt.delta(x, int(i)) * qt.delta(y, int(j)) for i, j in zip(first, second)]
+        f = qt.combine([1] * count, [term.relayout(layout) for term in terms]) + 2.0**-12
+        return f if kind == "chain" else f.relayout(qt.TreeLayout.path(layout))
+
+    product = qt.matmul(spikes(rows, middle), spikes(middle, columns), **accuracy)
+    assert abs(product.at(x=rows, y=columns) - 2 - 2.0**-11).max() < accuracy.get("tol", 1e-9) * 2

@@ -86,7 +86,7 @@ def gemm(_: Any, a: Any, b: Any, out: Any, options: Any) -> Any:
 def project_out(
     vectors: np.ndarray, q: np.ndarray, r: np.ndarray, k: int, work: np.ndarray
 ) -> None:
-    """r[k, n] = ⟨q[k], vectors[n]⟩, and that part leaves each vector. ``work`` is as long as one."""
+    """r[k, n] = ⟨q[k], vectors[n]⟩, and that part leaves each vector. ``work`` is a spare one."""
     count, length = vectors.shape
     for x in range(length):
         work[x] = q[k, x].conjugate()

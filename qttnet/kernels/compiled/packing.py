@@ -13,7 +13,7 @@ from qttnet.kernels.linalg.compiled import compiled_part
 
 def packed(cores: Cores, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
     """All numbers, and a row for each core with its start and then its shape."""
-    shapes, start = [], 0
+    shapes, start = list[int](), 0
     for core in cores:
         shapes += (start, *core.shape)
         start += core.size

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from qttnet.kernels.linalg.compiled import compiled
 from qttnet.kernels.compiled.blas import A_TRANSPOSED, gemm
 from qttnet.kernels.compiled.packing import matrix_at
+from qttnet.kernels.linalg.compiled import compiled
 
 # So many points at a time stay in the cache.
 _BATCH = 256

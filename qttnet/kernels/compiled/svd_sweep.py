@@ -11,19 +11,19 @@ import math
 
 import numpy as np
 
-from qttnet.kernels.linalg.compiled import compiled, compiled_part
 from qttnet.kernels.compiled.blas import (
     A_TRANSPOSED,
     ADDED,
     B_ADJOINT,
+    B_TRANSPOSED,
     PLAIN,
     gemm,
     orthogonalize,
     project_out,
     svd,
-    B_TRANSPOSED,
 )
 from qttnet.kernels.compiled.packing import matrix_at, rescale
+from qttnet.kernels.linalg.compiled import compiled, compiled_part
 
 _SMALLEST_WEIGHT = 1e-260
 

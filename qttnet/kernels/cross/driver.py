@@ -22,14 +22,13 @@ from typing import Generic, Literal, Protocol, TypeVar
 
 import numpy as np
 
-from qttnet.kernels.cross import pivot_sets, thresholds
+from qttnet.kernels.cross import pivot_sets, small, thresholds
 from qttnet.kernels.cross.global_pivots import own_pivots
 from qttnet.kernels.cross.pivot_sets import PivotSets
 from qttnet.kernels.cross.sweep import Fit, Sweeper
 from qttnet.kernels.cross.terms import Expression
 from qttnet.kernels.cross.tolerance import PeakTolerance, PointwiseTolerance
 from qttnet.kernels.linalg.truncation import LargestError
-from qttnet.kernels.small import sweeps as small
 from qttnet.kernels.topology import Topology
 from qttnet.support.errors import warn_accuracy
 

@@ -32,7 +32,7 @@ Picks = np.ndarray
 
 
 @cache
-def _nudges() -> np.ndarray:
+def nudges() -> np.ndarray:
     """A fixed pool of factors near 1, so that results can be repeated."""
     rng = np.random.default_rng(0)
     return 1 + NUDGE * rng.choice([-1, 1], 65521) * rng.uniform(0.5, 1.5, 65521)
@@ -40,7 +40,7 @@ def _nudges() -> np.ndarray:
 
 def nudged(array: np.ndarray, salt: int) -> np.ndarray:
     """Each entry changed by about `NUDGE` of itself. Another ``salt`` gives other changes."""
-    pool = _nudges()
+    pool = nudges()
     start = salt * 7919 % len(pool)
     factors = pool[start : start + array.size]
     if len(factors) < array.size:

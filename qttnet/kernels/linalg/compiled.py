@@ -22,20 +22,19 @@ _OPTIONS = {
 }
 
 
-def _last_change(function: Callable[..., Any]) -> int:
-    """A checksum over the kernels' files that this one's module imports compiled code from."""
-    called = (
-        getattr(x, "py_func", None) or getattr(x, "_defn", None)
-        for x in function.__globals__.values()
-    )
+def _dependencies(function: Callable[..., Any]) -> int:
+    """A checksum of the numbers in a function's module, and of the files whose code it may call."""
+    names = function.__globals__.values()
+    called = (getattr(x, "py_func", None) or getattr(x, "_defn", None) for x in names)
     files = sorted({x.__code__.co_filename for x in called if x is not None})
-    return zlib.crc32(repr([os.path.getmtime(x) for x in files if os.path.exists(x)]).encode())
+    changes = [os.path.getmtime(x) for x in files if os.path.exists(x)]
+    return zlib.crc32(repr([*changes, *(x for x in names if isinstance(x, int | float))]).encode())
 
 
 def compiled(function: Callable[..., Any]) -> Any:
     """Compile on first use, and keep the machine code on disk if there is a folder for it."""
     # numba notices a change of the function's own file only.
-    function.__qualname__ += f"_{_last_change(function):x}"
+    function.__qualname__ += f"_{_dependencies(function):x}"
     try:
         return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:

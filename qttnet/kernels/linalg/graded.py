@@ -2,14 +2,14 @@
 
 We want ``matrix ≈ W @ matrix[rows]`` within ``allowed``, entry by entry, where ``allowed`` may
 span any number of orders and hold zeros. A small residual is not enough. The chosen rows get
-errors of their own later, up to their allowance, and W passes those on. So a row may only lean
+errors of their own later, up to their tolerance, and W passes those on. So a row may only lean
 on rows that are small wherever it is small:
 
     |W| @ allowed[rows] ≤ leak · allowed
 
 If ``allowed`` is a column times a row, scaling makes it flat, and LU with full pivoting does it
 all. That is the first round. Rows that it fails have *holes*, entries far below that scaling.
-Each further round takes the row with the deepest holes, scales the columns by its allowance, and
+Each further round takes the row with the deepest holes, scales the columns by its tolerance, and
 serves the rows that are flat in that scaling, from the rows already chosen where it can.
 """
 
@@ -22,16 +22,16 @@ import numpy as np
 from qttnet.kernels.linalg.compiled import compiled, compiled_part
 from qttnet.kernels.linalg.rrlu import Skeleton
 
-# A pivot this far below its scaled allowance would make large multipliers.
+# A pivot this far below its scaled tolerance would make large multipliers.
 _SMALLEST_PIVOT = 1 / 64
-# An entry this far below its allowance is left alone, which keeps zeros of W exact.
+# An entry this far below its tolerance is left alone, which keeps zeros of W exact.
 _NEGLIGIBLE = 1 / 16
 # How much smaller than the best pivot one in a row that is already chosen may be.
 _REUSE = 32.0
 # Once the later rounds have cost this many first rounds, the remaining rows are kept as they are.
 _EFFORT = 12
 _ZERO_DEPTH = 200.0
-# Computed afresh, a residual may be this many times its allowance by rounding alone.
+# Computed afresh, a residual may be this many times its tolerance by rounding alone.
 _ROUNDING_ROOM = 4.0
 # In octaves: rows whose depths differ by less than this cannot leak much, even over many bonds.
 _SHALLOW = 1.0
@@ -282,7 +282,7 @@ def cover_rows(
 
 
 def cover(matrix: np.ndarray, allowed: np.ndarray, leak: float, max_rank: int) -> Skeleton:
-    """A row that is within its allowance of zero becomes exactly zero."""
+    """A row that is within its tolerance of zero becomes exactly zero."""
     matrix, allowed = np.ascontiguousarray(matrix), np.ascontiguousarray(allowed)
     basis, rows, rank, enough, graded = cover_rows(matrix, allowed, leak, max_rank)
     basis, rows = np.ascontiguousarray(basis[:, :rank]), rows[:rank]

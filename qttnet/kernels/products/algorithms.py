@@ -22,8 +22,8 @@ from qttnet.kernels.linalg.truncation import (
     TwoNorm,
 )
 from qttnet.kernels.products.planner import Sizes, may_form_whole, plan
-from qttnet.kernels.rounding.chains import largest_bond, round_sum, within_the_cap
-from qttnet.kernels.rounding.floating import feasible, without_repetitions
+from qttnet.kernels.rounding.driver import largest_bond, round_sum, within_the_cap
+from qttnet.kernels.rounding.pointwise import feasible, without_repetitions
 from qttnet.kernels.rounding.spectra import round_spectrum
 from qttnet.kernels.topology import Children, path
 

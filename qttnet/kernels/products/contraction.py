@@ -23,7 +23,7 @@ from qttnet.kernels.products import sums
 from qttnet.kernels.products.interpolated import Extras
 from qttnet.kernels.products.methods import contract_all, product
 from qttnet.kernels.products.pairs import Pair
-from qttnet.kernels.rounding.chains import find_peak, round_sum
+from qttnet.kernels.rounding.driver import find_peak, round_sum
 from qttnet.kernels.rounding.rearrange import inversions, rearrange
 from qttnet.kernels.scales import rescaled
 from qttnet.kernels.topology import path
@@ -92,7 +92,7 @@ def _merged(
 
 
 class _Meeting(NamedTuple):
-    """One site of the product: each operand's site or None, and the order (p, own, c) of its digits."""
+    """One site of the product: each operand's site or None, and its digits as (p, own, c)."""
 
     numbers: tuple[int | None, int | None]
     orders: tuple[Site, Site]

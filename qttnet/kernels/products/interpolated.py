@@ -18,6 +18,7 @@ from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Cores
 from qttnet.kernels.linalg.truncation import LargestError, Truncation
 from qttnet.kernels.products.pairs import Pair
+from qttnet.kernels.products.planner import wider_sketch
 from qttnet.kernels.products.probed import ProbedProduct
 from qttnet.kernels.products.summed import Node, SummedProduct, nodes_of
 from qttnet.kernels.products.widths import operand_bond, require_room_for_states
@@ -107,7 +108,7 @@ def _starts_at_the_wrong_end(pairs: Sequence[Pair]) -> bool:
 def _summed(
     nodes: Sequence[Node],
     addends: Sequence[Network],
-    guessed: bool,
+    width: int,
     accuracy: LargestError | PointwiseTolerance,
     rng: np.random.Generator,
     pairs: list[Pair],
@@ -123,7 +124,6 @@ def _summed(
         pivots.append(_whole_sum_pivots(pairs, topology, max(bond // 3, 32), rng))
     else:
         product = SummedProduct(nodes, perturbed=not bounded)
-        width = _NARROW_SKETCH if guessed else min(bond, (bounded and bounded.max_bond) or bond) + 8
     sketched = sketched_pivots(product, topology, width, rng)
     if bounded and isinstance(product, SummedProduct) and bond > _WORTH_SINGLE_PRECISION:
         product = product.no_finer_than(bounded.tol, topology, sketched)
@@ -138,20 +138,24 @@ def by_cross(
     rng: np.random.Generator,
     extras: Extras,
     tolerance: PointwiseTolerance,
+    width: int = 0,
 ) -> tuple[Cores, float]:
     """The cores, and their error: relative to the largest value, or by default to what is allowed.
 
-    ``axes`` are those of which each pair emits a digit.
+    ``axes`` are those of which each pair emits a digit. ``width`` is that of the sketch which
+    looks for the features of a summed product, if the usual one has proved too narrow.
     """
     pointwise = all(x.emits and x.probe is None and x.like.shape[3] == 1 for x in pairs)
     if not pointwise and _starts_at_the_wrong_end(pairs):
         mirrored = [pair.mirrored() for pair in pairs[::-1]]
         cores, error = by_cross(
-            mirrored, axes[::-1], truncation, rng, extras.mapped(exact.mirror), tolerance
+            mirrored, axes[::-1], truncation, rng, extras.mapped(exact.mirror), tolerance, width
         )
         return exact.mirror(cores), error
     accuracy = truncation if isinstance(truncation, LargestError) else tolerance
     nodes = [Node([x], (x.dim,)) for x in pairs] if pointwise else nodes_of(pairs, axes)
+    cap, given = truncation.max_bond or 2**30, extras
+    width = width or (_NARROW_SKETCH if extras.guesses else min(operand_bond(pairs), cap) + 8)
     topology, extras = path(len(nodes)), extras.mapped(lambda cores: _on_nodes(cores, nodes))
     chains = [*(_spread(pairs) if pointwise else []), *extras.addends]
     networks = _networks(chains, topology, perturbed=accuracy is tolerance)
@@ -160,7 +164,7 @@ def by_cross(
         expression = times(networks[0], networks[1], networks[2:])
         pivots += [joint_pivots(networks, rng)] if pivots else []
     else:
-        expression, own = _summed(nodes, networks, bool(pivots), accuracy, rng, pairs)
+        expression, own = _summed(nodes, networks, width, accuracy, rng, pairs)
         pivots += own
     # No bond of the sum is above that of its terms together, so the rest would be noise.
     ranks = [
@@ -170,9 +174,23 @@ def by_cross(
     if isinstance(accuracy, LargestError):
         caps = [min(2 * rank + 16, accuracy.max_bond or 2**30) for rank in ranks]
     else:
-        caps = [max(ranks) * 5 // 4 + 4] * len(ranks)
+        caps = [min(max(ranks) * 5 // 4 + 4, truncation.max_bond or 2**30)] * len(ranks)
+    # Digits that do not fit under the caller's cap are not worth the rest of a sweep.
+    give_up = accuracy is tolerance and truncation.max_bond in caps
     thrifty, parts = not pointwise and operand_bond(pairs) > _THRIFTY_BOND, [x.parts for x in nodes]
     fit, error = interpolate(
-        expression, topology, accuracy, caps, rng, pivots, thrifty=thrifty, parts=parts
+        expression,
+        topology,
+        accuracy,
+        caps,
+        rng,
+        pivots,
+        give_up=give_up,
+        thrifty=thrifty,
+        parts=parts,
     )
+    known = sum(max(exact.bonds(x), default=1) for x in (*extras.addends, *extras.guesses))
+    wider = wider_sketch(width, max(fit.bonds, default=1), known, min(max(ranks), cap))
+    if wider and any(x.like.shape[3] > 1 for x in pairs):
+        return by_cross(pairs, axes, truncation, rng, given, tolerance, wider)
     return fit.pieces, error

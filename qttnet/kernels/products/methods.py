@@ -10,6 +10,7 @@ from itertools import permutations
 import numpy as np
 
 from qttnet.kernels import cores as exact
+from qttnet.kernels import small
 from qttnet.kernels.cross.tolerance import tolerance_for
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Array, Cores
@@ -23,8 +24,7 @@ from qttnet.kernels.products.planner import OVERSAMPLING, Sizes, trial_widths
 from qttnet.kernels.products.pointwise import is_pointwise
 from qttnet.kernels.products.shortcuts import by_crosses, in_single_precision
 from qttnet.kernels.products.sketch import ADVICE, cross_summed, fitted, start, wide_enough
-from qttnet.kernels.rounding.chains import round_orthogonal
-from qttnet.kernels.small import sweeps as small
+from qttnet.kernels.rounding.driver import round_orthogonal
 from qttnet.support.memory import require_memory
 
 Axes = Sequence[set[int]]

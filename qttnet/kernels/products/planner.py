@@ -20,6 +20,8 @@ METHODS = ("auto", "exact", "fit", "sketch")
 SPARE_SAMPLES = 5
 # So many samples per kept direction bring a sketch within a quarter of the best error.
 OVERSAMPLING = 1.35
+# A result that needs this share of a sketch's width may have features that the sketch missed.
+FILLED_SKETCH = 0.7
 
 # Up to this product bond, the compiled exact product is the fastest way under a 2-norm.
 COMPILED_BOND = 64
@@ -107,6 +109,17 @@ def single_precision_widths(sizes: Sizes, accuracy: TwoNorm) -> list[int]:
     if accuracy.max_bond is not None and accuracy.max_bond**2 <= 4 * sizes.product_bond:
         return widths[-1:]
     return widths if accuracy.cutoff >= SINGLE_PRECISION_CUTOFF else []
+
+
+def wider_sketch(width: int, found: int, known: int, most: int) -> int:
+    """The width with which to look again for the features of a summed product, or 0.
+
+    Sums put features where neither operand has one, and a sketch finds no more of them than its
+    width. The cross has ``found`` this bond, of which addends and guesses explain ``known``.
+    ``most`` is the cap, or the bond of the whole product.
+    """
+    filled = found - known > FILLED_SKETCH * width
+    return min(2 * found, most) if filled and max(width, found) < most else 0
 
 
 def may_form_whole(sizes: Sizes) -> bool:

@@ -23,7 +23,7 @@ from qttnet.kernels.products.planner import (
 )
 from qttnet.kernels.products.pointwise import quick_cross
 from qttnet.kernels.products.sketch import mirror, start, wide_enough
-from qttnet.kernels.rounding.chains import canonical, round_orthogonal
+from qttnet.kernels.rounding.driver import canonical, round_orthogonal
 
 _CROSS_OVERSAMPLING = 1.45
 

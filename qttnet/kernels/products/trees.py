@@ -17,7 +17,7 @@ from qttnet.kernels.linalg.backend import Array, Cores
 from qttnet.kernels.linalg.plans import contracted
 from qttnet.kernels.linalg.truncation import TwoNorm
 from qttnet.kernels.products.sketch import MAX_FIT_SWEEPS
-from qttnet.kernels.rounding.chains import largest_bond, round_cores
+from qttnet.kernels.rounding.driver import largest_bond, round_cores
 from qttnet.kernels.rounding.trees import tour
 from qttnet.kernels.topology import NOTHING, Children
 from qttnet.support.memory import require_memory

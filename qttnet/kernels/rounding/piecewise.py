@@ -17,7 +17,7 @@ from qttnet.kernels.linalg.truncation import (
     LargestError,
     Truncation,
 )
-from qttnet.kernels.rounding.chains import round_cores
+from qttnet.kernels.rounding.driver import round_cores
 from qttnet.support.memory import require_memory
 from qttnet.support.progress import progress
 

@@ -15,8 +15,8 @@ from qttnet.kernels.linalg.truncation import (
     Pointwise,
     Truncation,
 )
-from qttnet.kernels.rounding.chains import canonical, find_peak, keeps_everything, round_cores
-from qttnet.kernels.rounding.floating import feasible
+from qttnet.kernels.rounding.driver import canonical, find_peak, keeps_everything, round_cores
+from qttnet.kernels.rounding.pointwise import feasible
 from qttnet.support.memory import require_memory
 from qttnet.support.progress import progress
 

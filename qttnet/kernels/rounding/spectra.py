@@ -20,7 +20,7 @@ from qttnet.kernels.linalg.truncation import (
     Truncation,
 )
 from qttnet.kernels.rounding import trees
-from qttnet.kernels.rounding.chains import find_peak, keeps_everything, round_sum
+from qttnet.kernels.rounding.driver import find_peak, keeps_everything, round_sum
 from qttnet.kernels.topology import Children
 
 # On so many points of full weight, the default cutoff still bounds each error by 1e-9 of them.
@@ -31,6 +31,8 @@ _FAINTEST_LINE = 3e-11
 
 def _is_wide(cores: Cores, points: int) -> bool:
     """For cores that are orthonormal from the right: whether the weight is on so many points."""
+    if math.prod(core.shape[1] for core in cores) <= points:
+        return False
     vector, share = cores[0][0], 1.0
     for following in [*cores[1:], None]:
         weights = (abs(vector) ** 2).sum(1).tolist()

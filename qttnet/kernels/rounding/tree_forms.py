@@ -18,7 +18,7 @@ from qttnet.kernels.linalg.truncation import (
     Truncation,
     TwoNorm,
 )
-from qttnet.kernels.rounding import chains as rounding
+from qttnet.kernels.rounding import driver as rounding
 from qttnet.kernels.rounding import trees as tree
 from qttnet.kernels.rounding.ttsvd import split_wide
 from qttnet.kernels.topology import Children

@@ -21,7 +21,7 @@ from qttnet.kernels.linalg.truncation import (
     Truncation,
     TwoNorm,
 )
-from qttnet.kernels.rounding.chains import keeps_everything, round_cores
+from qttnet.kernels.rounding.driver import keeps_everything, round_cores
 from qttnet.support.memory import require_memory
 from qttnet.support.progress import progress
 

@@ -14,7 +14,7 @@ from qttnet.kernels.cross.terms import Network, weighted_sum
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Cores
 from qttnet.kernels.linalg.truncation import LargestError, Truncation
-from qttnet.kernels.rounding.chains import round_cores, round_sum
+from qttnet.kernels.rounding.driver import round_cores, round_sum
 from qttnet.kernels.topology import path
 
 _TERMS_PER_BATCH = 100

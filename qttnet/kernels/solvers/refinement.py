@@ -16,8 +16,8 @@ from qttnet.kernels.linalg.truncation import (
     SMALLEST_TOL,
     LargestError,
 )
-from qttnet.kernels.rounding import chains as rounding
-from qttnet.kernels.rounding.floating import round_floating
+from qttnet.kernels.rounding import driver as rounding
+from qttnet.kernels.rounding.pointwise import round_pointwise
 from qttnet.kernels.solvers.sweeps import applied, is_large
 from qttnet.kernels.topology import path
 
@@ -57,7 +57,7 @@ def refined(
             reached = rounding.norm(residual) / rounding.norm(b)
             x = solver(b, reached * allowed / largest / 3, x)
             continue
-        defect = round_floating(
+        defect = round_pointwise(
             residual, path(len(b)), PointwiseTolerance(floor=_BACKGROUND * allowed)
         )
         if not (weight := rounding.norm(defect)):

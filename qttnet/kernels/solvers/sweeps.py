@@ -25,7 +25,7 @@ from qttnet.kernels.linalg.truncation import (
 )
 from qttnet.kernels.products.methods import product
 from qttnet.kernels.products.pairs import Pair
-from qttnet.kernels.rounding import chains as rounding
+from qttnet.kernels.rounding import driver as rounding
 from qttnet.kernels.solvers.krylov import krylov_correction
 from qttnet.support.memory import require_memory
 from qttnet.support.progress import progress

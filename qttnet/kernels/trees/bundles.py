@@ -211,7 +211,7 @@ class _FollowedSum(Expression):
         return values, sizes
 
 
-def like_floating_point(
+def interpolate_bundle(
     bundle: Bundle,
     truncation: Truncation,
     rng: np.random.Generator,
@@ -232,6 +232,7 @@ def like_floating_point(
     sketched = sketched_pivots(bundle, shape, bond, rng)
     # No bond of the sum is above that of its terms together, so the rest would be noise.
     cap = (bond + sum(max(exact.bonds(x), default=1) for x in addends)) * 5 // 4 + 4
+    cap = min(cap, truncation.max_bond or cap)
     tolerance = tolerance_for(truncation, bundle.start, bond)
     slack = thresholds.SLACK
     if precision > tolerance.precision:
@@ -240,5 +241,14 @@ def like_floating_point(
         [sketched, *global_pivots, *map(pivots_of, added)],
         _FollowedSum(bundle, added),
     )
-    fit, miss = interpolate(expression, shape, tolerance, cap, rng, pivots, slack=slack)
+    fit, miss = interpolate(
+        expression,
+        shape,
+        tolerance,
+        cap,
+        rng,
+        pivots,
+        slack=slack,
+        give_up=cap == truncation.max_bond,
+    )
     return fit.pieces, miss

@@ -24,7 +24,8 @@ from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Array, Cores
 from qttnet.kernels.linalg.gauges import InterpolatingGauge, gauge_for
 from qttnet.kernels.linalg.truncation import Truncation
-from qttnet.kernels.rounding import chains, trees
+from qttnet.kernels.rounding import driver as chains
+from qttnet.kernels.rounding import trees
 from qttnet.kernels.scales import rescaled
 from qttnet.kernels.topology import tree
 from qttnet.kernels.trees.shape import Shape, Tensor, path_of

@@ -21,10 +21,10 @@ from qttnet.kernels.linalg.truncation import (
     keeps_every_digit,
 )
 from qttnet.kernels.products.contraction import Settings, contract
-from qttnet.kernels.rounding.chains import keeps_everything, largest_bond, round_sum, within_the_cap
-from qttnet.kernels.rounding.floating import feasible
+from qttnet.kernels.rounding.driver import keeps_everything, largest_bond, round_sum, within_the_cap
+from qttnet.kernels.rounding.pointwise import feasible
 from qttnet.kernels.rounding.spectra import round_spectrum
-from qttnet.kernels.trees.bundles import like_floating_point
+from qttnet.kernels.trees.bundles import interpolate_bundle
 from qttnet.kernels.trees.moves import FloatingTree, GaugedTree, LooseTree, TooWideError
 from qttnet.kernels.trees.shape import Shape, path_of
 from qttnet.kernels.trees.threads import Threading
@@ -115,7 +115,7 @@ def _threaded(threading: Threading, truncation: Truncation, first_try: float = 0
     ):
         rng = np.random.default_rng(0)
         for precision in dict.fromkeys((first_try, 0.0)):
-            cores, miss = like_floating_point(bundle, truncation, rng, precision=precision)
+            cores, miss = interpolate_bundle(bundle, truncation, rng, precision=precision)
             if miss <= 1:
                 return [backend.convert(core, like) for core in cores]
     if threading.largest_core <= _limit(truncation):

@@ -60,11 +60,11 @@ def feasible(truncation: Truncation, like: Array, dims: Sequence[int]) -> Trunca
     return truncation
 
 
-def round_floating(cores: Cores, topology: Topology, tolerance: PointwiseTolerance) -> Cores:
+def round_pointwise(cores: Cores, topology: Topology, tolerance: PointwiseTolerance) -> Cores:
     """The same function within ``tolerance`` at each point, as a rule with smaller bonds."""
     if not backend.is_numpy(cores[0]):
         # Pivots are chosen by compiled loops, so other libraries' arrays make a round trip.
-        rounded = round_floating(backend.on_host(cores), topology, tolerance)
+        rounded = round_pointwise(backend.on_host(cores), topology, tolerance)
         return [backend.convert(core, cores[0]) for core in rounded]
     caps, rng = [x.shape[-1] * 9 // 8 + 6 for x in cores], np.random.default_rng(0)
     expression = identity(Network(cores, topology, perturbed=True))

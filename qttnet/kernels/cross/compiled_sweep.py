@@ -5,42 +5,35 @@ that self-consistent loops meet all the time. If the check fails, the general sw
 
 Two factors lie side by side in one chain, whose two end bonds have a value for each. A row of
 ``shapes`` ends with the first factor's part of the right bond. A *state* is a matrix with a row
-for each point, and below those as many for its twin (see `cross.states`).
+for each point, and below those as many for its perturbed copy (see `cross.states`).
 """
 
 from __future__ import annotations
 
 import math
-from functools import cache
 
 import numpy as np
 
-from qttnet.kernels.linalg.compiled import compiled, compiled_part
-from qttnet.kernels.linalg.graded import cover_rows
 from qttnet.kernels.compiled.blas import ADDED, B_TRANSPOSED, PLAIN, gemm
 from qttnet.kernels.compiled.packing import matrix_at
-
-_MAX_SWEEPS, _MARGIN = 3, 12
-NUDGE = 2.0**-26
-
-
-@cache
-def nudges() -> np.ndarray:
-    rng = np.random.default_rng(0)
-    return 1 + NUDGE * rng.choice([-1, 1], 65521) * rng.uniform(0.5, 1.5, 65521)
-
-
-LONE_ZEROS, FEW_COLUMNS, TEST_POINTS, NOISE, SLACK, MEETING_POINTS, DEPTH, LEAK, SATURATED = (
-    3,
-    4,
-    16,
-    4e-15,
-    400.0,
-    24,
-    1e4,
-    200.0,
-    0.85,
+from qttnet.kernels.cross.states import NUDGE
+from qttnet.kernels.cross.thresholds import (
+    FEATURE_DEPTH,
+    FEW_COLUMNS,
+    LONE_ZEROS,
+    MEETING_POINTS,
+    NOISE,
+    SATURATED,
+    SLACK,
+    TEST_POINTS,
 )
+from qttnet.kernels.cross.tolerance import PointwiseTolerance
+from qttnet.kernels.linalg.compiled import compiled, compiled_part
+from qttnet.kernels.linalg.graded import cover_rows
+
+# The general driver takes over after so many sweeps. Each tries this many points beyond its pivots.
+_MAX_SWEEPS, _MARGIN = 3, 12
+_LEAK = PointwiseTolerance.leak
 
 
 @compiled_part
@@ -56,14 +49,17 @@ def _carried(
 ) -> np.ndarray:
     """The state for each point and each value of the site. ``core`` is [left, (site, right)]."""
     count, (left, width) = len(state) // 2, core.shape
-    twin, result = np.empty((left, width), core.dtype), np.empty((2 * count, width), core.dtype)
+    perturbed, result = (
+        np.empty((left, width), core.dtype),
+        np.empty((2 * count, width), core.dtype),
+    )
     start = _below(len(nudges) - width, seed)
     for x in range(left):
         for y in range(width):
-            twin[x, y] = core[x, y] * nudges[start + y]
+            perturbed[x, y] = core[x, y] * nudges[start + y]
         start = (start + width) % (len(nudges) - width)
     gemm(state[:count], core, result[:count], PLAIN)
-    gemm(state[count:], twin, result[count:], PLAIN)
+    gemm(state[count:], perturbed, result[count:], PLAIN)
     return result.reshape((2 * count * dim, width // dim))
 
 
@@ -85,13 +81,13 @@ def _modulus(x: complex) -> float:
 
 @compiled_part
 def _sizes(state: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """At the first points, each component's magnitude, and its twin's drift in nudges."""
-    twins, bond = len(state) // 2, state.shape[1]
+    """At the first points, each component's magnitude, and its copy's drift in nudges."""
+    copies, bond = len(state) // 2, state.shape[1]
     sizes, drifts = np.empty((count, bond), np.float64), np.empty((count, bond), np.float64)
     for n in range(count):
         for x in range(bond):
             sizes[n, x] = _modulus(state[n, x])
-            drifts[n, x] = _modulus(state[twins + n, x] - state[n, x]) * (1 / NUDGE)
+            drifts[n, x] = _modulus(state[copies + n, x] - state[n, x]) * (1 / NUDGE)
     return sizes, drifts
 
 
@@ -137,7 +133,7 @@ def _between(
 def _cleaned(
     values: np.ndarray, allowed: np.ndarray, width: int, floor: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """`Pointwise.cleaned` for a copy of the first columns."""
+    """`PointwiseTolerance.cleaned` for a copy of the first columns."""
     height, partly = len(values), 0
     block, bounds = np.empty((height, width), values.dtype), np.empty((height, width), np.float64)
     lost = np.empty(height, np.int64)
@@ -382,12 +378,12 @@ def interpolated(
                     block, bounds = _own_pivots_problem(
                         state, total, first * problem, left if problem else first
                     )
-                    leak, cap = DEPTH, block.shape[1] * 3 // 2 + 4
+                    leak, cap = FEATURE_DEPTH, block.shape[1] * 3 // 2 + 4
                 else:
                     block, bounds = _between(
                         state, total, near[n - 1], first, precision, noise, floor
                     )
-                    leak, cap = LEAK, found[n - 1, 4]
+                    leak, cap = _LEAK, found[n - 1, 4]
                 _, pivots, rank, enough, _ = cover_rows(block, bounds, leak, cap)
                 if not enough and problem < factors:
                     return False
@@ -425,7 +421,7 @@ def interpolated(
             (basis, bounds), rank = _cleaned(blocks[n], allowed[n], seen[n], floor), np.int64(1)
             height = len(basis)
             if n < sites - 1:
-                basis, pivots, rank, enough, graded = cover_rows(basis, bounds, LEAK, found[n, 4])
+                basis, pivots, rank, enough, graded = cover_rows(basis, bounds, _LEAK, found[n, 4])
                 if not enough:
                     return False
                 doubtful |= graded or (factors > 1 and SATURATED * seen[n] < rank < height)

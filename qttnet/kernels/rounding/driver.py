@@ -13,6 +13,7 @@ from contextlib import suppress
 import numpy as np
 
 from qttnet.kernels import cores as exact
+from qttnet.kernels import small
 from qttnet.kernels.cross.tolerance import tolerance_for
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Array, Cores
@@ -24,9 +25,8 @@ from qttnet.kernels.linalg.truncation import (
     Truncation,
 )
 from qttnet.kernels.rounding import trees
-from qttnet.kernels.rounding.floating import feasible, round_floating
+from qttnet.kernels.rounding.pointwise import feasible, round_pointwise
 from qttnet.kernels.rounding.trees import Split
-from qttnet.kernels.small import sweeps as small
 from qttnet.kernels.topology import Children, path, tree
 from qttnet.support.errors import QTTError
 
@@ -101,6 +101,8 @@ def _search_peak(cores: Cores) -> tuple[float, np.ndarray]:
 
 def find_peak(cores: Cores) -> tuple[float, np.ndarray]:
     """The largest magnitude found, and its site values. A lower bound, and nearly always tight."""
+    if found := small.find_peak(cores, _BEAM_WIDTH):
+        return found
     cores, exponent = canonical(cores, InterpolatingGauge.split)
     value, point = _search_peak(cores)
     return backend.times_power_of_two(value, exponent), point
@@ -250,7 +252,7 @@ def round_sum(
         if not isinstance(allowed, Pointwise):
             return _rounded_in_norm(terms, allowed, branches)
         topology = tree(branches) if branches else path(len(terms[0]))
-        return round_floating(whole(), topology, tolerance_for(allowed, like, sum(bonds)))
+        return round_pointwise(whole(), topology, tolerance_for(allowed, like, sum(bonds)))
 
     allowed = feasible(truncation, like, [core.shape[-2] for core in terms[0]])
     # A cap that only equals the bond leaves no room for the digits of small values.

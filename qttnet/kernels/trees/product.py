@@ -29,11 +29,11 @@ from qttnet.kernels.linalg.truncation import (
     TwoNorm,
 )
 from qttnet.kernels.products.algorithms import Product, multiplied
-from qttnet.kernels.products.planner import Sizes
+from qttnet.kernels.products.planner import Sizes, wider_sketch
 from qttnet.kernels.products.trees import Sketch, exact_product, node_sizes, sketched
 from qttnet.kernels.scales import rescaled
 from qttnet.kernels.topology import Children
-from qttnet.kernels.trees.bundles import SITE, Bundle, like_floating_point
+from qttnet.kernels.trees.bundles import SITE, Bundle, interpolate_bundle
 from qttnet.kernels.trees.placing import placed
 from qttnet.kernels.trees.shape import Shape, path_of
 
@@ -107,7 +107,9 @@ class TreeProduct(Product):
         rng = np.random.default_rng(self.seed)
         return sketched(self.a, self.b, self.children, accuracy, fit, rng)
 
-    def interpolated(self, accuracy: LargestError | Pointwise) -> tuple[Cores, float]:
+    def interpolated(
+        self, accuracy: LargestError | Pointwise, width: int = 0
+    ) -> tuple[Cores, float]:
         shape, rng = topology.tree(self.children), np.random.default_rng(self.seed)
         a, b = backend.on_host(self.a), backend.on_host(self.b)
         addends, guesses = ([*map(backend.on_host, x)] for x in (self.addends, self.guesses))
@@ -116,7 +118,7 @@ class TreeProduct(Product):
             pivots = [_features(x, shape) for x in (a, b)]
             pivots += [pivots_of(Network(x, shape)) for x in guesses]
             term = _product(a, b, self.children, perturbed=True)
-            return like_floating_point(term, accuracy, rng, addends, pivots)
+            return interpolate_bundle(term, accuracy, rng, addends, pivots)
         factors = [_merged(a), _merged(b)] if self.sizes.pointwise else []
         terms = [Network(x, shape, floating, n) for n, x in enumerate([*factors, *addends])]
         if factors:
@@ -128,7 +130,10 @@ class TreeProduct(Product):
             ]
         else:
             # Only a projection can find what the sums have put at single points.
-            guesses = guesses or [Sketch(a, b, self.children, _FIRST_SKETCH, rng).projected()[0]]
+            if width or not guesses:
+                guesses.append(
+                    Sketch(a, b, self.children, width or _FIRST_SKETCH, rng).projected()[0]
+                )
             term = _product(a, b, self.children)
             expression = weighted_sum([1] * (1 + len(terms)), [term, *terms], False)
             pivots = [joint_pivots([*terms, *(Network(x, shape) for x in guesses)], rng)]
@@ -140,7 +145,10 @@ class TreeProduct(Product):
         )
         give_up = floating and accuracy.max_bond in caps
         fit, error = interpolate(expression, shape, goal, caps, rng, pivots, give_up=give_up)
-        return fit.pieces, error
+        known = sum(max(exact.bonds(x), default=1) for x in (*self.addends, *self.guesses))
+        most = min(self.sizes.product_bond, max(caps))
+        wider = wider_sketch(width or _FIRST_SKETCH, max(fit.bonds, default=1), known, most)
+        return self.interpolated(accuracy, wider) if wider and not factors else (fit.pieces, error)
 
 
 def tree_product(

@@ -14,14 +14,14 @@ from typing import Any
 import numpy as np
 
 from qttnet.kernels import cores as exact
+from qttnet.kernels.compiled import peak, svd_sweep
+from qttnet.kernels.compiled.packing import packed, unpacked
 from qttnet.kernels.linalg.backend import Cores
 from qttnet.kernels.linalg.threads import quiet_scipy
 from qttnet.kernels.linalg.truncation import DEFAULT_CUTOFF, TwoNorm
-from qttnet.kernels.compiled import cross_sweep, svd_sweep
-from qttnet.kernels.compiled.packing import packed, unpacked
 
 # Beyond these bonds, LAPACK's blocked routines and large matrix products repay Python's overhead.
-_ROUNDED_BOND, _PRODUCT_BOND, _FACTOR_BONDS = 48, 160, 40
+ROUNDED_BOND, _PRODUCT_BOND = 48, 160
 _LARGEST_SITE = 16
 # The squared relative error to which a column counts as dependent. The first is what a QR
 # factorization commits anyway, and the second lies below the error of a Fourier operator.
@@ -29,7 +29,7 @@ _ROUNDING, _TRANSFORM_ERROR = 1e-31, 2e-26
 _ONE = np.ones(1)
 
 
-def _dtype(arrays: Sequence[Any], dims: Sequence[int]) -> Any:
+def dtype_for(arrays: Sequence[Any], dims: Sequence[int]) -> Any:
     """The type to compute in, or None if these arrays are not for compiled code."""
     if max(dims) > _LARGEST_SITE or any(type(x) is not np.ndarray for x in arrays):
         return None
@@ -37,11 +37,13 @@ def _dtype(arrays: Sequence[Any], dims: Sequence[int]) -> Any:
     return None if kinds - {"d", "D"} else complex if "D" in kinds else float
 
 
-def _one_thread(data: np.ndarray) -> AbstractContextManager[Any]:
+def one_thread(data: np.ndarray) -> AbstractContextManager[Any]:
+    """For a sweep over so many numbers, of which one matrix has a small part."""
     return quiet_scipy(data[: len(data) // 64])
 
 
-def _room(dims: Sequence[int], bonds: Sequence[int], dtype: Any) -> np.ndarray:
+def room_for(dims: Sequence[int], bonds: Sequence[int], dtype: Any) -> np.ndarray:
+    """An empty array for packed cores of up to these right bonds."""
     return np.empty(sum(a * dim * b for a, dim, b in zip([1, *bonds], dims, bonds)), dtype)
 
 
@@ -53,9 +55,9 @@ def _orthogonalized(
         return None
     first, second = a[1].T, b[1].T
     dims, bonds = (first[2] * first[3] * second[3]).tolist(), (first[5] * second[5]).tolist()
-    data, shapes = _room(dims, bonds, a[0].dtype), np.empty((len(dims), 4), np.int64)
+    data, shapes = room_for(dims, bonds, a[0].dtype), np.empty((len(dims), 4), np.int64)
     weights = np.empty((2, len(dims), max(bonds) * weighted))
-    with _one_thread(data):
+    with one_thread(data):
         for operand, row in zip((a, b) if weighted else (), weights):
             svd_sweep.right_weights(*operand, row)
         share = _TRANSFORM_ERROR if weighted else _ROUNDING
@@ -64,8 +66,8 @@ def _orthogonalized(
 
 
 def _orthogonalized_train(cores: Cores) -> tuple[np.ndarray, np.ndarray, int] | None:
-    dtype = _dtype(cores, [core.shape[1] for core in cores])
-    if dtype is None or max(core.shape[2] for core in cores) > _ROUNDED_BOND:
+    dtype = dtype_for(cores, [core.shape[1] for core in cores])
+    if dtype is None or max(core.shape[2] for core in cores) > ROUNDED_BOND:
         return None
     data, own = packed(cores, dtype)
     shapes, ones = np.ones((2, len(cores), 6), np.int64)
@@ -87,7 +89,7 @@ def _truncated(
     optimal = not (truncation.transformed and truncation.is_lossless)
     optimal |= truncation.cutoff > DEFAULT_CUTOFF
     least, cap = truncation.min_bond, truncation.max_bond or 2**30
-    with _one_thread(data):
+    with one_thread(data):
         lost = svd_sweep.truncate(
             data, shapes, float(truncation.cutoff), floor**2, int(least), int(cap), optimal
         )
@@ -120,7 +122,7 @@ def rounded_in_norm(cores: Cores, truncation: TwoNorm) -> Cores | None:
 
 def product_in_norm(a: Cores, b: Cores, emits: Sequence[bool], truncation: TwoNorm) -> Cores | None:
     """The exact product of cores [left, p, i, c, right], rounded, on the sites that emit."""
-    dtype = _dtype([*a, *b], [x.shape[1] * x.shape[2] * y.shape[2] for x, y in zip(a, b)])
+    dtype = dtype_for([*a, *b], [x.shape[1] * x.shape[2] * y.shape[2] for x, y in zip(a, b)])
     if dtype is None or max(x.shape[4] * y.shape[4] for x, y in zip(a, b)) > _PRODUCT_BOND:
         return None
     # Norms tell what matters in a unitary map, but not in a product, whose factors may not meet.
@@ -134,31 +136,14 @@ def product_in_norm(a: Cores, b: Cores, emits: Sequence[bool], truncation: TwoNo
     return cores if emits[0] else [exact.times_left(cores[0][:, 0], cores[1]), *cores[2:]]
 
 
-def rounded_pointwise(
-    factors: Sequence[Cores], caps: Sequence[int], precision: float, noise: float, floor: float
-) -> Cores | None:
-    """One chain, or the pointwise product of two, with the digits of every value.
-
-    Each bond may add ``precision`` of a value, ``noise`` of the numbers that it was computed from,
-    and ``floor``. None if that needs more than the ``caps``.
-    """
-    dims = [core.shape[1] for core in factors[0]]
-    dtype = _dtype([core for cores in factors for core in cores], dims)
-    widest = sum(max(core.shape[2] for core in cores) for cores in factors)
-    if dtype is None or widest > (_ROUNDED_BOND if len(factors) == 1 else _FACTOR_BONDS):
+def find_peak(cores: Cores, width: int) -> tuple[float, np.ndarray] | None:
+    """The largest magnitude that a beam of this width finds, and its site values."""
+    dtype = dtype_for(cores, [core.shape[1] for core in cores])
+    if dtype is None or max(core.shape[2] for core in cores) > ROUNDED_BOND:
         return None
-    cores = factors[0]
-    if len(factors) > 1:
-        # Behind a first site of their own, both keep their left bonds apart.
-        cores = exact.side_by_side([[np.ones((1, 1, 1)), *x] for x in factors])[1:]
-    data, own = packed(cores, dtype)
+    (data, shapes), point = packed(cores, dtype), np.empty(len(cores), np.int64)
     if not math.isfinite(abs(data.sum())):
         return None
-    shapes, found = np.empty((2, len(dims), 5), np.int64)
-    shapes[:, :4], shapes[:, 4], found[:, 4] = own, [x.shape[2] for x in factors[0]], caps
-    result, seed = _room(dims, [*caps[:-1], 1], dtype), np.ones(1, np.int64)
-    with _one_thread(result):
-        done = cross_sweep.interpolated(
-            data, shapes, cross_sweep.nudges(), precision, noise, float(floor), seed, result, found
-        )
-    return unpacked(result, found[:, :4]) if done and cross_sweep.tame(result, found) else None
+    with one_thread(data):
+        value, exponent = peak.search(data, shapes, width, point)
+    return (math.ldexp(value, exponent), point) if value > 1e-100 and abs(exponent) < 900 else None

@@ -1,1 +1,0 @@
-"""Whole sweeps over small NumPy cores as single compiled calls."""
