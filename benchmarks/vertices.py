@@ -142,17 +142,16 @@ def joined(pieces, layout, tol):
     return qt.combine([1] * len(terms), terms, tol=tol)
 
 
-def octants(bits=20, tol=1e-5, depth=1):
+def octants(bits=20, bond=200, tol=1e-5, depth=1):
     """the one-shot BSE as a whole, and with the sign bits fixed first, to the same error"""
     layout = ATOM.layout(bits)
-    gamma = ATOM.irreducible_vertex("density", layout, tol=tol)
-    full = ATOM.full_vertex("density", layout, tol=tol)
+    gamma = ATOM.irreducible_vertex("density", layout, max_bond=bond)
+    full = ATOM.full_vertex("density", layout, max_bond=bond)
     bubble = ATOM.bubble(layout, tol=1e-9)
-    whole, seconds = timed(lambda: qt.physics.bse_rhs(gamma, bubble, full, tol=tol))
+    whole, seconds = timed(lambda: qt.physics.bse_rhs(gamma, bubble, full, max_bond=bond))
     wanted = sampled_error(whole, ATOM.exact_full_vertex)
     print(
-        f"R = {bits}, whole, tol {tol:.1g}: {seconds:.1f} s, bond {whole.max_bond()}, "
-        f"sampled error {wanted:.2g}",
+        f"R = {bits}, whole: {seconds:.1f} s, bond {whole.max_bond()}, sampled error {wanted:.2g}",
         flush=True,
     )
     points = ATOM.test_points(layout, 50_000, seed=11)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,6 +38,11 @@ class Digit(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.name}={self.level}"
+
+
+@lru_cache(maxsize=1024)
+def _digits_of(name: str, count: int) -> tuple[Digit, ...]:
+    return tuple(Digit(name, level) for level in range(1, count + 1))
 
 
 @dataclass(frozen=True, repr=False)
@@ -211,7 +216,7 @@ class Axis:
 
     @cached_property
     def _digits(self) -> tuple[Digit, ...]:
-        return tuple(Digit(self.name, level) for level in range(1, len(self.radices) + 1))
+        return _digits_of(self.name, len(self.radices))
 
     @cached_property
     def _places(self) -> tuple[int, ...]:

@@ -51,7 +51,9 @@ def balanced(cores: Cores) -> tuple[Cores, int]:
     if sum(counts) < _FEW_NUMBERS:
         # One look at all small cores together spares a call for each.
         sizes = np.maximum.reduceat(abs(np.concatenate(cores, None)), [0, *accumulate(counts[:-1])])
-        moderate = ((sizes > 2.0**-20) & (sizes < 2.0**13)).tolist()
+        moderate = ((sizes > 2.0**-20) & (sizes < 2.0**20)).tolist()
+    if all(moderate):
+        return list(cores), 0
     parts = [(core, 0) if fine else backend.balance(core) for core, fine in zip(cores, moderate)]
     return [core for core, _ in parts], sum(exponent for _, exponent in parts)
 

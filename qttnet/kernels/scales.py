@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import operator
 
 import numpy as np
 
@@ -45,7 +46,7 @@ def tamed(cores: Cores, topology: Topology) -> Cores:
 def rescaled(cores: Cores, topology: Topology) -> tuple[Cores, int]:
     """Cores and partial products of moderate size, and the power of two that was taken out."""
     balanced, exponent = exact.balanced(cores)
-    if sum(x is not y for x, y in zip(balanced, cores)) <= 1 or not backend.is_numpy(cores[0]):
+    if sum(map(operator.is_not, balanced, cores)) <= 1 or not backend.is_numpy(cores[0]):
         return balanced, exponent
     with np.errstate(all="ignore"):
         tame = tamed(cores, topology)

@@ -6,6 +6,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from functools import lru_cache
 from typing import Any
 
 from qttnet.functions.algebra import algebra_of, network_algebra
@@ -102,15 +103,7 @@ class AxisTransform:
 
     def chain(self, truncation: Truncation) -> Chain:
         """The operator, with digits labelled ("row", digit) and ("column", digit)."""
-        cutoff = _operator_cutoff(truncation, self.source.size)
-        cores = fourier_cores(self.source.radices, self.sign, cutoff, self.origins)
-        cores = [core.reshape(len(core), -1, core.shape[3]) for core in cores]
-        sites = [
-            (("row", k), ("column", r))
-            for k, r in zip(self.target._digits[::-1], self.source._digits)
-        ]
-        radices = {x: self.source.radices[x[1].level - 1] for site in sites for x in site}
-        return Chain([cores[0] * self.factor, *cores[1:]], sites, radices)
+        return _operator_chain(self, _operator_cutoff(truncation, self.source.size))
 
     def __call__(self, f: Any, truncation: Truncation) -> Any:
         axes = [
@@ -120,6 +113,16 @@ class AxisTransform:
         options = Options(replace(truncation, transformed=self.source.size))
         op = self.chain(truncation)
         return network_algebra(f.layout).apply_chain(op, [self.source.name], f, axes, options)
+
+
+@lru_cache(maxsize=64)
+def _operator_chain(step: AxisTransform, cutoff: float) -> Chain:
+    cores = fourier_cores(step.source.radices, step.sign, cutoff, step.origins)
+    cores = [core.reshape(len(core), -1, core.shape[3]) for core in cores]
+    digits = zip(step.target._digits[::-1], step.source._digits)
+    sites = [(("row", k), ("column", r)) for k, r in digits]
+    radices = {x: step.source.radices[x[1].level - 1] for site in sites for x in site}
+    return Chain([cores[0] * step.factor, *cores[1:]], sites, radices)
 
 
 def renaming(layout: Any, names: Any) -> dict[Axis, Any]:

@@ -53,6 +53,8 @@ def _conformed(chain: Chain, leader: Chain, shared: set[Label], truncation: Trun
 
     Its other digits stay with the shared digit that they were next to.
     """
+    if chain.sites == leader.sites:
+        return chain
     anchors = _anchors(leader, shared)
     if _anchors(chain, shared) == anchors:
         return chain

@@ -47,14 +47,15 @@ def _spread(pairs: Sequence[Pair]) -> list[Cores]:
     """The two operands of a product without sums, each on the product's sites."""
     operands: list[Cores] = [[], []]
     for pair in pairs:
+        shape = pair.shape
         for cores, core, lacking in zip(operands, (pair.a, pair.b), (3, 2)):
             if core is None:
                 core = backend.eye(pair.passing, pair.like)[:, None, None, None]
-            if pair.shape[lacking - 1] == 1:
+            if shape[lacking - 1] == 1:
                 cores.append(core.reshape(len(core), -1, core.shape[4]))
                 continue
             core = np.expand_dims(core[:, :, :, 0], lacking)
-            whole = np.broadcast_to(core, (len(core), *pair.shape, core.shape[4]))
+            whole = np.broadcast_to(core, (len(core), *shape, core.shape[4]))
             cores.append(whole.reshape(len(core), -1, core.shape[4]))
     return operands
 

@@ -16,7 +16,6 @@ from dataclasses import dataclass
 
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Array
-from qttnet.kernels.linalg.plans import cheapest_first
 
 
 @dataclass
@@ -108,25 +107,7 @@ class Pair:
         assert self.b is not None
         return backend.contiguous(backend.permute(self.b, (1, 3, 2, 0, 4)))
 
-    def _b_goes_first(self, k: int) -> bool:
-        """Whether cotengra contracts an environment of k rows with B before A."""
-        if self.a is None or self.b is None:
-            return False
-        terms = tuple("kab"), tuple("apicx"), tuple("bpjcy")
-        sizes = dict(zip("kapicxbpjcy", (k, *self.a.shape, *self.b.shape)))
-        return cheapest_first(terms, tuple("kpijxy"), sizes) == {0, 2}
-
     def _crossed(self, environment: Array) -> Array:
-        """T as [(p, j, i), a', k, b'], in the cheaper order."""
-        k, (a, b) = len(environment), self.right_bonds
-        if not self._b_goes_first(k):
-            return self._a_then_b(environment)
-        swapped = Pair(self.b, self.a, self.passing, self.emits)
-        block = swapped._a_then_b(backend.permute(environment, (0, 2, 1)))
-        block = backend.permute(block.reshape(*self.shape, b, k, a), (0, 2, 1, 5, 4, 3))
-        return block.reshape(-1, a, k, b)
-
-    def _a_then_b(self, environment: Array) -> Array:
         """T as [(p, j, i), a', k, b']. With k in the middle, both operands act by large products.
 
         A loop over k would do the same work at half the speed.

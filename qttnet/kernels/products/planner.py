@@ -27,6 +27,8 @@ FILLED_SKETCH = 0.7
 COMPILED_BOND = 64
 # It leads up to here where most bonds are far below the largest, and in a Fourier transform.
 COMPILED_PEAK = 160
+# Unless a cap keeps the sketch this many times narrower than the typical product bond.
+COMPILED_PER_SAMPLE = 2.5
 # Up to here Python's overhead rules, and the exact product makes the fewest calls.
 SMALL_BOND = 48
 # The same under ``tol``, where the rival is a cross, which makes more calls than a sketch.
@@ -147,11 +149,12 @@ def _is_small(sizes: Sizes, accuracy: Truncation) -> bool:
         return narrow == 1 or (cheap and not sizes.pointwise)
     if isinstance(accuracy, LargestError):
         return bond <= max(SMALL_BOND_UNDER_TOL, 1.5 * trial_widths(sizes, accuracy, 1.5)[0])
+    width = trial_widths(sizes, accuracy, 1.5)[0]
+    narrow_cap = accuracy.max_bond and sizes.typical_bond > COMPILED_PER_SAMPLE * width
     if sizes.numpy and not sizes.has_addends:
         peaked = accuracy.transformed or sizes.typical_bond <= bond / 2
-        if bond <= (COMPILED_PEAK if peaked else COMPILED_BOND):
+        if bond <= (COMPILED_PEAK if peaked else COMPILED_BOND) and not narrow_cap:
             return True
-    width = trial_widths(sizes, accuracy, 1.5)[0]
     few_are_large = bond <= LARGEST_PEAK and sizes.typical_bond <= 0.95 * width
     return few_are_large or bond <= max(SMALL_BOND, 1.5 * width)
 
