@@ -62,10 +62,14 @@ def in_single_precision(
 
 
 def _checked_cross(
-    pairs: list[Pair], sizes: Sizes, truncation: TwoNorm, rng: np.random.Generator
+    pairs: list[Pair],
+    sizes: Sizes,
+    check: ProductCheck,
+    truncation: TwoNorm,
+    rng: np.random.Generator,
 ) -> Cores | None:
     """Widen the cross until the check accepts it, but only while its error falls quickly."""
-    check, cap = ProductCheck(pairs, rng), truncation.max_bond or math.inf
+    cap = truncation.max_bond or math.inf
     widths = trial_widths(sizes, truncation, _CROSS_OVERSAMPLING)
     widths += [int(n * widths[-1]) for n in (1.5, 2.25) if n * widths[-1] < sizes.full_bond / 4]
     # Every bond may lose the cutoff. The factor is a margin for the check's own scatter.
@@ -94,6 +98,8 @@ def by_crosses(pairs: list[Pair], sizes: Sizes, truncation: TwoNorm, seed: int) 
     """A pointwise product at cubic cost, or None unless the truncation dwarfs its error."""
     # A cross takes its first pivots from its far end, and bonds tend to peak at the coarse scales.
     pairs, rng = mirror(pairs), np.random.default_rng(seed)
+    # The check's matrix products are large enough for all threads.
+    check = ProductCheck(pairs, rng)
     with threads_for(sizes.operand_bonds[1]):
-        cores = _checked_cross(pairs, sizes, truncation, rng)
+        cores = _checked_cross(pairs, sizes, check, truncation, rng)
     return None if cores is None else exact.mirror(cores)
