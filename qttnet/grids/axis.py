@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +13,9 @@ from numpy.typing import ArrayLike
 from qttnet.grids.radices import checked_size, radices_of
 from qttnet.support.errors import QTTError, check_choice, check_integer, check_positive, check_real
 from qttnet.support.notebook import html_table
+
+if TYPE_CHECKING:
+    from qttnet.grids.dlr import Basis
 
 KINDS = (
     "interval",
@@ -24,10 +27,12 @@ KINDS = (
     "real_frequency",
     "discrete",
     "nodes",
+    "dlr",
+    "dlr_time",
 )
 
 
-_UNDIVIDED = ("discrete", "nodes")
+_UNDIVIDED = ("discrete", "nodes", "dlr", "dlr_time")
 
 
 class Digit(NamedTuple):
@@ -68,6 +73,8 @@ class Axis:
     _order: tuple[int, ...] = ()
     # What another code knew of this axis, as pairs of a key and a value, for the way back.
     _notes: tuple[tuple[str, Any], ...] = field(default=(), compare=False)
+    # Of a DLR axis: the poles and all the nodes, which a file keeps as they are.
+    _basis: Basis | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name.isidentifier():
@@ -197,6 +204,49 @@ class Axis:
         nodes = tuple(tuple(x.astype(float).tolist()) for x in arrays)
         return cls(name, "nodes", size, 0.0, float(size), _nodes=nodes)
 
+    @classmethod
+    def dlr(cls, name: str, beta: float, w_max: float, statistics: str, tol: float = 1e-9) -> Axis:
+        """One site of the Matsubara frequencies that fix any function with a spectrum in ±w_max.
+
+        That is the discrete Lehmann representation, exact to about ``tol``. It goes wherever a
+        Matsubara axis goes, and `to_imaginary_time` turns it into one site of times.
+        """
+        # SciPy loads slowly, and the command line starts without it.
+        from qttnet.grids.dlr import basis_for  # noqa: PLC0415
+
+        beta, w_max = check_positive("beta", beta), check_positive("w_max", w_max)
+        check_choice("statistics", statistics, ("fermion", "boson"))
+        if not 1e-14 <= check_real("tol", tol) <= 0.1:
+            raise QTTError(f"tol={tol!r} must lie between 1e-14 and 0.1")
+        if beta * w_max > 1e12:
+            raise QTTError(f"beta * w_max = {beta * w_max:g} must not be above 1e12")
+        return cls._of_basis(name, "dlr", basis_for(beta, w_max, float(tol)), statistics)
+
+    @classmethod
+    def _of_basis(cls, name: str, kind: str, basis: Basis, statistics: str) -> Axis:
+        """The basis's frequencies, or for "dlr_time" its times with the weights of ∫dτ."""
+        if kind == "dlr":
+            points = basis.frequencies(statistics)
+            weights = np.zeros(len(points))
+        else:
+            points = np.array(basis.times)
+            weights = basis.from_times(basis.in_frequency(0.0, "boson")).real
+        nodes, size = (tuple(points.tolist()), tuple(weights.tolist())), len(points)
+        return cls(name, kind, size, 0.0, size, basis.beta, statistics, _nodes=nodes, _basis=basis)
+
+    @property
+    def basis(self) -> Basis:
+        """Of a DLR axis: its poles and nodes, with the matrices that read a function from them."""
+        if self._basis is None:
+            raise QTTError(f"{self!r} has no basis; see Axis.dlr")
+        return self._basis
+
+    def on_basis(self, kind: str, statistics: str | None = None) -> Axis:
+        """For a DLR axis, the one of this basis and name for ``kind`` "dlr" or "dlr_time"."""
+        check_choice("kind", kind, ("dlr", "dlr_time"))
+        check_choice("statistics", statistics, (None, "fermion", "boson"))
+        return self._of_basis(self.name, kind, self.basis, statistics or str(self.statistics))
+
     @cached_property
     def radices(self) -> tuple[int, ...]:
         """How many values each digit takes, the most significant first."""
@@ -314,7 +364,8 @@ class Axis:
         """Whether the points and statistics agree, up to rounding and whatever the names."""
         slack = 1e-14 * (self.stop - self.start)
         return (
-            (self.radices, self.bits, self.statistics, self.endpoint, self._nodes)
+            self._basis == other._basis
+            and (self.radices, self.bits, self.statistics, self.endpoint, self._nodes)
             == (other.radices, other.bits, other.statistics, other.endpoint, other._nodes)
             and abs(self.start - other.start) <= slack
             and abs(self.stop - other.stop) <= slack
@@ -332,6 +383,13 @@ class Axis:
             "real_frequency": {"w_max": self.stop}
             | ({} if self.start == -self.stop else {"w_min": self.start}),
         }
+        if basis := self._basis:
+            return {
+                "beta": self.beta,
+                "w_max": basis.w_max,
+                "statistics": self.statistics,
+                "tol": basis.tol,
+            }
         if self._nodes:
             return dict(zip(("points", "weights"), self._nodes))
         extent = {"bits": self.bits} if self._is_binary else {"size": self.size}
@@ -339,7 +397,7 @@ class Axis:
 
     def __repr__(self) -> str:
         arguments = ", ".join(f"{key}={value!r}" for key, value in self._arguments.items())
-        shown = f"{self.size} points" if self._nodes else arguments
+        shown = f"{self.size} points" if self.kind == "nodes" else arguments
         return f"Axis.{self.kind}({self.name!r}, {shown})"
 
     def _repr_html_(self) -> str:
