@@ -68,6 +68,17 @@ class GridFunction:
     def _arrays(self) -> list[Array]:
         raise NotImplementedError
 
+    def _acted(self: Any, matrix: np.ndarray, target: Axis) -> Any:
+        """``matrix`` applied along an undivided axis, which becomes ``target``. Exact."""
+        layout, cores, (digit,) = self.layout, list(self._cores()), target._digits
+        n, site = next((n, site) for n, site in enumerate(layout.sites) if digit in site)
+        after = math.prod(layout._radices[d] for d in site[site.index(digit) + 1 :])
+        *bonds, _, last = cores[n].shape
+        factor, *cores = backend.common_type([backend.convert(matrix, cores[n]), *cores])
+        product = factor @ cores[n].reshape(-1, matrix.shape[1], after * last)
+        cores[n] = product.reshape(*bonds, -1, last)
+        return self._of(cores, layout._with_site_axis(target))
+
     def _fingerprint(self) -> int:
         checksum = zlib.crc32(repr(getattr(self, "exponent", 0.0)).encode())
         for array in self._arrays():

@@ -223,6 +223,11 @@ class Grid:
         """A layout of the same shape, with these axes and these digits on its sites."""
         raise NotImplementedError
 
+    def _with_site_axis(self, axis: Axis) -> Self:
+        """With an undivided axis of any size in place of the one of its name."""
+        axes = [axis if own.name == axis.name else own for own in self.axes]
+        return self._with_parts(axes, list(self.sites))
+
     def rename(self, names: Mapping[str, str]) -> Self:
         """The same layout with axes renamed, as in ``{"nu": "s"}``."""
         if not isinstance(names, Mapping):

@@ -297,6 +297,12 @@ class PatchedQTT(GridFunction):
     def _on(self, layout: Layout) -> Any:
         return self._mapped(lambda patch: patch._cores, layout)
 
+    def _acted(self, matrix: np.ndarray, target: Axis) -> Any:
+        return self._mapped(
+            lambda patch: patch.train._acted(matrix, target)._cores(),
+            self.layout._with_site_axis(target),
+        )
+
     def relayout(
         self,
         layout: Layout | Axis,

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -45,6 +45,7 @@ from qttnet.trains.matching import broadcast
 from qttnet.trains.qtt import QTT
 from qttnet.transforms.end_point import without_end_point
 from qttnet.transforms.fourier import AxisTransform, renaming, run_transforms
+from qttnet.transforms.lehmann import conjugated, truncated
 from qttnet.verbs.construction import from_array
 from qttnet.verbs.sampling import from_function
 
@@ -290,6 +291,20 @@ def _paired_axes(g: Any, names: Any, kind: str, conjugate: Any) -> list[tuple[Ax
     return pairs
 
 
+def _through_bases(
+    g: Any, names: Any, kind: str, truncation: Truncation, on_bits: Callable[[Any, Any], Any]
+) -> Any:
+    """If some of the named axes are of this DLR kind, the whole transform; else None."""
+    renamed = renaming(require_function("g", g).layout, names)
+    if not (small := {axis.name: new for axis, new in renamed.items() if axis.kind == kind}):
+        return None
+    for name in small:
+        g = conjugated(g, g.layout[name])
+    new = {axis.name: name for axis, name in renamed.items()}
+    rest = [name for name in new if name not in small]
+    return (on_bits(g, rest) if rest else truncated(g, truncation)).rename(new)
+
+
 def to_matsubara(
     g: Function,
     names: Mapping[str, str],
@@ -304,7 +319,8 @@ def to_matsubara(
     ``rule="sum"`` is the plain sum over the grid, with an error of first order in the step.
     ``rule="linear"`` integrates the piecewise linear interpolant exactly: its error is of second
     order, and it has the right 1/(iν) tail. An `AccuracyWarning` names the bits needed if the step
-    is too long for the function's energies.
+    is too long for the function's energies. The times of an `Axis.dlr` are transformed through
+    their basis, whatever the rule.
 
     Parameters
     ----------
@@ -331,6 +347,9 @@ def to_matsubara(
     """
     check_choice("rule", rule, ("sum", "linear"))
     truncation = truncation_of(cutoff, tol, max_bond)
+    on_bits = partial(to_matsubara, rule=rule, cutoff=cutoff, tol=tol, max_bond=max_bond)
+    if (done := _through_bases(g, names, "dlr_time", truncation, on_bits)) is not None:
+        return done
     pairs = _paired_axes(g, names, "imaginary_time", Axis.matsubara)
     for tau, _ in pairs:
         _warned_of_noise(g, tau)
@@ -352,6 +371,7 @@ def to_imaginary_time(
     ``tail`` is the c in G(iν) → c/(iν). That part is transformed analytically. Without it,
     G(τ = 0) comes out as the middle of the jump. An `AccuracyWarning` says if the box is too short
     for the function's energies, if the function has another tail, or if it tends to a constant.
+    An `Axis.dlr` is transformed through its basis, which needs no ``tail``, onto one site of times.
 
     Parameters
     ----------
@@ -377,8 +397,12 @@ def to_imaginary_time(
     >>> round(float(g(tau=0.0).real), 6)
     -0.5
     """
+    truncation = truncation_of(cutoff, tol, max_bond)
+    on_bits = partial(to_imaginary_time, tail=tail, cutoff=cutoff, tol=tol, max_bond=max_bond)
+    if (done := _through_bases(g, names, "dlr", truncation, on_bits)) is not None:
+        return done
     pairs = _paired_axes(g, names, "matsubara", Axis.imaginary_time)
-    truncation, tail = truncation_of(cutoff, tol, max_bond), _checked_tail(tail, g, pairs[0][0])
+    tail = _checked_tail(tail, g, pairs[0][0])
     if len(pairs) > 1 and (isinstance(tail, GridFunction) or tail != 0):
         raise QTTError("tail belongs to one frequency; transform the axes one at a time")
     for nu, _ in pairs:
