@@ -1,4 +1,8 @@
-"""Orbital axes, and the tensors of a local interaction."""
+"""Orbital axes, and the algebra of interactions on plain arrays.
+
+Arrays have their orbitals last, and any leading dimensions broadcast. An interaction V_abcd is
+indexed as `kanamori`'s tensors are: it couples c†_b c_a to c†_d c_c.
+"""
 
 from __future__ import annotations
 
@@ -39,14 +43,111 @@ def require_hermitian(name: str, f: Any) -> None:
     axes = [axis for axis in f.layout.axes if axis.name not in orbitals]
     points = {x.name: rng.integers(x.size, size=_TESTED_POINTS) for x in axes}
     low = {x.name: np.full(_TESTED_POINTS, x.size // 2) for x in axes if x.kind == "matsubara"}
-    values = tensors_at(f, orbitals, points | low)
-    mirrored = tensors_at(f, orbitals, points | {x: n - 1 for x, n in low.items()})
+    if nu := next((x for x in axes if x.kind == "dlr"), None):
+        every = {name: x.repeat(nu.size) for name, x in points.items()}
+        every[nu.name] = np.tile(np.arange(nu.size), _TESTED_POINTS)
+        lines = tensors_at(f, orbitals, every)
+        lowest = nu.basis.in_frequency(np.array([1, -1]) * np.pi / nu.basis.beta, "fermion")
+        reader = nu.basis.from_frequencies(lowest, "fermion")
+        lines = lines.reshape(_TESTED_POINTS, nu.size, *lines.shape[1:])
+        values, mirrored = np.tensordot(reader, lines, (1, 1))
+    else:
+        values = tensors_at(f, orbitals, points | low)
+        mirrored = tensors_at(f, orbitals, points | {x: n - 1 for x, n in low.items()})
     adjoint = mirrored.swapaxes(1, 2).conj() if orbitals else mirrored.conj()
     if (gap := abs(values - adjoint).max()) > _HERMITIAN * abs(values).max():
         raise QTTError(
             f"{name} differs from its adjoint by {gap:.2g}, so the Hamiltonian is not Hermitian; "
             "each hopping t(r) needs the partner t(−r) = t(r)†"
         )
+
+
+def interaction_tensor(name: str, interaction: Any, count: int) -> np.ndarray:
+    """U_abcd. A number stands for U_aaaa."""
+    try:
+        tensor = np.asarray(interaction)
+    except ValueError:
+        tensor = np.array([None])
+    if (
+        tensor.dtype.kind not in "iufc"
+        or tensor.shape not in ((), (count,) * 4)
+        or not np.isfinite(tensor).all()
+    ):
+        raise QTTError(
+            f"{name} has the shape {tensor.shape}, but must be a finite number, or an array "
+            f"of the shape {(count,) * 4}"
+        )
+    if not tensor.ndim:
+        number, tensor = tensor, np.zeros((count,) * 4, np.result_type(tensor, float))
+        np.fill_diagonal(tensor, number)
+    return tensor * 1.0
+
+
+def spin_and_charge(U: Any, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The two tensors, from a number or from a pair of `kanamori`'s arrays."""
+    if isinstance(U, list | tuple) or np.ndim(U) == 5:
+        if len(U) == 2 and all(np.ndim(x) == 4 for x in U):
+            return interaction_tensor("U[0]", U[0], count), interaction_tensor("U[1]", U[1], count)
+    elif not np.ndim(U):
+        spin = interaction_tensor("U", check_real("U", U), count)
+        return spin, -spin
+    raise QTTError(
+        'U must be a number, or the pair (kanamori(…, channel="spin"), '
+        'kanamori(…, channel="charge"))'
+    )
+
+
+def as_matrices(tensors: np.ndarray) -> np.ndarray:
+    """χ_abcd over the pairs (a, b) and (c, d)."""
+    return tensors.reshape(*tensors.shape[:-4], tensors.shape[-1] ** 2, -1)
+
+
+def coupling(interaction: np.ndarray) -> np.ndarray:
+    """U_fehg as a matrix over the pairs (e, f) and (g, h), which stands between two χ."""
+    return as_matrices(np.einsum("...fehg->...efgh", interaction))
+
+
+def stoner_factors(chi0: np.ndarray, interaction: np.ndarray) -> np.ndarray:
+    """The largest eigenvalue of χ₀ U at each point."""
+    return np.linalg.eigvals(as_matrices(chi0) @ coupling(interaction)).real.max(-1)
+
+
+def ladder(chi0: np.ndarray, interaction: np.ndarray) -> np.ndarray:
+    """The RPA, χ = (1 − χ₀ U)⁻¹ χ₀."""
+    if chi0.shape[-1] == 1:
+        return chi0 / (1 - chi0 * interaction)
+    bare = as_matrices(chi0)
+    matrices = np.eye(bare.shape[-1]) - bare @ coupling(interaction)
+    return np.linalg.solve(matrices, bare).reshape(chi0.shape)
+
+
+def between(interaction: np.ndarray, chi: np.ndarray) -> np.ndarray:
+    """U χ U for a local U, indexed as an interaction."""
+    return np.einsum("abfe,...efgh,hgcd->...abcd", interaction, chi, interaction, optimize=True)
+
+
+def exchanged(
+    chi0: np.ndarray, spin: np.ndarray, charge: np.ndarray, ladders: bool = True
+) -> np.ndarray:
+    """FLEX's V = (3/2) U_s (χ_s − χ₀/2) U_s + (1/2) U_c (χ_c − χ₀/2) U_c, or its second order.
+
+    Both ladders hold the whole second order, so each gives up half of its first term.
+    """
+    parts = [
+        weight * between(U, ladder(chi0, U) - chi0 / 2 if ladders else chi0 / 2)
+        for weight, U in ((1.5, spin), (0.5, charge))
+    ]
+    return parts[0] + parts[1]
+
+
+def exchange(interaction: np.ndarray, green: np.ndarray) -> np.ndarray:
+    """Σ_ab = Σ V_cabd G_cd, at each point of real space and imaginary time."""
+    return np.einsum("...cabd,...cd->...ab", interaction, green)
+
+
+def hartree_fock(density: np.ndarray, spin: np.ndarray, charge: np.ndarray) -> np.ndarray:
+    """The first-order Σ_ab of a paramagnet, from n[a, b] = ⟨c†_b c_a⟩ of one spin."""
+    return exchange(1.5 * spin + 0.5 * charge, density)
 
 
 def kanamori(
