@@ -13,6 +13,7 @@ from qttnet.physics.models.tight_binding import TightBinding
 from qttnet.physics.one_particle import flex_state
 from qttnet.physics.one_particle.diagrams import bubble, second_order_self_energy
 from qttnet.physics.one_particle.dyson import dyson
+from qttnet.physics.one_particle.eliashberg import eliashberg
 from qttnet.physics.one_particle.filling import chemical_potential
 from qttnet.physics.one_particle.flex import flex
 from qttnet.physics.orbitals import kanamori
@@ -36,6 +37,7 @@ __all__ = [
     "chemical_potential",
     "contour_dyson",
     "dyson",
+    "eliashberg",
     "flex",
     "kanamori",
     "lattice_susceptibility",

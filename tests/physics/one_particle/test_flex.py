@@ -1,3 +1,6 @@
+import pickle
+from pathlib import Path
+
 import numpy as np
 import pytest
 from references import every_style, largest_error, mesh
@@ -5,6 +8,7 @@ from scipy.optimize import brentq
 from scipy.special import expit
 
 import qttnet as qt
+from qttnet.physics.one_particle import flex_loop
 
 SQUARE, BETA = qt.physics.TightBinding.square(), 2.0
 
@@ -110,6 +114,9 @@ def test_the_stoner_instability_is_named_and_the_last_iterate_kept():
         ({"model": qt.physics.TightBinding.square(dimension=3)}, "3 momentum axes"),
         ({"model": qt.physics.TightBinding({(1, 0): 1.0})}, "real dispersion"),
         ({"guess": 1.0}, "guess"),
+        ({"beta": 3.0}, "differs"),
+        ({"layout": SQUARE.layout(3), "beta": -1.0}, "beta"),
+        ({"U": np.ones((2, 2))}, "pair"),
     ],
 )
 def test_bad_input_names_its_cause(change, cause):
@@ -147,3 +154,119 @@ def test_the_bubble_of_a_function_without_hermitian_symmetry():
     f = 1 / (1 + np.exp(BETA * eps[:, 0]))
     chi = qt.physics.bubble(qt.from_array(1 / (1j * nu - eps), layout), cutoff=1e-14)
     assert chi(k=0.0, w=0.0) == pytest.approx(BETA * (f * (1 - f)).mean(), rel=1e-5)
+
+
+def d_wave(kx, ky):
+    return np.cos(kx) - np.cos(ky)
+
+
+def test_the_doped_square_lattice_has_the_values_of_other_codes():
+    state = qt.physics.flex(SQUARE, SQUARE.layout(6), U=4.0, filling=0.85, beta=12.5).value
+    assert state.mu == pytest.approx(-0.674257, abs=2e-4)
+    assert qt.max_abs(state.chi_spin) == pytest.approx(5.0150, rel=3e-3)
+    assert state.stoner == pytest.approx(4 * 5.015 / (1 + 4 * 5.015), rel=1e-3)
+    eigenvalue, gap = qt.physics.eliashberg(state, d_wave).value
+    assert eigenvalue == pytest.approx(0.532399, abs=2e-3)
+    assert gap.layout == state.green.layout
+    assert gap(kx=0.0, ky=np.pi, nu=np.pi / 12.5).real > 0.5
+
+
+def test_a_zone_of_forty_bits_equals_a_converged_dense_one():
+    small, huge = (
+        qt.physics.flex(SQUARE, SQUARE.layout(bits), 2.0, 0.85, 1e-3, beta=1.0).value
+        for bits in (4, 20)
+    )
+    assert huge.mu == pytest.approx(small.mu, abs=1e-3)
+    at = {"kx": np.pi / 4, "ky": np.pi / 2}
+    assert huge.green(**at, nu=np.pi) == pytest.approx(small.green(**at, nu=np.pi), rel=1e-3)
+    assert huge.chi_spin(**at, w=0.0) == pytest.approx(small.chi_spin(**at, w=0.0), rel=1e-3)
+
+
+def lopsided(dimension):
+    """Neither inversion nor a swap of the axes leaves it alone."""
+    steps = np.eye(dimension, dtype=int)
+    hoppings = {tuple(r.tolist()): -1 + 0.3 * n + 0.2j for n, r in enumerate(steps)}
+    return qt.physics.TightBinding(
+        hoppings | {tuple(-x for x in r): np.conj(t) for r, t in hoppings.items()}
+    )
+
+
+@pytest.mark.parametrize("sizes", [(90,), (12, 15), (6, 8, 5)])
+def test_trains_refine_a_poor_start_to_the_dense_result(sizes, monkeypatch, tmp_path):
+    model = lopsided(len(sizes))
+    problem = {"model": model, "layout": model.layout(size=sizes), "U": 2.0, "filling": 0.7}
+    problem |= {"beta": 2.0, "tol": 1e-3}
+    dense = qt.physics.flex(**problem).value
+    monkeypatch.setattr(flex_loop, "_DENSE_POINTS", (64, 64))
+    monkeypatch.setattr(flex_loop, "_FIRST_SIDES", (4, 4, 4))
+    qt.physics.flex(**problem | {"tol": 0.03}, checkpoint=tmp_path)
+    state = qt.physics.flex(**problem, checkpoint=tmp_path).value
+    assert isinstance(state._green, qt.QTT)
+    assert state.mu == pytest.approx(dense.mu, abs=2e-3)
+    for name in ("green", "self_energy", "chi_spin"):
+        assert largest_error(getattr(state, name), getattr(dense, name).to_array()) < 3e-3
+    if len(sizes) == 2:
+        found = [qt.physics.eliashberg(x, d_wave, rtol=1e-3).value[0] for x in (state, dense)]
+        assert found[0] == pytest.approx(found[1], rel=1e-2)
+        assert qt.physics.flex(**problem | {"U": 2.1}, guess=state).residual <= 1e-3
+
+
+@pytest.mark.parametrize(
+    ("start", "spin"),
+    [
+        (d_wave, "singlet"),
+        (lambda kx, ky: np.sin(kx) * np.sin(ky), "singlet"),
+        (lambda kx, ky: np.sin(kx), "triplet"),
+    ],
+)
+def test_pairing_equals_the_eigenvalue_of_a_dense_matrix(start, spin):
+    layout = qt.Layout.serial(*SQUARE.layout(2).axes, qt.Axis.matsubara("nu", 7, BETA, "fermion"))
+    state = qt.physics.flex(SQUARE, layout, 3.0, 0.8).value
+    green = abs(state.green.to_array()[..., 40:88]).ravel()
+    V = 9 * ((1.5 if spin == "singlet" else -0.5) * state.chi_spin - state.chi_charge / 2)
+    x, y, n = np.indices((4, 4, 48)).reshape(3, -1)
+    V = V.to_array().real[x[:, None] - x, y[:, None] - y, 64 + n[:, None] - n]
+    values, modes = np.linalg.eigh(-green[:, None] * V * green / (16 * BETA))
+    shares = (green * start(x * np.pi / 2, y * np.pi / 2)) @ modes
+    values = values[abs(shares) > 1e-3 * abs(shares).max()]
+    expected = values.max() if values.max() > -values.min() / 100 else values.min()
+    assert qt.physics.eliashberg(state, start, spin).value[0] == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("start", "spin", "cause"),
+    [
+        (d_wave, "triplet", "odd"),
+        (lambda kx, ky: np.sin(kx), "singlet", "even"),
+        (lambda kx, ky: 0 * kx, "singlet", "zero"),
+        (lambda kx, ky: np.ones(3), "singlet", "shape"),
+        (d_wave, "up", "spin"),
+    ],
+)
+def test_a_wrong_start_is_refused(start, spin, cause):
+    state = qt.physics.flex(SQUARE, SQUARE.layout(2), 1.0, 0.8, beta=1.0).value
+    with pytest.raises(qt.QTTError, match=cause):
+        qt.physics.eliashberg(state, start, spin)
+
+
+def test_a_dlr_axis_in_the_layout_is_kept_and_judged():
+    def solve(w_max):
+        nu = qt.Axis.dlr("v", BETA, w_max, "fermion")
+        layout = qt.Layout.interleaved(*SQUARE.layout(3).axes, nu)
+        state = qt.physics.flex(SQUARE, layout, 2.5, 0.85).value
+        assert state.green.layout == layout and state.chi_spin.layout["w"].kind == "dlr"
+        return state
+
+    own = qt.physics.flex(SQUARE, SQUARE.layout(3), 2.5, 0.85, beta=BETA).value
+    assert solve(30.0).mu == pytest.approx(own.mu, abs=1e-4)
+    with pytest.warns(qt.AccuracyWarning, match="w_max="):
+        solve(1.5)
+
+
+def test_a_released_solution_opens_and_serves_as_a_guess():
+    old = pickle.loads((Path(__file__).parents[2] / "io" / "flex1.pickle").read_bytes()).value
+    found = qt.physics.flex(SQUARE, old.green.layout, 1.0, 0.9, tol=1e-3, guess=old)
+    state = pickle.loads(pickle.dumps(found)).value
+    assert found.iterations <= 3 and state.stoner == pytest.approx(old.stoner, rel=1e-3)
+    for name in ("green", "self_energy", "chi_spin", "chi_charge"):
+        assert largest_error(getattr(old, name), getattr(state, name).to_array()) < 5e-3
