@@ -1,6 +1,7 @@
 """Beside TPRF, in the environment of ``make interop``: .venv-interop/bin/python -m benchmarks.tprf
 
-The study ``srvo3`` reads the Wannier90 file that the variable QTTNET_HR names.
+The study ``quick`` runs three of the cases in under a minute. It and ``srvo3`` read the Wannier90
+file that the variable QTTNET_HR names.
 """
 
 import os
@@ -25,7 +26,7 @@ def _dispersion(model, size):
     return theirs.fourier(theirs.get_kmesh((*[size] * model.dimension, 1)[:3]))
 
 
-def _bubbles(model, bits, beta, mu, tol, frequency_bits):
+def _bubbles(model, bits, beta, mu, tol):
     energies, eps = _dispersion(model, 2**bits), model.dispersion(model.layout(bits))
 
     def theirs():
@@ -36,13 +37,12 @@ def _bubbles(model, bits, beta, mu, tol, frequency_bits):
         return chi.data[[w.index for w in chi.mesh[0]].index(0), :, 0, 0, 0, 0]
 
     def ours():
-        nu = qt.Axis.matsubara("nu", frequency_bits, beta, "fermion")
+        nu = qt.Axis.dlr("nu", beta, 10.0, "fermion", tol)
         return qt.physics.bubble(qt.physics.dyson(eps, nu, mu=mu, rtol=tol).value, tol=tol)
 
     (reference, slow), (chi, seconds) = timed(theirs), timed(ours)
-    static = chi.slice(
-        w=2 ** (frequency_bits - 1), **dict.fromkeys("abcd"[: 4 * (model.orbitals > 1)], 0)
-    )
+    orbitals = dict.fromkeys("abcd"[: 4 * (model.orbitals > 1)], 0)
+    static = chi.slice(w=int(chi.layout["w"].index(0.0)), **orbitals)
     gap = abs(static.to_array().ravel() - reference).max() / abs(reference).max()
     print(
         f"β = {beta:g}, {2**bits}^{model.dimension}: TPRF {slow:.2f} s, qttnet {seconds:.2f} s, "
@@ -55,20 +55,26 @@ def square():
     """G and χ₀ of the square lattice to 1e-6, after a run that compiles"""
     for beta, sizes in ((10.0, (3, 6, 8, 10)), (100.0, (6, 8))):
         for bits in sizes:
-            _bubbles(qt.physics.TightBinding.square(), bits, beta, -0.3, 1e-6, 15 + 3 * (beta > 10))
+            _bubbles(qt.physics.TightBinding.square(), bits, beta, -0.3, 1e-6)
+
+
+def _srvo3(bits):
+    model = qt.physics.TightBinding.from_wannier90(os.environ["QTTNET_HR"])
+    _bubbles(model, bits, 10.0, 12.29, 1e-5)
 
 
 def srvo3():
     """G and χ₀ of a three-band model at β = 10, to 1e-5"""
     for bits in (3, 4):
-        _bubbles(
-            qt.physics.TightBinding.from_wannier90(os.environ["QTTNET_HR"]),
-            bits,
-            10.0,
-            12.29,
-            1e-5,
-            13,
-        )
+        _srvo3(bits)
+
+
+def quick():
+    """64² and 256² of the square lattice and 16³ of SrVO₃, each model after a small run"""
+    for bits in (3, 6, 8):
+        _bubbles(qt.physics.TightBinding.square(), bits, 10.0, -0.3, 1e-6)
+    for bits in (2, 4):
+        _srvo3(bits)
 
 
 def _their_ladder(model, atom, size, count):
@@ -106,4 +112,4 @@ def ladder():
 
 
 if __name__ == "__main__":
-    run_named(square, srvo3, ladder)
+    run_named(quick, square, srvo3, ladder)

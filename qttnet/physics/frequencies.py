@@ -16,6 +16,7 @@ LARGEST_TWO_NORM_GRID = 2**18
 # The relative error of its box from which the susceptibility of a ladder warns.
 ALLOWED_IN_LADDERS = 1e-2
 _DEFAULT_CAP = 1000
+FREQUENCY_KINDS = ("matsubara", "dlr")
 
 
 def network(name: str, f: Any) -> Any:
@@ -40,9 +41,18 @@ def fermions_first(name: str, f: Any) -> Any:
     return in_order(f, vertex_order(network(name, f).layout.axes))
 
 
+def refuse_dlr(name: str, axes: Sequence[Axis]) -> None:
+    if found := [axis.name for axis in axes if axis.kind == "dlr"]:
+        raise QTTError(
+            f"{name} has the DLR axis {found[0]}, but two-particle functions need a box of "
+            "frequencies; use Axis.matsubara, and qt.resample to move a function to it"
+        )
+
+
 def check_box(name: str, layout: Any, statistics: tuple[str, ...]) -> float:
     """Insist on Matsubara axes of these statistics and of one β, and return that."""
     axes = layout.axes if isinstance(layout, Layout | qt.TreeLayout) else ()
+    refuse_dlr(name, axes)
     kinds = [(axis.kind, axis.statistics, axis.beta) for axis in axes]
     if not axes or kinds != [("matsubara", s, axes[0].beta) for s in statistics]:
         raise QTTError(

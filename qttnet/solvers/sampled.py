@@ -15,6 +15,7 @@ from qttnet.functions.function import is_scalar
 from qttnet.functions.options import Options
 from qttnet.grids.probing import spread
 from qttnet.kernels.linalg.truncation import (
+    DEFAULT_CAP,
     LargestError,
 )
 from qttnet.support.errors import ConvergenceError, without_accuracy_warnings
@@ -86,7 +87,7 @@ def by_sampling(
             options = Options(truncation, seed=seed, guess=inverse, thorough=False)
             with without_accuracy_warnings():
                 inverse = map_components(invert, matrix, indices, options, early)
-            capped = (inverse.max_bond() or 1) >= (max_bond or np.inf)
+            capped = (inverse.max_bond() or 1) >= (max_bond or DEFAULT_CAP)
             if (residual := check.residual(inverse, early)) <= rtol or tol < _FINEST_TOL or capped:
                 break
             tol *= rtol / residual / 3

@@ -10,18 +10,21 @@ from numpy.typing import ArrayLike
 import qttnet as qt
 from qttnet import QTT, Axis, Layout, QTTError
 from qttnet.physics.models.separable import sum_of_products
-from qttnet.toolkit import check_accuracy, lone_axis
+from qttnet.toolkit import check_accuracy, lone_axis, warn_accuracy
+
+
+def _thermal(axis: Axis, energies: np.ndarray) -> np.ndarray:
+    """1 ± exp(−βε), for a pole that decays from its own end."""
+    exponent = -abs(energies) * (axis.beta or 0.0)
+    if axis.statistics == "fermion":
+        return 1 + np.exp(exponent)
+    return np.expm1(exponent) * np.where(energies < 0, 1, -1)
 
 
 def _factors(axis: Axis, energies: np.ndarray, weights: np.ndarray) -> list[np.ndarray]:
     """Each pole is a product over bits. It decays from its own end, so no factor exceeds 1."""
     decay, rising = abs(energies), energies < 0
-    thermal = -decay * axis.stop
-    denominator = (
-        1 + np.exp(thermal)
-        if axis.statistics == "fermion"
-        else np.expm1(thermal) * np.where(rising, 1, -1)
-    )
+    denominator = _thermal(axis, energies)
     amplitudes = (
         -weights / denominator * np.exp(-decay * axis.step * (rising & (not axis.endpoint)))
     )
@@ -31,6 +34,21 @@ def _factors(axis: Axis, energies: np.ndarray, weights: np.ndarray) -> list[np.n
         distances = np.where(rising[:, None], values[::-1], values) * (place * axis.step)
         factors.append(np.exp(-decay[:, None] * distances))
     return [factors[0] * amplitudes[:, None], *factors[1:]]
+
+
+def _on_basis(axis: Axis, energies: np.ndarray, weights: np.ndarray) -> QTT:
+    basis, points = axis.basis, axis.coordinate(np.arange(axis.size))[:, None]
+    if (reach := abs(energies[weights != 0]).max(initial=0)) > basis.w_max:
+        warn_accuracy(
+            f"a pole lies beyond the w_max={basis.w_max:g} of {axis.name}; give it w_max={reach:g} "
+            "or more",
+            1 - basis.w_max / reach,
+        )
+    if axis.kind == "dlr":
+        return qt.from_array(1 / (1j * points - energies) @ weights, axis, cutoff=0)
+    decay, rising = abs(energies), energies < 0
+    kernel = np.exp(-decay * np.where(rising, basis.beta - points, points))
+    return qt.from_array(kernel @ (-weights / _thermal(axis, energies)), axis, cutoff=0)
 
 
 def _checked(energies: ArrayLike, weights: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
@@ -65,7 +83,7 @@ def poles(
     Parameters
     ----------
     axis
-        A Matsubara or an imaginary-time axis.
+        A Matsubara or an imaginary-time axis, or a DLR axis of either.
     energies, weights
         The ε and the w of each pole. One weight may stand for all.
     cutoff, tol, max_bond
@@ -86,10 +104,14 @@ def poles(
     axis = lone_axis("axis", axis)
     accuracy: Any = {"cutoff": cutoff, "tol": tol, "max_bond": max_bond}
     levels, residues = _checked(energies, weights)
-    if axis.kind not in ("imaginary_time", "matsubara"):
-        raise QTTError(f"axis={axis!r} must be an imaginary-time or a Matsubara axis")
+    if axis.kind not in ("imaginary_time", "matsubara", "dlr", "dlr_time"):
+        raise QTTError(
+            f"axis={axis!r} must be an imaginary-time or a Matsubara axis, or a DLR axis"
+        )
     if axis.statistics == "boson" and not levels.all():
         raise QTTError("energies holds 0, where a bosonic Green's function diverges")
+    if axis.kind in ("dlr", "dlr_time"):
+        return _on_basis(axis, levels, residues)
     if axis.kind == "imaginary_time":
         return sum_of_products(_factors(axis, levels, residues), Layout.serial(axis), **accuracy)
 

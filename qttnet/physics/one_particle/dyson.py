@@ -12,9 +12,18 @@ import numpy as np
 
 import qttnet as qt
 from qttnet import QTT, Axis, Layout, QTTError, Solution
-from qttnet.physics.frequencies import network
+from qttnet.physics.frequencies import FREQUENCY_KINDS, network
+from qttnet.physics.one_particle.whole_zones import as_array, compressed, fits, on_site
 from qttnet.physics.orbitals import unit_matrix
-from qttnet.toolkit import check_number, check_real, orbital_names, require_same_grid
+from qttnet.toolkit import (
+    check_number,
+    check_real,
+    check_rtol,
+    check_spectrum,
+    converged,
+    orbital_names,
+    require_same_grid,
+)
 
 if TYPE_CHECKING:
     from qttnet.support.atomic import FilePath
@@ -38,6 +47,12 @@ def _green_layout(
         return (qt.constant(1.0, layout) * (qt.constant(1.0, new[0]) if new else 1)).layout
     holders = [f.layout for f in functions if frequency and frequency.name in f.layout]
     local = all(axis.kind != "momentum" for holder in holders for axis in holder.axes)
+    if frequency and frequency.kind == "dlr" and local and not orbitals:
+        others = [axis for axis in layout.axes if axis.name != frequency.name]
+        if [axis.kind for axis in others] == ["momentum"] * 2:
+            # Between the coarse bits of both momenta, the site multiplies neither's bonds.
+            x, y = (Layout.serial(axis).sites for axis in others)
+            return Layout([*layout.axes, *new], [*x[::-1], frequency.name, *y])
     front = Layout.serial(frequency).sites if frequency and local else ()
     rest = (
         [d for d in site if d.name not in orbitals and (d,) not in front] for site in layout.sites
@@ -74,8 +89,8 @@ def with_orbitals_of(eps: QTT, self_energy: Any) -> QTT:
 def _equation(eps: QTT, z: Any, self_energy: Any, mu: float) -> tuple[QTT, QTT | float]:
     """The matrix and the weight of G = weight / matrix."""
     frequency, orbitals = z if isinstance(z, Axis) else None, orbital_names(eps.layout)
-    if frequency and frequency.kind != "matsubara":
-        raise QTTError(f"z={z!r} must be a complex number or a Matsubara axis")
+    if frequency and frequency.kind not in FREQUENCY_KINDS:
+        raise QTTError(f"z={z!r} must be a complex number or a Matsubara axis, or a DLR axis")
     shift = check_real("mu", mu) + (0 if frequency else check_number("z", z))
     functions = [eps]
     if (
@@ -86,7 +101,12 @@ def _equation(eps: QTT, z: Any, self_energy: Any, mu: float) -> tuple[QTT, QTT |
         shift -= check_number("self_energy", 0.0 if self_energy is None else self_energy)
     else:
         functions.append(network("self_energy", self_energy))
-    unit = beside(qt.constant(1.0, _green_layout(functions, frequency, orbitals)), eps)
+    layout = _green_layout(functions, frequency, orbitals)
+    unit = beside(qt.constant(1.0, layout), eps)
+    if frequency and frequency.kind == "dlr" and isinstance(eps, QTT) and not orbitals:
+        own = layout.without(*(name for name in layout.names if name not in eps.layout))
+        if isinstance(own, Layout) and own.sites != eps.layout.sites:
+            functions[0] = eps.relayout(Layout(eps.layout.axes, own.sites), cutoff=1e-28)
     if orbitals:
         unit = unit * beside(unit_matrix(*(eps.layout[name] for name in orbitals)), eps)
     for sigma in functions[1:]:
@@ -102,12 +122,51 @@ def _equation(eps: QTT, z: Any, self_energy: Any, mu: float) -> tuple[QTT, QTT |
     if frequency is None:
         return rest, 1.0
     # Divided by iν, the equation is as well conditioned for 2^60 frequencies as for a few.
+    if frequency.kind == "dlr":
+        nu = 1j * frequency.coordinate(np.arange(frequency.size))
+        scale = np.where(nu == 0, 1 / frequency.basis.beta, nu)
+        free, one = (beside(qt.from_array(x / scale, frequency, cutoff=0), eps) for x in (1, nu))
+        scaled = [qt.multiply(f, g, cutoff=0) for f, g in ((unit, one), (rest, free))]
+        return qt.add(*scaled, cutoff=1e-28), free
     if frequency.statistics == "fermion":
         free = beside(-1j / qt.coordinate(frequency), eps)
         return qt.add(unit, qt.multiply(rest, free, **exact), **exact), free
     zero = qt.delta(frequency, frequency.size // 2)
     free = beside(1 / (1j * qt.coordinate(frequency) + frequency.step * zero), eps)
     return unit * beside(1 - zero, eps) + rest * free, free
+
+
+def _at_every_point(eps: QTT, nu: Axis, self_energy: Any, mu: float, rtol: float) -> Any:
+    """The `Solution` on a DLR axis, or None if the zone is too large for arrays."""
+    orbitals, is_function = orbital_names(eps.layout), hasattr(self_energy, "layout")
+    functions = [eps, network("self_energy", self_energy)] if is_function else [eps]
+    layout = _green_layout(functions, nu, orbitals)
+    held = sum(name in getattr(self_energy, "layout", ()) for name in orbitals)
+    if held == 1 or not fits(layout.axes, *functions):
+        return None
+    names = [nu.name, *(x for x in layout.names if x not in (nu.name, *orbitals)), *orbitals]
+    unit = np.eye(layout[orbitals[0]].size) if orbitals else 1.0
+    z = 1j * nu.coordinate(np.arange(nu.size)).reshape(-1, *[1] * (len(names) - 1))
+    if is_function:
+        sigma = as_array(self_energy, names) * (1.0 if held else unit)
+    else:
+        sigma = check_number("self_energy", 0.0 if self_energy is None else self_energy) * unit
+    matrix = (z + check_real("mu", mu)) * unit - sigma - as_array(eps, names)
+    try:
+        with np.errstate(all="ignore"):
+            green = np.linalg.inv(matrix) if orbitals else 1 / matrix
+    except np.linalg.LinAlgError:
+        return None
+    if not np.isfinite(green).all():
+        return None
+    # Scaled by the matrix, an even error leaves each frequency its own digits.
+    scale = abs(matrix).reshape(nu.size, -1).max(1)
+    green *= scale.reshape(z.shape)
+    allowed = check_rtol(rtol) / abs(green).max() / np.size(unit) ** 0.5
+    found = on_site(compressed(green, names, layout, allowed), nu.name, np.diag(1 / scale))
+    values = as_array(found, names)
+    residual = abs((matrix @ values if orbitals else matrix * values) - unit).max()
+    return converged(Solution(found, float(residual), 1), rtol, "the inversion", "raise rtol")
 
 
 def dyson(
@@ -133,7 +192,7 @@ def dyson(
         The dispersion, such as `TightBinding.dispersion` gives.
     z
         A complex frequency, such as ``1j * nu``. Or a list of them, for a list of results. Or a
-        Matsubara axis, for G(k, iν) in one train; ``residual`` is then that of the equation
+        Matsubara or DLR axis, for G(k, iν) in one train; ``residual`` is then that of the equation
         divided by iν.
     self_energy
         A number or a train, whose axes match by name; for a list ``z`` also a list of those.
@@ -147,7 +206,8 @@ def dyson(
     -------
     Solution
         With G as its value, which is a `PatchedQTT` if ``patch_bond`` is given. With
-        orbitals, a large interleaved zone of three dimensions becomes serial.
+        orbitals, a large interleaved zone of three dimensions becomes serial. Without
+        them, a DLR axis stands between two momenta, unless Σ(k, iν) has set the order.
 
     Examples
     --------
@@ -158,6 +218,11 @@ def dyson(
     network("eps", eps)
     for sigma in self_energy if isinstance(self_energy, list | tuple) else [self_energy]:
         eps = with_orbitals_of(eps, sigma)
+    on_basis = isinstance(z, Axis) and z.kind == "dlr"
+    plain = method == "auto" and (max_bond, patch_bond, executor, checkpoint) == (None,) * 4
+    if on_basis and plain and (found := _at_every_point(eps, z, self_energy, mu, rtol)):
+        check_spectrum(found.value, z.name)
+        return found
     orbitals = orbital_names(eps.layout)
     if (
         orbitals
@@ -199,4 +264,6 @@ def dyson(
         checkpoint=checkpoint,
         seed=seed,
     )
+    if on_basis:
+        check_spectrum(found.value, z.name)
     return replace(found, value=list(found.value.values())) if listed else found

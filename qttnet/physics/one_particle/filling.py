@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -11,19 +12,22 @@ from scipy.special import expit, zeta
 
 import qttnet as qt
 from qttnet import QTT, Axis, Layout, QTTError
-from qttnet.physics.frequencies import check_box, network
+from qttnet.physics.frequencies import FREQUENCY_KINDS, check_box, network
 from qttnet.physics.one_particle.dyson import beside, dyson, with_orbitals_of
+from qttnet.physics.one_particle.sums import summed
 from qttnet.physics.orbitals import require_hermitian, unit_matrix
 from qttnet.toolkit import (
     Box,
     check_number,
     check_positive,
     check_real,
+    check_spectrum,
     check_type,
     orbital_names,
     require_same_grid,
     warn_accuracy,
     warn_if_coarse,
+    without_accuracy_warnings,
 )
 
 # The sum beyond a box that ends at ν errs by about this times (E/ν)^5 for each level at E.
@@ -37,6 +41,8 @@ _ALL_ENTRIES = 2**22
 def occupation(local: Any) -> float:
     """½ + T Σ Re G(iν) of a function of one frequency. Beyond the box, Re G is a/ν² + b/ν⁴."""
     (nu,) = local.layout.axes
+    if nu.kind == "dlr":
+        return float(summed(local, nu).real)
     box, first = Box(local, nu), nu.size // 2 + 0.5
     outer = box.even[0, -1] * box.frequencies[-1] ** 2
     a = box.limit(box.even * box.frequencies**2)[0] if nu.size >= 4 else outer
@@ -51,7 +57,7 @@ class _Filling:
 
     def __init__(self, eps: QTT, nu: Axis, self_energy: Any, tol: float) -> None:
         self.eps, self.nu, self.sigma, self.tol = eps, nu, self_energy, tol
-        self.orbitals = orbital_names(eps.layout)
+        self.orbitals, self.spacing = orbital_names(eps.layout), math.tau / (nu.beta or 1.0)
         self.count = eps.layout[self.orbitals[0]].size if self.orbitals else 1
         self.known: dict[float, float] = {}
         self.local: dict[float, Any] = {}
@@ -91,8 +97,14 @@ class _Filling:
 
     def _box(self, mu: float) -> Axis:
         """Without Σ(iν), nothing ties the sum to the caller's box."""
+        if self.nu.kind == "dlr":
+            basis, extent = self.nu.basis, self.width + abs(mu - self.centre)
+            if not self.is_static or (extent <= basis.w_max and basis.tol <= self.tol / 10):
+                return self.nu
+            w_max, tol = 2.0 ** math.frexp(extent)[1], min(max(self.tol / 100, 1e-14), 1e-6)
+            return Axis.dlr(self.nu.name, basis.beta, w_max, "fermion", tol)
         reach = (self.width + abs(mu - self.centre)) * (self.count / self.tol) ** 0.2
-        size = 2 * reach / self.nu.step
+        size = 2 * reach / self.spacing
         if not self.is_static or self.nu.size >= max(size, 16):
             return self.nu
         bits = math.ceil(math.log2(max(size, 16)))
@@ -103,7 +115,11 @@ class _Filling:
             occupied = expit((mu - self.levels) * self.nu.beta)
             self.known[mu] = 2 * self.count * float(occupied.mean())
         elif mu not in self.known:
-            green = dyson(self.eps, self._box(mu), self.sigma, mu, rtol=self.tol).value
+            # Only the μ that is found must fit the basis.
+            on_basis = self.nu.kind == "dlr"
+            rtol = max(self.tol / 10, 1e-12) if on_basis else self.tol
+            with without_accuracy_warnings() if on_basis else nullcontext():
+                green = dyson(self.eps, self._box(mu), self.sigma, mu, rtol=rtol).value
             self.local[mu] = self._mean_trace(green, self.nu.name)
             self.known[mu] = 2 * self.count * occupation(self.local[mu])
         return self.known[mu]
@@ -114,11 +130,16 @@ class _Filling:
         def excess(mu: float) -> float:
             return 0.0 if abs(found := self(mu) - filling) < self.tol else found
 
-        step = max(self.nu.step / math.pi, self.width / 50)
+        step = max(self.spacing / math.pi, self.width / 50)
         while excess(mu) and excess(mu) * excess(further := mu - np.sign(excess(mu)) * step) > 0:
             mu, step = further, 2 * step
-            if step > 8 * self.width + 30 * self.nu.step:
-                bits = math.ceil(math.log2(32 * (self.width / self.nu.step + 1)))
+            if step > 8 * self.width + 30 * self.spacing:
+                if self.nu.kind == "dlr":
+                    raise QTTError(
+                        f"{self.nu!r} ends within the bands, so no μ was found; give it and "
+                        f"the self-energy w_max={2 * self.width:.3g} or more"
+                    )
+                bits = math.ceil(math.log2(32 * (self.width / self.spacing + 1)))
                 raise QTTError(
                     f"{self.nu!r} ends within the bands, so no μ was found; give it and the "
                     f"self-energy {max(bits, self.nu.size.bit_length())} bits or more"
@@ -127,7 +148,7 @@ class _Filling:
 
     def is_flat(self, filling: float, mu: float) -> bool:
         """Whether the filling stays the same on a side of μ, as no metal's does."""
-        distance = max(self.nu.step / (2 * math.pi), self.width * max(0.02, 200 * self.tol))
+        distance = max(self.spacing / (2 * math.pi), self.width * max(0.02, 200 * self.tol))
 
         def moves(side: int) -> bool:
             near = [n for x, n in self.known.items() if 0 < side * (x - mu) <= distance]
@@ -139,6 +160,9 @@ class _Filling:
 
     def check_box(self, mu: float) -> None:
         if self.is_static:
+            return
+        if self.nu.kind == "dlr":
+            check_spectrum(self.local[mu], self.nu.name)
             return
         box = Box(self.local[mu], self.nu)
 
@@ -159,7 +183,7 @@ def _on_axis(self_energy: Any, nu: Axis) -> Any:
     """With its frequency under the name of ``nu``."""
     if not hasattr(self_energy, "layout"):
         return self_energy if self_energy is None else check_number("self_energy", self_energy)
-    own = [x for x in network("self_energy", self_energy).layout.axes if x.kind == "matsubara"]
+    own = [x for x in network("self_energy", self_energy).layout.axes if x.kind in FREQUENCY_KINDS]
     if len(own) > 1:
         raise QTTError(f"self_energy has the frequencies {own}, but may have only one")
     for axis in own:
@@ -177,7 +201,7 @@ def chemical_potential(
     eps, self_energy
         As in `dyson`.
     nu
-        A fermionic Matsubara axis, which sets β. The sum takes as many frequencies as ``tol``
+        A fermionic Matsubara or DLR axis, which sets β. The sum takes as many frequencies as ``tol``
         needs. Only a self-energy on this axis ties it to the box, with a warning if that is short.
     filling, tol
         Between 0 and twice the number of orbitals, and the error allowed in it.
@@ -195,7 +219,10 @@ def chemical_potential(
     >>> round(qt.physics.chemical_potential(eps + 0.5, nu, filling=1.0), 4)
     0.5
     """
-    check_box("nu", Layout.serial(check_type("nu", nu, Axis)), ("fermion",))
+    if check_type("nu", nu, Axis).kind != "dlr":
+        check_box("nu", Layout.serial(nu), ("fermion",))
+    elif nu.statistics != "fermion":
+        raise QTTError(f"nu={nu!r} must be fermionic")
     require_hermitian("eps", network("eps", eps))
     self_energy = _on_axis(self_energy, nu)
     filled = _Filling(

@@ -13,7 +13,13 @@ from typing import Any
 
 import qttnet as qt
 from qttnet import QTT, Axis, Layout, QTTError, Solution
-from qttnet.physics.frequencies import ALLOWED_IN_LADDERS, check_vertex_box, in_order, vertex_order
+from qttnet.physics.frequencies import (
+    ALLOWED_IN_LADDERS,
+    check_vertex_box,
+    in_order,
+    refuse_dlr,
+    vertex_order,
+)
 from qttnet.physics.one_particle.diagrams import split_axes
 from qttnet.physics.orbitals import orbitals_first, unit_matrix
 from qttnet.physics.two_particle.rpa import place_of, static_part
@@ -55,6 +61,7 @@ def _pair_bubble(
 def _checked(gamma: QTT, green: QTT) -> tuple[QTT, QTT, list[Axis], tuple[str, ...]]:
     """Both under the names of the formulas, and green's momenta and orbitals."""
     green, orbitals = orbitals_first(check_type("green", green, QTT))
+    refuse_dlr("green", green.layout.axes)
     momenta, nu = split_axes("green", green.layout.without(*orbitals))
     gamma, indices = orbitals_first(check_type("gamma", gamma, QTT), 4)
     if [gamma.layout[x].size for x in indices] != [green.layout[x].size for x in orbitals * 2]:

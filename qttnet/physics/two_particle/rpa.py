@@ -5,37 +5,22 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 import qttnet as qt
-from qttnet import QTT, QTTError
+from qttnet import QTT, Axis, Layout, QTTError
 from qttnet.physics.frequencies import in_order, network
-from qttnet.physics.orbitals import orbitals_first, tensors_at
-from qttnet.toolkit import check_positive
+from qttnet.physics.one_particle.whole_zones import as_array, compressed, fits
+from qttnet.physics.orbitals import coupling as as_coupling
+from qttnet.physics.orbitals import interaction_tensor, ladder, orbitals_first, tensors_at
+from qttnet.toolkit import check_positive, check_spectrum, require_same_grid
 
 _STARTS, _MAX_STEPS, _ALL_ENTRIES = 48, 40, 2**22
 
 
-def _coupling(interaction: Any, count: int) -> np.ndarray:
-    """U_fehg as a matrix over the pairs (e, f) and (g, h)."""
-    tensor = np.asarray(interaction)
-    if (
-        tensor.dtype.kind not in "iufc"
-        or tensor.shape not in ((), (count,) * 4)
-        or not np.isfinite(tensor).all()
-    ):
-        raise QTTError(
-            f"interaction has the shape {tensor.shape}, but must be a finite number, or an array "
-            f"of the shape {(count,) * 4}"
-        )
-    if not tensor.ndim:
-        number, tensor = tensor, np.zeros((count,) * 4, np.result_type(tensor, float))
-        np.fill_diagonal(tensor, number)
-    return tensor.transpose(1, 0, 3, 2).reshape(count**2, -1)
-
-
 def static_part(chi: Any) -> Any:
-    return chi.slice(**{x.name: x.size // 2 for x in chi.layout.axes if x.kind == "matsubara"})
+    zeros = {x.name: x.index(0.0) for x in chi.layout.axes if x.kind == "dlr"}
+    zeros |= {x.name: x.size // 2 for x in chi.layout.axes if x.kind == "matsubara"}
+    return chi.slice(**zeros)
 
 
 def place_of(layout: Any, point: dict[str, Any]) -> str:
@@ -75,7 +60,69 @@ def _stoner_factor(
     return float(factors.max()), dict(zip(names, best))
 
 
-def rpa(chi0: QTT, interaction: ArrayLike, tol: float = 1e-6) -> QTT:
+def _checked_function(interaction: Any, chi0: Any, orbitals: tuple[str, ...]) -> Any:
+    """V on some of the axes of ``chi0``, with all its orbitals."""
+    interaction, legs = orbitals_first(network("interaction", interaction), 4)
+    interaction = interaction.rename(dict(zip(legs, orbitals)))
+    if (legs and not orbitals) or not {*interaction.layout.names} <= {*chi0.layout.names}:
+        raise QTTError(
+            f"interaction has the axes {interaction.layout.names}, but may have only those of "
+            f"chi0, {chi0.layout.names}"
+        )
+    for axis in interaction.layout.axes:
+        require_same_grid(axis, chi0.layout[axis.name])
+    if orbitals and not legs:
+        if any(name in interaction.layout for name in orbitals):
+            raise QTTError(f"interaction needs all of the orbital axes {orbitals}, or none")
+        within = interaction_tensor("interaction", 1.0, chi0.layout.shape[0])
+        return interaction * qt.from_array(within, Layout.serial(*chi0.layout.axes[:4]))
+    return interaction
+
+
+def _static_product(chi0: Any, interaction: Any, orbitals: tuple[str, ...], tol: float) -> Any:
+    """χ₀ V at ω = 0, with the indices of χ₀."""
+    bare, coupled = static_part(chi0), static_part(interaction)
+    if not orbitals:
+        return bare * coupled
+    rest, (a, b, c, d) = " ".join(bare.layout.names[4:]), orbitals
+    e, f = (f"{'_'.join(bare.layout.names)}_{x}" for x in "ef")
+    labels = " ".join(dict(zip(orbitals, (f, e, d, c))).get(x, x) for x in coupled.layout.names)
+    equation = f"{a} {b} {e} {f} {rest}, {labels} -> {a} {b} {c} {d} {rest}"
+    return qt.einsum(equation, bare, coupled, cutoff=(tol / 100) ** 2)
+
+
+def _solved(chi0: Any, interaction: Any, orbitals: tuple[str, ...], tol: float) -> Any:
+    layout, is_function = chi0.layout, hasattr(interaction, "layout")
+    on_basis = any(axis.kind == "dlr" for axis in layout.axes)
+    if (on_basis or (is_function and orbitals)) and fits(layout.axes, chi0):
+        names = [*layout.names[len(orbitals) :], *orbitals]
+        bare = as_array(chi0, names)
+        coupled = as_array(interaction, names) if is_function else interaction
+        if orbitals:
+            return compressed(ladder(bare, coupled), names, layout, tol)
+        coupled = coupled if is_function else coupled.item()
+        return compressed(bare / (1 - coupled * bare), names, layout, tol)
+    if not orbitals and is_function:
+        return qt.map(lambda bare, v: bare / (1 - v * bare), chi0, interaction, tol=tol, guess=chi0)
+    if not orbitals:
+        return qt.map(lambda x: x / (1 - interaction.item() * x), chi0, tol=tol, guess=chi0)
+    if not is_function:
+        return qt.map(
+            lambda bare: ladder(bare, interaction), chi0, components=orbitals, tol=tol, guess=chi0
+        )
+    # `map` takes the components of one function, so χ₀ and V are stacked at the same size.
+    which = Axis.discrete("_".join(layout.names), 2)
+    scale = float(qt.max_abs(interaction) or 1.0) / float(qt.max_abs(chi0) or 1.0)
+    stacked = chi0 * qt.delta(which, 0) + interaction * qt.delta(which, 1) / scale
+
+    def both(x: np.ndarray) -> np.ndarray:
+        return np.stack([ladder(x[:, 0], scale * x[:, 1])] * 2, axis=1)
+
+    found = qt.map(both, stacked, components=(which.name, *orbitals), tol=tol)
+    return in_order(found.slice(**{which.name: 0}), layout.axes).relayout(layout)
+
+
+def rpa(chi0: QTT, interaction: Any, tol: float = 1e-6) -> QTT:
     """χ = (1 − χ₀ U)⁻¹ χ₀ at each momentum and frequency.
 
     Past the instability, a `QTTError` names the momentum and the critical strength.
@@ -86,7 +133,8 @@ def rpa(chi0: QTT, interaction: ArrayLike, tol: float = 1e-6) -> QTT:
         The `bubble`, with four orbital axes or with none.
     interaction
         A number, which acts within each orbital, or U[a, b, c, d], as from `kanamori`. A
-        repulsion is positive for spin and negative for charge.
+        repulsion is positive for spin and negative for charge. Or a function of the momenta of
+        ``chi0``, with or without its orbital axes.
     tol
         The largest error, relative to the largest value.
 
@@ -112,23 +160,26 @@ def rpa(chi0: QTT, interaction: ArrayLike, tol: float = 1e-6) -> QTT:
         raise QTTError(
             f"chi0 has the axes {layout.axes}, but needs four orbital axes or none, momenta, and ω"
         )
-    coupling = _coupling(interaction, layout.shape[0] if orbitals else 1)
-    factor, point = _stoner_factor(static_part(chi0), orbitals, coupling)
+    count = layout.shape[0] if orbitals else 1
+    is_number = not hasattr(interaction, "layout") and not np.ndim(interaction)
+    if hasattr(interaction, "layout"):
+        interaction = _checked_function(interaction, chi0, orbitals)
+        static, coupling = _static_product(chi0, interaction, orbitals, tol), np.eye(count**2)
+    else:
+        interaction = interaction_tensor("interaction", interaction, count)
+        static, coupling = static_part(chi0), as_coupling(interaction)
+    factor, point = _stoner_factor(static, orbitals, coupling)
     if factor >= 1:
         critical = (
             f"{1 / factor:.5g} times this one"
-            if np.ndim(interaction)
+            if not is_number
             else f"{coupling[0, 0] / factor:.5g}"
         )
         raise QTTError(
             f"the RPA is past its instability at {place_of(layout, point)}: the critical "
-            f"interaction is {critical}"
+            f"interaction is {critical}, since the Stoner factor is {factor:.5g}"
         )
-
-    def ladder(tensors: np.ndarray) -> np.ndarray:
-        bare = tensors.reshape(-1, *coupling.shape)
-        return np.linalg.solve(np.eye(len(coupling)) - bare @ coupling, bare).reshape(tensors.shape)
-
-    if not orbitals:
-        return qt.map(lambda bare: bare / (1 - coupling[0, 0] * bare), chi0, tol=tol, guess=chi0)
-    return in_order(qt.map(ladder, chi0, components=orbitals, tol=tol, guess=chi0), listed)
+    chi = in_order(_solved(chi0, interaction, orbitals, tol), listed)
+    for axis in layout.axes:
+        check_spectrum(chi, axis.name)
+    return chi
