@@ -31,8 +31,9 @@ PUBLIC = {
         to_imaginary_time to_matsubara to_triqs toolkit""",
     "qttnet.operators": """affine diagonal fourier from_kernel from_matrix from_mpo identity""",
     "qttnet.physics": """ContourFunction HubbardAtom TightBinding bse_rhs bubble change_channel
-        chemical_potential contour_dyson dyson eliashberg flex kanamori lattice_susceptibility
-        parquet poles rpa second_order_self_energy solve_bse susceptibility to_relative_time""",
+        chemical_potential contour_dyson density dyson eliashberg flex kanamori kramers_kronig
+        lattice_susceptibility matsubara_sum parquet poles rpa second_order_self_energy self_energy
+        solve_bse susceptibility to_relative_time""",
     "qttnet.plot": """against_bond bonds cut image patches singular_values""",
     "qttnet.itensor": """Bosonic Fermionic Index MPS add affinetransform apply asdiagonal automul
         cumsum expqtt findallsiteinds_by_tag findallsites_by_tag fouriertransform inner linkdims

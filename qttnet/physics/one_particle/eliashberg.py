@@ -136,7 +136,7 @@ def eliashberg(
     if problem is None:
         raise QTTError("state is from a release that kept no model; pass it to flex as guess first")
     sizes, is_train = state._coarse, isinstance(state._green, QTT)
-    gap = np.repeat(_on_zone(start, problem, sizes, spin)[None], problem.nu.size, 0)
+    gap: Any = np.repeat(_on_zone(start, problem, sizes, spin)[None], problem.nu.size, 0)
     zone: Any = dense_zone(problem, sizes)
     green, chi = state._on_coarse or (sampled(f, sizes) for f in (state._green, state._chi))
     found = _leading(zone, zone.pairing(green, chi, spin, accuracy), gap, rtol)

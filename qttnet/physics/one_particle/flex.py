@@ -213,7 +213,7 @@ def flex(
     if not any(axis.statistics for axis in layout.axes):
         orbitals = [layout[name] for name in orbital_names(layout)]
         layout = with_orbitals(orbitals, working_layout(problem.momenta, problem.nu))
-    start = guess and _from_guess(problem, guess)
+    start = None if guess is None else _from_guess(problem, guess)
     store = _checkpoint(checkpoint, problem, U, layout)
     if (start := _resumed(problem, store) or start) is None:
         zone = dense_zone(problem, first_sizes(problem))
@@ -231,7 +231,7 @@ def flex(
     )
     solution = Solution(state, end.residual, end.iterations)
     if share < 1 or (end.gap < SMALLEST_GAP and end.residual > tol):
-        what = f"U={share * U:.4g} of {U:g}" if isinstance(U, float) else f"{share:.2%} of U"
+        what = f"U={share * U:.6g} of {U:g}" if isinstance(U, float) else f"{share:.2%} of U"
         raise ConvergenceError(
             f"flex reached {what} in {end.iterations} iterations. It raises U only while the "
             f"Stoner factor, now {1 - end.gap:.4f}, stays below the instability at 1; lower U, or "

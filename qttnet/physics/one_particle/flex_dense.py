@@ -56,7 +56,7 @@ def interpolated(f: np.ndarray, sizes: Sizes) -> np.ndarray:
         if f.shape[axis] < size:
             vectors, amplitudes = waves(f, axis)
             f = np.zeros((*f.shape[:axis], size, *f.shape[axis + 1 :]), complex)
-            f[(*[slice(None)] * axis, vectors)] = amplitudes
+            f.swapaxes(0, axis)[vectors] = amplitudes.swapaxes(0, axis)
             f = scipy.fft.ifft(f, axis=axis, norm="forward", overwrite_x=True)
     return f
 

@@ -120,14 +120,16 @@ class Loop:
             shift + x.mu_change / problem.width,
             1 + math.log(gap / first_gap) + _GAP_RATE * max(lacking, -1.0),
         )
+        # The mixing may overshoot once.
+        is_unstable = max(gap, side.gap) < SMALLEST_GAP
         if zone.sizes == problem.sizes:
-            return Step(following, now, math.inf if gap < SMALLEST_GAP else residual)
+            return Step(following, now, math.inf if is_unstable else residual)
         # A zone on the way only makes a start, so its failure is not the problem's.
         is_spent = steps >= _COARSE_ITERATIONS or now.iterations >= self.last_iteration - 1
         goal = problem.tol / 3
         if self._next_sizes(entry) != problem.sizes or fits_densely(problem, problem.sizes):
             goal = max(min(entry / _COARSE_GAIN, _COARSE_RESIDUAL), goal)
-        is_done = is_spent or gap < SMALLEST_GAP or residual < goal
+        is_done = is_spent or is_unstable or residual < goal
         return Step(following, now, 0.0 if is_done else max(residual, 2 * problem.tol))
 
     def _next_sizes(self, entry: float) -> Sizes:

@@ -10,9 +10,10 @@ import numpy as np
 
 import qttnet as qt
 from qttnet import QTT, Axis, Layout
+from qttnet.physics.one_particle.flex_boxes import on_box
 from qttnet.physics.one_particle.flex_problem import Problem, Sizes, working_layout
 from qttnet.physics.orbitals import ladder
-from qttnet.toolkit import orbital_names, without_accuracy_warnings
+from qttnet.toolkit import orbital_names
 
 
 def frequency_of(layout: Layout) -> Axis:
@@ -21,6 +22,13 @@ def frequency_of(layout: Layout) -> Axis:
 
 def with_orbitals(orbitals: list[Axis], layout: Layout) -> Layout:
     return Layout([*orbitals, *layout.axes], [*(x.name for x in orbitals), *layout.sites])
+
+
+def _with_one_site(layout: Layout, name: str) -> list[Any]:
+    """The layout's sites, with one for the whole axis where its first digit is."""
+    sites = [[x for x in site if x.name != name] for site in layout.sites]
+    first = next(n for n, site in enumerate(layout.sites) if any(x.name == name for x in site))
+    return [site for site in (*sites[:first], name, *sites[first:]) if site]
 
 
 def sampled(f: Any, sizes: Sizes, rows: np.ndarray | None = None) -> np.ndarray:
@@ -79,11 +87,10 @@ class FlexState:
             count = len(working.axes)
             orbitals = [layout[name] for name in orbital_names(layout, f.ndim - count)]
             f = f.transpose(*range(count, f.ndim), *range(1, count), 0)
-            f = qt.from_array(f, with_orbitals(orbitals, working), cutoff=finer)
+            axes = [*orbitals, *working.axes]
+            f = qt.from_array(f, Layout(axes, _with_one_site(layout, nu.name)), cutoff=finer)
         if target.kind != "dlr":
-            # The solver has judged the basis already.
-            with without_accuracy_warnings():
-                f = qt.resample(f, {nu.name: target}, cutoff=finer)
+            f = on_box(f, target, cutoff**0.5 / 3)
         return f.relayout(layout, cutoff=finer if target.kind == "dlr" else cutoff)
 
     def _susceptibility(self, channel: str) -> QTT:

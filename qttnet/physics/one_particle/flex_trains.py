@@ -15,7 +15,7 @@ from qttnet.physics.one_particle.flex_dense import Iterate, exchanged, paired, w
 from qttnet.physics.one_particle.flex_problem import Problem, working_layout
 
 
-def _split(matrix: np.ndarray, accuracy: float) -> tuple[np.ndarray, np.ndarray]:
+def split(matrix: np.ndarray, accuracy: float) -> tuple[np.ndarray, np.ndarray]:
     """Two factors, of which the second has orthonormal rows."""
     u, s, v = np.linalg.svd(matrix, full_matrices=False)
     rank = max(int((s > accuracy * s[0]).sum()), 1)
@@ -34,7 +34,7 @@ def _in_digits(
     for radix in k.radices[::-1]:
         phases = np.exp(2j * np.pi * np.outer(vectors, np.arange(radix)) / period)
         spread = core[:, :, None, :] * phases[:, :, None]
-        rest, rows = _split(spread.reshape(-1, radix * core.shape[2]), accuracy)
+        rest, rows = split(spread.reshape(-1, radix * core.shape[2]), accuracy)
         cores.insert(0, rows.reshape(len(rows), radix, -1))
         core, period = rest.reshape(len(core), len(vectors), -1), period // radix
     return core.sum(1), cores
@@ -68,17 +68,18 @@ class TrainZone:
         """[row, k …] of a small zone, by Fourier interpolation."""
         first, *others = self.problem.momenta
         accuracy = max(self.problem.tol * self.problem.share / 1e4, 1e-13)
-        vectors, rest, tail = {}, coarse, []
+        vectors, rest = {}, coarse
+        tail: list[np.ndarray] = []
         for axis, k in enumerate(self.problem.momenta, 1):
             vectors[k.name], rest = waves(rest, axis)
         rest = rest.swapaxes(0, 1)[..., None]
         for k in others[::-1]:
-            left, rows = _split(rest.reshape(-1, math.prod(rest.shape[-2:])), accuracy)
+            left, rows = split(rest.reshape(-1, math.prod(rest.shape[-2:])), accuracy)
             core = (rows * np.linalg.norm(left, axis=0)[:, None]).reshape(-1, *rest.shape[-2:])
             matrix, cores = _in_digits(core, vectors[k.name], k, accuracy)
             left = left / np.maximum(np.linalg.norm(left, axis=0), 1e-300)
             rest, tail = (left @ matrix).reshape(*rest.shape[:-2], -1), [*cores, *tail]
-        weights, centre = _split(rest.reshape(len(rest), -1), accuracy)
+        weights, centre = split(rest.reshape(len(rest), -1), accuracy)
         matrix, head = _in_digits(weights.T[:, :, None], vectors[first.name], first, accuracy)
         middle = (matrix.T @ centre).reshape(-1, *rest.shape[1:])
         f = qt.from_cores([*(x.T for x in head[::-1]), middle, *tail], self.layout(len(coarse)))

@@ -263,6 +263,18 @@ def test_a_dlr_axis_in_the_layout_is_kept_and_judged():
         solve(1.5)
 
 
+@every_style
+@pytest.mark.parametrize("size", [1, 12, 2**30])
+def test_any_box_holds_the_values_of_the_basis(style, size):
+    nu = qt.Axis.matsubara("nu", None, BETA, "fermion", size=size)
+    layout = style(*SQUARE.layout(2).axes, nu)
+    boxed = qt.physics.flex(SQUARE, layout, 2.0, 0.8).value
+    own = qt.physics.flex(SQUARE, SQUARE.layout(2), 2.0, 0.8, beta=BETA).value
+    at = {"kx": np.pi / 2, "ky": np.pi, "nu": nu.coordinate([0, size // 2, size - 1])}
+    assert boxed.green.layout == layout
+    assert abs(boxed.green(**at) - own.green(**at)).max() < 1e-4
+
+
 def test_a_released_solution_opens_and_serves_as_a_guess():
     old = pickle.loads((Path(__file__).parents[2] / "io" / "flex1.pickle").read_bytes()).value
     found = qt.physics.flex(SQUARE, old.green.layout, 1.0, 0.9, tol=1e-3, guess=old)
