@@ -29,6 +29,7 @@ nav:
       - solvers.md
       - equations.md
       - vertices.md
+      - diagrams.md
       - materials.md
       - parquet.md
       - flex.md

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ import numpy as np
 import qttnet as qt
 from qttnet import QTT, Axis, Layout, QTTError
 from qttnet.physics.frequencies import FREQUENCY_KINDS, in_order, network
-from qttnet.physics.one_particle.on_basis import Arrays, fourier, in_trains, pair
+from qttnet.physics.one_particle.on_basis import Arrays, fourier, in_trains, orbital_bubble, pair
 from qttnet.physics.one_particle.small_zones import is_small, small_bubble
 from qttnet.physics.one_particle.tails import tail_of
 from qttnet.physics.one_particle.whole_zones import compressed, fits
@@ -208,7 +207,11 @@ def _on_basis(green: Any, other: Any, diagrams: Diagrams, **accuracy: Any) -> An
         layout = in_order(unit * qt.constant(1.0, Layout.serial(*legs)), layout.axes).layout
     arrays = Arrays(momenta, nu)
     first = arrays.of(green, orbitals, 2)
-    chi = pair(*arrays.lines(first, first if other is green else arrays.of(other, orbitals, 2)))
+    lines = arrays.lines(first, first if other is green else arrays.of(other, orbitals, 2))
+    by_tol = accuracy.get("cutoff") is None and accuracy.get("max_bond") is None
+    if orbitals and momenta and by_tol and isinstance(layout, Layout):
+        return orbital_bubble(arrays, lines, layout, accuracy.get("tol") or nu.basis.tol / 10)
+    chi = pair(*lines)
     chi = np.tensordot(arrays.to_frequencies("boson"), chi if orbitals else chi[..., 0, 0, 0, 0], 1)
     names = arrays.names("abcd" if orbitals else "")
     return from_whole(arrays.to_momenta(chi), names, layout, **accuracy)
@@ -318,9 +321,3 @@ def bubble(
     for f in functions if nu.kind == "matsubara" else ():
         check_diagram(f, nu, chi, _BUBBLE_ERROR, 2, allowed_by_a_box(cutoff, tol))
     return with_bosonic_name(chi, nu)
-
-
-def __getattr__(name: str) -> Any:
-    if name != "second_order_self_energy":
-        raise AttributeError(name)
-    return getattr(import_module(f"{__package__}.self_energies"), name)

@@ -136,8 +136,8 @@ class _Filling:
             if step > 8 * self.width + 30 * self.spacing:
                 if self.nu.kind == "dlr":
                     raise QTTError(
-                        f"{self.nu!r} ends within the bands, so no μ was found; give it and "
-                        f"the self-energy w_max={2 * self.width:.3g} or more"
+                        f"{self.nu!r} ends within the bands, so no μ was found; give it "
+                        f"and the self-energy w_max={2 * self.width:.3g} or more"
                     )
                 bits = math.ceil(math.log2(32 * (self.width / self.spacing + 1)))
                 raise QTTError(

@@ -89,7 +89,6 @@ def kramers_kronig(
         f"{labels}, {w.name} {source.name} -> {' '.join(names)}",
         imaginary_part,
         _hilbert_matrix(w, source),
-        method="exact",
         **accuracy,
     )
     return real_part if real_part.layout == layout else real_part.relayout(layout, **accuracy)

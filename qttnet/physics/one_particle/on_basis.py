@@ -10,7 +10,7 @@ import numpy as np
 import scipy.fft
 
 import qttnet as qt
-from qttnet import Axis
+from qttnet import QTT, Axis, Layout
 from qttnet.physics.one_particle.whole_zones import as_array, on_site
 
 
@@ -62,6 +62,38 @@ class Arrays:
 def pair(forward: np.ndarray, backward: np.ndarray) -> np.ndarray:
     """χ₀_abcd = G_bc G_da, from `Arrays.lines`."""
     return forward[..., None, :, :, None] * backward.swapaxes(-1, -2)[..., :, None, None, :]
+
+
+def orbital_bubble(arrays: Arrays, lines: Sequence[np.ndarray], layout: Layout, tol: float) -> QTT:
+    """χ₀ on a layout that starts with the frequency and the orbitals.
+
+    Those sites are split off in real space and imaginary time, where a model with real hoppings
+    has real numbers. Only the few functions of r that remain are transformed.
+    """
+    if is_real := all(np.linalg.norm(x.imag) <= tol / 30 * np.linalg.norm(x) for x in lines):
+        lines = [x.real for x in lines]
+    count, sizes = layout.shape[0], [axis.size for axis in arrays.momenta]
+    forward, backward = (
+        np.ascontiguousarray(x.reshape(len(x), -1, count, count).transpose(0, 2, 3, 1))
+        for x in lines
+    )
+    chi = forward[:, None, :, :, None] * backward.swapaxes(1, 2)[:, :, None, None]
+    matrix, w = arrays.to_frequencies("boson"), layout[arrays.nu.name]
+    static = np.tensordot(matrix[w.index(0.0)].real, chi, 1).reshape(-1, *sizes)
+    peak = abs(arrays.to_momenta(static)).max()
+    q, r = np.linalg.qr(np.vstack([matrix.real, matrix.imag]) if is_real else matrix)
+    chi = np.tensordot(r, chi, 1)
+    share = tol * peak / (np.linalg.norm(chi) * chi.shape[-1] ** 0.5 or 1.0)
+    cutoff = max(share, 1e-15) ** 2 / 2
+    front = Layout.serial(*(Axis.discrete(f"site{n}", x) for n, x in enumerate(chi.shape)))
+    first, *legs, rest = qt.from_array(chi, front, cutoff=cutoff).cores()
+    link, zone = Axis.discrete("_".join(layout.names), len(rest)), layout.without(w.name, *"abcd")
+    linked = Layout([link, *zone.axes], [link.name, *zone.sites])
+    joint, *tail = qt.from_array(
+        arrays.to_momenta(rest.reshape(linked.shape)), linked, cutoff=cutoff
+    ).cores()
+    q = q[: w.size] + 1j * q[w.size :] if is_real else q
+    return qt.from_cores([q @ first, *legs[:-1], legs[-1] @ joint[0], *tail], layout)
 
 
 def fourier(f: Any, momenta: Sequence[Axis], sign: int, norm: str, cutoff: float) -> Any:

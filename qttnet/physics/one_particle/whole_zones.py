@@ -29,7 +29,8 @@ def as_array(f: Any, names: Sequence[str]) -> np.ndarray:
 
 def compressed(array: np.ndarray, names: Sequence[str], layout: Any, tol: float) -> Any:
     """To within ``tol`` of the largest value. The 2-norm bounds that, and takes a single sweep."""
-    share = tol * abs(array).max() / (np.linalg.norm(array) or 1.0)
+    peak = abs(array).max()
+    share = tol * peak / (np.linalg.norm(array) or 1.0)
     array = array.transpose([list(names).index(name) for name in layout.names])
     return qt.from_array(array, layout, cutoff=max(share, 1e-15) ** 2)
 

@@ -9,9 +9,6 @@ from scipy.special import dawsn, expit
 import qttnet as qt
 from qttnet.physics import orbitals
 from qttnet.physics.one_particle import whole_zones
-from qttnet.physics.one_particle.kramers_kronig import kramers_kronig
-from qttnet.physics.one_particle.self_energies import second_order_self_energy, self_energy
-from qttnet.physics.one_particle.sums import density, matsubara_sum
 
 P, BETA = qt.physics, 4.0
 HOP = np.array([[-1, 0.5], [0.3j, -0.5]])
@@ -44,17 +41,17 @@ def lowest(f, name="nu"):
 
 
 def test_sums_of_poles(nu):
-    assert matsubara_sum(P.poles(nu, 0.7) + 3.0) == pytest.approx(expit(-0.7 * BETA), abs=1e-7)
-    assert matsubara_sum(P.poles(bosonic(nu), 0.7)) == pytest.approx(
+    assert P.matsubara_sum(P.poles(nu, 0.7) + 3.0) == pytest.approx(expit(-0.7 * BETA), abs=1e-7)
+    assert P.matsubara_sum(P.poles(bosonic(nu), 0.7)) == pytest.approx(
         -1 / np.expm1(0.7 * BETA), abs=1e-7
     )
 
 
 def test_a_sum_on_40_bits_and_on_too_few():
     green = P.poles(qt.Axis.matsubara("nu", 40, BETA, "fermion"), 0.7)
-    assert density(green) == pytest.approx(expit(-0.7 * BETA), abs=1e-8)
+    assert P.density(green) == pytest.approx(expit(-0.7 * BETA), abs=1e-8)
     with pytest.warns(qt.AccuracyWarning, match="more bits"):
-        density(P.poles(qt.Axis.matsubara("nu", 4, 100.0, "fermion"), 0.7))
+        P.density(P.poles(qt.Axis.matsubara("nu", 4, 100.0, "fermion"), 0.7))
 
 
 @pytest.mark.parametrize("tree", [False, True])
@@ -66,7 +63,7 @@ def test_one_band(nu, tree):
     g1, g2 = (P.dyson(qt.from_array(e, layout), nu).value for e in (e1, e2))
     n1, n2, index = expit(-BETA * e1), expit(-BETA * e2), np.arange(8)
     plus, minus = (index[:, None] + index) % 8, (index[:, None] - index) % 8
-    assert density(g1) == pytest.approx(n1.mean(), abs=1e-6)
+    assert P.density(g1) == pytest.approx(n1.mean(), abs=1e-6)
 
     chi = P.bubble(g1, other=g2, tol=1e-7)
     w, found = lowest(chi, "w")
@@ -75,10 +72,10 @@ def test_one_band(nu, tree):
     static = qt.from_array(v, layout)
     assert abs(lowest(P.rpa(chi, static), "w")[1] - expected / (1 - v * expected)).max() < 1e-5
 
-    z, found = lowest(self_energy(g1, static * (P.poles(bosonic(nu), 1.5) + 2.0), tol=1e-7))
+    z, found = lowest(P.self_energy(g1, static * (P.poles(bosonic(nu), 1.5) + 2.0), tol=1e-7))
     weights = 2 * n1 - (1 - n1 + 1 / np.expm1(1.5 * BETA)) / (z - e1 - 1.5)
     assert abs(found - (v[minus] * weights).mean(1)).max() < 1e-5
-    assert abs(lowest(self_energy(g1, static))[1] - (v[minus] * n1).mean(1)).max() < 1e-5
+    assert abs(lowest(P.self_energy(g1, static))[1] - (v[minus] * n1).mean(1)).max() < 1e-5
 
 
 def test_the_chain_of_tprf(nu):
@@ -120,16 +117,16 @@ def test_second_order_of_an_atom_with_two_orbitals(nu):
     h = np.array([[0.3, 0.2 + 0.4j], [0.2 - 0.4j, -0.1]])
     layout = qt.Layout.serial(qt.Axis.discrete("a", 2), qt.Axis.discrete("b", 2))
     green = P.dyson(qt.from_array(h, layout), nu).value
-    z, found = lowest(second_order_self_energy(green, PAIR, tol=1e-7))
+    z, found = lowest(P.second_order_self_energy(green, PAIR, tol=1e-7))
     expected = sum(exact_self_energy(h, x, z) for x in (2e-4, -2e-4)) / 8e-8
     assert abs(found - expected).max() < 1e-5
     levels, vectors = np.linalg.eigh(h)
     n = vectors * expit(-BETA * levels) @ vectors.conj().T
-    assert abs(density(green) - n).max() < 1e-6
+    assert abs(P.density(green) - n).max() < 1e-6
     chi = P.bubble(green, tol=1e-7)
     same = qt.from_array(orbitals.interaction_tensor("U", 1.0, 2), chi.layout.without("w"))
-    within = np.eye(2) * lowest(second_order_self_energy(green, 1.0))[1]
-    assert abs(lowest(self_energy(green, chi * same, tol=1e-7))[1] - within).max() < 1e-5
+    within = np.eye(2) * lowest(P.second_order_self_energy(green, 1.0))[1]
+    assert abs(lowest(P.self_energy(green, chi * same, tol=1e-7))[1] - within).max() < 1e-5
 
 
 def test_gw_of_the_dimer():
@@ -138,7 +135,7 @@ def test_gw_of_the_dimer():
     screened = 4.0 - 16.0 * P.rpa(2 * P.bubble(green), -4.0, tol=1e-10)
     z, h = 1j * nu.coordinate(np.arange(nu.size)), np.sqrt(20.0)
     expected = 8 / h * (1 / (z - 1 - h) + 1 / (z + 1 + h)) - 2
-    assert abs(self_energy(green, -screened).sum("k").to_array() / 2 - expected).max() < 1e-7
+    assert abs(P.self_energy(green, -screened).sum("k").to_array() / 2 - expected).max() < 1e-7
 
 
 def test_the_chemical_potential_on_a_basis():
@@ -168,7 +165,7 @@ def test_kramers_kronig():
     w = qt.Axis.real_frequency("w", 30, 1.0)
     peak = qt.from_function(lambda x: (1e-8 / (x + 1e-8j)).imag, w, tol=1e-12, pivots=[2**29])
     x = w.coordinate(2**29 + np.array([0, 1, 5, -6, 1000, -(10**7)]))
-    assert abs(kramers_kronig(peak)(w=x) - (1e-8 / (x + 1e-8j)).real).max() < 1e-6
+    assert abs(P.kramers_kronig(peak)(w=x) - (1e-8 / (x + 1e-8j)).real).max() < 1e-6
 
 
 @pytest.mark.parametrize(("size", "tree"), [(2**40, False), (405, False), (360, True)])
@@ -177,7 +174,7 @@ def test_kramers_kronig_of_a_bell(size, tree):
     layout = qt.TreeLayout.binary(a, w) if tree else qt.Layout.serial(a, w)
     bell = qt.from_function(lambda a, x: (1 + a) * np.exp(-x * x), layout, tol=1e-12)
     x = w.coordinate(np.arange(9) * (size // 9))
-    assert abs(kramers_kronig(bell)(a=1, w=x) + 4 / np.sqrt(np.pi) * dawsn(x)).max() < 1e-8
+    assert abs(P.kramers_kronig(bell)(a=1, w=x) + 4 / np.sqrt(np.pi) * dawsn(x)).max() < 1e-8
 
 
 def test_bad_input_is_named():
@@ -191,3 +188,11 @@ def test_bad_input_is_named():
         P.lattice_susceptibility(green, green)
     with pytest.warns(qt.AccuracyWarning, match="w_max"):
         P.dyson(qt.from_array([0.0, 30.0], qt.Axis.momentum("k", 1)), nu)
+
+
+def test_real_hoppings_take_real_arithmetic_to_the_same_bubble():
+    hop = np.array([[-1, 0.5], [0.2, -0.5]])
+    model = P.TightBinding({(1,): hop, (-1,): hop.T})
+    green = P.dyson(model.dispersion(model.layout(3)), qt.Axis.dlr("nu", BETA, 8.0, "fermion"))
+    quick, plain = (P.bubble(green.value, **x) for x in ({"tol": 1e-6}, {"cutoff": 1e-24}))
+    assert abs(quick.to_array() - plain.to_array()).max() < 1e-6
