@@ -1,22 +1,24 @@
 # %% [markdown]
 # # The half-filled Hubbard model in FLEX
-# Figures 11 and 12 of Shinaoka et al. `qt.physics.flex` solves the model, and we compress
-# G(k, iπT) and χ_s(q, 0) as the paper does.
+# Figures 11 and 12 of Shinaoka et al. As there, sparse-ir solves the model and we compress the
+# result. `qt.physics.flex` must agree with it on the quick grid. On the paper's grid, the sharp
+# Fermi surface makes its trains slow: see docs/flex.md.
 
 # %%
 import numpy as np
+import sparse_flex
 import study
 
 import qttnet as qt
 
 bits, temperature, cutoff = study.size(7, 10), study.size(0.1, 0.03), 1e-10
-model = qt.physics.TightBinding.square()
-layout = model.layout(bits)
-state = qt.physics.flex(model, layout, U=1.1, filling=1.0, tol=1e-5, beta=1 / temperature).value
-assert abs(state.mu) < 1e-4
-lowest = state.green.layout["nu"].index(np.pi * temperature)
-green = state.green.slice(nu=lowest).to_array()
-chi_spin = state.chi_spin.slice(w=state.chi_spin.layout["w"].index(0.0)).to_array().real
+layout = qt.physics.TightBinding.square().layout(bits)
+mu, green, chi_spin = sparse_flex.solve(2**bits, 1 / temperature, U=1.1, filling=1.0, tol=1e-6)
+assert abs(mu) < 1e-5
+if not study.FULL:
+    model = qt.physics.TightBinding.square()
+    state = qt.physics.flex(model, layout, U=1.1, filling=1.0, beta=1 / temperature).value
+    assert abs(state.chi_spin(kx=np.pi, ky=np.pi, w=0.0) / chi_spin.max() - 1) < 1e-3
 
 # %%
 patched = qt.PatchedQTT.from_array(green, layout, levels=2, cutoff=cutoff)

@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any
 
 import qttnet as qt
-from qttnet import QTT, ConvergenceError, Solution
+from qttnet import QTT, ConvergenceError, QTTError, Solution
 from qttnet.physics.one_particle.flex_dense import DenseZone, Iterate
 from qttnet.physics.one_particle.flex_orbitals import dense_zone
 from qttnet.physics.one_particle.flex_problem import Problem, Sizes
@@ -185,3 +185,8 @@ class Loop:
                     error.solution,
                 ) from None
             return error.solution.side
+        except MemoryError:
+            raise QTTError(
+                f"flex ran out of memory on {self.zone.sizes} momenta, where a sharp Fermi surface "
+                f"makes G large; raise tol or the temperature, or use a zone of {self.coarse}"
+            ) from None
