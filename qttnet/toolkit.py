@@ -1,5 +1,6 @@
 """What the writer of an equation needs beside the verbs. `qttnet.physics` uses nothing else."""
 
+from qttnet.functions.spectrum import check_spectrum
 from qttnet.grids.grid import require_same_grid, same_grid
 from qttnet.grids.layout import as_layout, lone_axis
 from qttnet.grids.orbitals import orbital_names
@@ -28,8 +29,8 @@ from qttnet.support.progress import progress, show_figure
 __all__ = [
     "Box", "Checkpoint", "MAX_BITS", "Step", "as_layout", "check_accuracy", "check_choice",
     "check_diagram", "check_integer", "check_ladder", "check_number", "check_positive",
-    "check_real", "check_rtol", "check_type", "converged", "html_table", "lone_axis",
-    "named_direction", "orbital_names", "packed", "progress", "read_hoppings",
+    "check_real", "check_rtol", "check_spectrum", "check_type", "converged", "html_table",
+    "lone_axis", "named_direction", "orbital_names", "packed", "progress", "read_hoppings",
     "require_same_grid", "same_grid", "samples_of", "show_figure", "spread", "unpacked",
     "warn_accuracy", "warn_if_coarse", "without_accuracy_warnings",
 ]  # fmt: skip

@@ -13,6 +13,7 @@ from qttnet.functions.algebra import added, algebra_of, multiplied, network_alge
 from qttnet.functions.array_functions import apply_array_function
 from qttnet.functions.options import Options
 from qttnet.functions.quadrature import end_corrections
+from qttnet.functions.spectrum import check_spectrum, read_between_nodes
 from qttnet.functions.ufuncs import apply_ufunc
 from qttnet.grids.axis import Axis
 from qttnet.kernels.linalg import backend
@@ -123,8 +124,12 @@ class GridFunction:
         """Values at the grid points nearest to coordinates, as in ``f(x=0.25, y=ys)``.
 
         An `AccuracyWarning` says if that is another number than the coordinate asks for: between
-        integers or Matsubara frequencies, or past the last point, as at τ = β.
+        integers or Matsubara frequencies, or past the last point, as at τ = β. On a DLR axis
+        the value comes from the basis, at any Matsubara frequency or any time from 0 to β.
         """
+        for name in coordinates:
+            if self.layout[name]._basis:
+                return read_between_nodes(self, coordinates, self.layout[name])
         indices = {name: self.layout[name].index(x) for name, x in coordinates.items()}
         values = self.at(**indices)
         for name, x in coordinates.items():
@@ -176,7 +181,10 @@ class GridFunction:
         return self._reduced(fixed)
 
     def sum(self, *names: str) -> Any:
-        """The plain sum over the named axes, or over all. A number once no axis is left."""
+        """The plain sum over the named axes, or over all. A number once no axis is left.
+
+        On a DLR axis that is the sum over its nodes, and not over all frequencies or times.
+        """
         return self._reduced(dict.fromkeys(self._axis_names(names)))
 
     def integrate(self, *names: str, order: int = 1) -> Any:
@@ -184,13 +192,17 @@ class GridFunction:
 
         Order 1 is the rectangle rule, `sum` times the step, which leaves out an end point. Higher
         orders add Gregory's end corrections. An axis of nodes has its own weights. No other factor
-        is implied: on a Matsubara axis the step is 2π/β, so this is 2π T Σ.
+        is implied: on a Matsubara axis the step is 2π/β, so this is 2π T Σ. The times of a DLR
+        axis are integrated through their basis, and its frequencies are refused.
         """
         axes = [self.layout[name] for name in self._axis_names(names)]
         corrections = {axis.name: end_corrections(axis, order) for axis in axes}
         f: Any = self
         for axis in axes:
-            if axis._nodes:
+            if axis._basis:
+                check_spectrum(self, axis.name)
+                f = f._acted(np.array(axis._nodes[1:]), Axis.discrete(axis.name, 1))
+            elif axis._nodes:
                 weights = [np.array(axis._nodes[1])[None, :, None]]
                 weights[0] = backend.convert(weights[0], backend.floating(self._arrays()[0]))
                 f = f * network_algebra(axis).from_cores(weights, axis)
@@ -227,6 +239,13 @@ class GridFunction:
         """The same values on other axes of the same sizes, as in ``{"tau": bosonic_tau}``."""
         if not isinstance(axes, Mapping):
             raise QTTError(f"axes={axes!r} must map names to new axes, as in {{'x': axis}}")
+        for name, new in axes.items():
+            if (old := self.layout[name])._basis and getattr(new, "_basis", None):
+                if old._nodes != new._nodes:
+                    raise QTTError(
+                        f"{new!r} has other nodes than {old!r}; qt.resample changes the basis, and "
+                        "the statistics can only change in time, after qt.to_imaginary_time"
+                    )
         f = self._on(self.layout.replace(axes))
         if (estimate := self.error_estimate) is not None:
             f.error_estimate = estimate

@@ -29,9 +29,14 @@ def _at_an_end(count: int, gap: int) -> list[float]:
 
 def end_corrections(axis: Axis, order: int) -> dict[int, float]:
     """By index, what is to be added to a weight of 1."""
+    if axis.kind == "dlr":
+        raise QTTError(
+            f"integrate has no weights for the frequencies of {axis!r}; "
+            "qt.physics.matsubara_sum sums over all frequencies"
+        )
     if check_integer("order", order, 1, _HIGHEST_ORDER) == 1:
         return {axis.size - 1: -1.0} if axis.endpoint else {}
-    if axis.kind in ("momentum", "nodes"):
+    if axis.kind in ("momentum", "nodes", "dlr_time"):
         return {}
     if axis._is_countable:
         raise QTTError(f"order={order} needs a continuous variable, but {axis!r} is none")

@@ -210,6 +210,13 @@ class Axis:
 
         That is the discrete Lehmann representation, exact to about ``tol``. It goes wherever a
         Matsubara axis goes, and `to_imaginary_time` turns it into one site of times.
+
+        Examples
+        --------
+        >>> nu = qt.Axis.dlr("nu", beta=10.0, w_max=4.0, statistics="fermion")
+        >>> g = qt.to_imaginary_time(-1j / qt.coordinate(nu), {"nu": "tau"})
+        >>> round(float(g(tau=1.234).real), 7)
+        -0.5
         """
         # SciPy loads slowly, and the command line starts without it.
         from qttnet.grids.dlr import basis_for  # noqa: PLC0415
@@ -398,6 +405,8 @@ class Axis:
     def __repr__(self) -> str:
         arguments = ", ".join(f"{key}={value!r}" for key, value in self._arguments.items())
         shown = f"{self.size} points" if self.kind == "nodes" else arguments
+        if self.kind == "dlr_time":
+            return f"Axis.dlr({self.name!r}, {shown}).on_basis('dlr_time')"
         return f"Axis.{self.kind}({self.name!r}, {shown})"
 
     def _repr_html_(self) -> str:

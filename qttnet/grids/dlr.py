@@ -10,12 +10,14 @@ misfit shows a spectrum that passes w_max.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import qr, solve_triangular
+
+from qttnet.support.errors import QTTError, check_positive
 
 _POINTS_PER_OCTAVE = 16
 # In units of w_max: the spare frequencies, of which the last one shows a constant.
@@ -65,9 +67,25 @@ class Basis:
     fermions: tuple[int, ...]
     bosons: tuple[int, ...]
 
+    def check(self) -> None:
+        """For one that a file describes."""
+        for name in ("beta", "w_max", "tol"):
+            check_positive(name, getattr(self, name))
+        count, lists = len(self.poles), (self.poles, self.times, self.fermions, self.bosons)
+        if not (
+            all(np.isfinite(x).all() and (np.diff(x) > 0).all() for x in lists)
+            and 0 < count < min(map(len, lists[1:]))
+            and 0 <= self.times[0] <= self.times[-1] <= self.beta
+        ):
+            raise QTTError("the poles and nodes of a DLR axis make no basis")
+
     def frequencies(self, statistics: str) -> np.ndarray:
         integers = self.fermions if statistics == "fermion" else self.bosons
         return _frequencies(integers, self.beta, statistics)
+
+    def with_poles(self, poles: np.ndarray) -> Basis:
+        """For the terms of other poles."""
+        return replace(self, poles=tuple(poles.tolist()))
 
     def in_time(self, tau: ArrayLike) -> np.ndarray:
         """[…, term] at times from 0⁺ to β⁻. The last term is the constant, which is 0 there."""

@@ -55,7 +55,12 @@ def same_grid(first: Axis, second: Axis) -> bool:
 
 def require_same_grid(first: Axis, second: Axis) -> None:
     if not same_grid(first, second):
-        raise QTTError(f"{first!r} and {second!r} must be the same grid to be matched")
+        cause = ""
+        if first._basis and second._basis and first.beta != second.beta:
+            cause = "; they have different beta"
+        elif (first._basis or second._basis) and first._basis != second._basis:
+            cause = "; they do not share one basis, so bring one to the other with qt.resample"
+        raise QTTError(f"{first!r} and {second!r} must be the same grid to be matched{cause}")
 
 
 class Grid:

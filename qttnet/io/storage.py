@@ -6,13 +6,15 @@ import io
 import json
 import math
 import uuid
-from dataclasses import replace
+from dataclasses import asdict, replace
+from functools import partial
 from typing import Any
 
 import h5py
 import numpy as np
 
 from qttnet.grids.axis import KINDS, Axis
+from qttnet.grids.dlr import Basis
 from qttnet.grids.grid import Grid
 from qttnet.grids.layout import Layout, as_layout
 from qttnet.io import hdf5, packed
@@ -37,8 +39,9 @@ from qttnet.trains.qtt import QTT
 from qttnet.trees.layout import TreeLayout
 from qttnet.trees.qttree import QTTree
 
-# Version 2 has axes of any size, end points and nodes. A file says 1 if that describes it.
-FORMATS = (1, 2)
+# Version 2 has axes of any size, end points and nodes, and version 3 has DLR axes.
+# A file has the lowest version that describes it.
+FORMATS = (1, 2, 3)
 _TYPES = {"MPS": QTT, "MPO": QTTOperator, "PatchedQTT": PatchedQTT, "QTTree": QTTree}
 
 
@@ -50,6 +53,7 @@ def describe(layout: Grid) -> dict[str, Any]:
     axes = [
         {"name": axis.name, "kind": axis.kind, **axis._arguments}
         | ({"radices": axis._order} if axis._order else {})
+        | (asdict(axis._basis) if axis._basis else {})
         for axis in layout.axes
     ]
     notes = [dict(axis._notes).get("triqs") for axis in layout.axes]
@@ -63,8 +67,18 @@ def describe(layout: Grid) -> dict[str, Any]:
 
 
 def _format_of(axis: Axis) -> int:
+    if axis._basis:
+        return 3
     newer = {"size", "endpoint", "points", "t_min", "w_min"} & axis._arguments.keys()
     return 2 if newer and axis.kind != "discrete" else 1
+
+
+def _on_stored_basis(kind: str, name: str, statistics: str, **fields: Any) -> Axis:
+    """Another machine's pivots may differ, so the basis is never built anew."""
+    check_choice("statistics", statistics, ("fermion", "boson"))
+    basis = Basis(**{key: tuple(x) if isinstance(x, list) else x for key, x in fields.items()})
+    basis.check()
+    return Axis._of_basis(name, kind, basis, statistics)
 
 
 def _rebuilt(description: dict[str, Any]) -> Any:
@@ -72,7 +86,8 @@ def _rebuilt(description: dict[str, Any]) -> Any:
     for arguments in map(dict, description["axes"]):
         check_choice("kind", kind := arguments.pop("kind"), KINDS)
         order = tuple(arguments.pop("radices", ()))
-        axes.append(replace(getattr(Axis, kind)(**arguments), _order=order))
+        build = partial(_on_stored_basis, kind) if kind.startswith("dlr") else getattr(Axis, kind)
+        axes.append(replace(build(**arguments), _order=order))
         if math.prod(axes[-1].radices) != axes[-1].size:
             raise QTTError(f"radices={order} do not make {axes[-1]!r}")
     for n, text in enumerate(description.get("triqs", ())):

@@ -39,10 +39,13 @@ def _in_units_of_pi(x: float, _: Any = None) -> str:
     return factor if ratio.denominator == 1 else f"{factor}/{ratio.denominator}"
 
 
-def mark(ax: Axes, side: str, axis: Axis, span: float) -> None:
+def mark(ax: Axes, side: str, axis: Axis, span: float, keep_scale: bool = False) -> None:
     """Label the side "x" or "y". Few ticks, so that long coordinates do not run together."""
     scale = getattr(ax, f"{side}axis")
     scale.set_label_text(label_of(axis))
+    if axis.kind == "dlr" and scale.get_scale() == "linear" and not keep_scale:
+        getattr(ax, f"set_{side}scale")("symlog", linthresh=2 * math.pi / axis.basis.beta)
+        scale.get_major_locator().set_params(numticks=7)
     if scale.get_scale() != "linear":
         return
     parts = 2 ** math.ceil(math.log2(3 * math.pi / span)) if span else math.inf

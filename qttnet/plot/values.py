@@ -125,6 +125,10 @@ def cut(
         )
         indices = np.union1d(indices, extra)
     x, values, ax = axis._coordinates(indices), _values(f, [indices], reference), new_axes(ax)
+    if axis.kind == "dlr_time" and reference is None and not isinstance(f, Sampled):
+        low, high = np.clip((window or {}).get(axis.name, (0, np.inf)), 0, axis.beta)
+        x = np.union1d(np.linspace(low, high, count), x[(low < x) & (x < high) & (samples is None)])
+        values = backend.to_numpy(f(**{axis.name: x}))
     both = part is None and np.iscomplexobj(values) and not log
     for name in ("real", "imag") if both else (part or ("abs" if log else "real"),):
         text, y = f"{label or ''} {name}".strip() if both else label, _PARTS[name](values)
@@ -138,7 +142,7 @@ def cut(
         ax.set_yscale(yscale or "log")
     if xscale:
         ax.set_xscale(xscale)
-    mark(ax, "x", axis, np.ptp(x))
+    mark(ax, "x", axis, np.ptp(x), keep_scale=bool(xscale))
     if both or label:
         ax.legend()
     return ax

@@ -24,6 +24,7 @@ from qttnet.kernels.linalg.truncation import (
 from qttnet.support.errors import QTTError, check_choice, check_integer
 from qttnet.trains.operator import QTTOperator, labelled_sites
 from qttnet.trains.qtt import QTT
+from qttnet.transforms import lehmann
 from qttnet.transforms.adder import Equation, adder
 from qttnet.transforms.fourier import exact_number
 
@@ -154,6 +155,14 @@ def too_many_carries(layout: Layout) -> QTTError:
 
 def change_indices(f: Any, rows: list[Row], layout: Any, truncation: Truncation) -> Any:
     """g on ``layout``. An axis of f without a row keeps its index."""
+    for row in rows:
+        used = {name: factor for name, factor in row.coefficients.items() if factor}
+        for axis in (x for x in (row.axis, *(layout[name] for name in used)) if x._basis):
+            if row.offset or [*used.values()] != [1] or not row.axis._same_grid(layout[[*used][0]]):
+                raise QTTError(
+                    f"the nodes of {axis!r} are not evenly spaced, so its index cannot be shifted "
+                    "or mixed; qt.reverse mirrors it, and qt.resample gives it bits"
+                )
     if layout != f.layout:
         return algebra_of(f).along(
             f, f.layout.names, lambda g, allowed: _mapped(g, rows, layout, allowed), truncation
@@ -347,7 +356,8 @@ def reverse(
 ) -> Function:
     """f(start + stop − x), such as G(β − τ) or ε(−k); on a Matsubara axis, f(−ν).
 
-    Where the first point maps to one step past the grid, ``boundary`` decides.
+    Where the first point maps to one step past the grid, ``boundary`` decides. A DLR axis is
+    mirrored through its basis, and has no such point.
 
     Parameters
     ----------
@@ -370,6 +380,9 @@ def reverse(
     array([1., 4., 3., 2.])
     """
     axis = require_function("f", f).layout[name]
+    if axis._basis:
+        boundaries(boundary, f.layout, [name], "periodic")
+        return lehmann.mirrored(f, axis, truncation_of(cutoff, tol, max_bond))
     mirror = axis.size - (axis.endpoint or axis.kind == "nodes")
     if axis.kind == "matsubara":
         mirror = 2 * (axis.size // 2) - (axis.statistics == "fermion")

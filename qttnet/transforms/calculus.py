@@ -21,6 +21,7 @@ from qttnet.kernels.linalg.truncation import (
     truncation_of,
 )
 from qttnet.support.errors import QTTError, check_integer, warn_accuracy, without_accuracy_warnings
+from qttnet.transforms import lehmann
 from qttnet.transforms.affine import Row, change_indices
 from qttnet.transforms.stencils import stencil, weights
 from qttnet.verbs.sampling import from_function
@@ -173,7 +174,8 @@ def derivative(
 
     On a fine grid, neighbouring values differ by less than their errors. So the differences, of
     about eighth order, are taken over the stride at which they are most accurate. They are
-    periodic on a momentum axis, and one-sided at the ends of any other.
+    periodic on a momentum axis, and one-sided at the ends of any other. The times of a DLR axis
+    are differentiated through their basis.
 
     Parameters
     ----------
@@ -196,6 +198,8 @@ def derivative(
     3.0
     """
     axis, order = require_function("f", f).layout[name], check_integer("order", order, 1, 8)
+    if axis.kind == "dlr_time":
+        return lehmann.differentiated(f, axis, order, truncation_of(cutoff, tol, max_bond))
     if axis._is_countable:
         raise QTTError(
             f"{axis!r} has no values between its points, so f has no derivative along {name}"
@@ -345,7 +349,8 @@ def resample(
     """The same function of the coordinates, on finer or coarser axes.
 
     Points that f has are taken as they are, and others from a polynomial through the nearest
-    eight, periodically on a momentum axis.
+    eight, periodically on a momentum axis. A DLR axis is read through its basis, and is fitted
+    to an axis of bits by least squares.
 
     Parameters
     ----------
@@ -371,8 +376,15 @@ def resample(
     layout, truncation = require_function("f", f).layout, truncation_of(cutoff, tol, max_bond)
     if not isinstance(axes, Mapping) or not axes:
         raise QTTError(f"axes={axes!r} must map names to new axes, as in {{'x': finer_x}}")
+    names = {name: getattr(target, "name", name) for name, target in axes.items()}
+    small = [x for x in axes if isinstance(axes[x], Axis) and (layout[x]._basis or axes[x]._basis)]
     for name, target in axes.items():
-        _check_range(layout[name], target)
+        (lehmann.check_pair if name in small else _check_range)(layout[name], target)
+    for n, name in enumerate(small, 1):
+        allowed = truncation if n == len(axes) else truncation.for_operands()
+        f = lehmann.resampled(f, axes[name].renamed(name), allowed)
+    if not (axes := {name: target for name, target in axes.items() if name not in small}):
+        return f.rename(names)
 
     def one_by_one(g: Any, allowed: Truncation) -> Any:
         # Picking may leave only small values, so it comes first and keeps their digits.
@@ -390,4 +402,4 @@ def resample(
         return g
 
     resampled = algebra_of(f).along(f, list(axes), one_by_one, truncation)
-    return resampled.rename({name: target.name for name, target in axes.items()})
+    return resampled.rename(names)

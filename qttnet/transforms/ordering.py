@@ -26,6 +26,7 @@ from qttnet.support.errors import QTTError, check_real
 from qttnet.support.memory import require_memory
 from qttnet.trains.matching import broadcast
 from qttnet.trains.qtt import QTT
+from qttnet.transforms import lehmann
 
 
 def _comparison(axis: Axis, at_zero: float) -> Cores:
@@ -173,6 +174,10 @@ def cumulative_integral(
     0.125
     """
     axis = require_function("f", f).layout[name]
+    if axis.kind == "dlr_time":
+        return lehmann.integrated(f, axis, truncation_of(cutoff, tol, max_bond))
+    if axis.kind == "dlr":
+        raise QTTError(f"{axis!r} holds only some frequencies; give it bits with qt.resample")
     if axis._nodes:
         raise QTTError(
             f"{axis!r} has no steps for the trapezoid rule; use cumsum on f times weights"

@@ -106,6 +106,8 @@ def _mesh(group: Any, kind: str, length: int) -> Mesh:
     mesh = Mesh(kind, length, **({} if kind.startswith("Re") else _thermal(group)))
     if kind.startswith("DLR"):
         mesh.energies = _array(group, "dlr_freq") / mesh.beta
+        if has(group, "w_max") and has(group, "eps"):
+            mesh.w_max, mesh.eps = scalar(group, "w_max", float), scalar(group, "eps", float)
         mesh.nodes = _array(
             group, {"DLRImFreq": "dlr_if/if", "DLRImTime": "dlr_it/it"}.get(kind, "dlr_freq")
         )
@@ -190,6 +192,7 @@ def read_triqs(
     bits: int | None = None,
     pad: str | None = None,
     native: bool = False,
+    dlr: bool = False,
 ) -> Any:
     """Compress a Green's function from an archive of TRIQS, which need not be installed.
 
@@ -197,6 +200,8 @@ def read_triqs(
     ----------
     path, name
         The file, and a group such as ``"G_tau"`` or ``"G_tau/up"``.
+    dlr
+        As in `from_triqs`.
     cutoff, tol, max_bond
         As in `compress`.
     native
@@ -231,7 +236,7 @@ def read_triqs(
     def compressed(group: Any) -> Any:
         meshes, data = green_function(group)
         if native or needs_own_meshes(meshes):
-            return own_meshes.native(meshes, data, bits, truncation)
+            return own_meshes.native(meshes, data, bits, truncation, dlr)
         found = gridded(meshes, data, bits, pad)
         notes = [note for note in found.notes if not (pad and note.startswith("padded"))]
         message = f"{group.name}: {'; '.join(notes)}"

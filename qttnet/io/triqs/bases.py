@@ -9,6 +9,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import spherical_jn
 
+from qttnet.grids.axis import Axis
 from qttnet.io.triqs.meshes import Mesh
 
 
@@ -39,6 +40,14 @@ def _legendre(mesh: Mesh, nu: np.ndarray) -> np.ndarray:
 def basis_functions(mesh: Mesh, nu: np.ndarray) -> np.ndarray:
     """[frequency, coefficient]."""
     return (_legendre if mesh.kind == "Legendre" else _poles)(mesh, nu)
+
+
+def on_nodes(mesh: Mesh, weights: np.ndarray, n: int, axis: Axis) -> np.ndarray:
+    """From a DLR mesh's coefficients along dimension n, the values on one of our DLR axes."""
+    x = np.array(axis._nodes[0])
+    in_time = axis.basis.with_poles(mesh.energies).in_time
+    kernel = _poles(mesh, x) if axis.kind == "dlr" else in_time(x)[:, :-1]
+    return np.moveaxis(np.tensordot(kernel, weights, (1, n)), 0, n)
 
 
 def coefficients(mesh: Mesh, data: np.ndarray, n: int) -> np.ndarray:

@@ -11,8 +11,10 @@ from typing import Any
 import numpy as np
 
 from qttnet.functions.function import require_function
+from qttnet.functions.spectrum import check_spectrum, reader, terms_at
 from qttnet.grids.axis import Axis
 from qttnet.grids.radices import MAX_BITS
+from qttnet.io.triqs.bases import coefficients
 from qttnet.io.triqs.meshes import BASES, UNIFORM, Mesh, notes_of
 from qttnet.io.triqs.native import native
 from qttnet.io.triqs.ordering import PERIODIC, arranged
@@ -51,6 +53,7 @@ def _described(mesh: Any) -> Mesh:
         # Built from the mesh itself: its parameters do not say whether it was symmetrized.
         poles = mesh if kind == "DLR" else _green_functions().MeshDLR(mesh)
         found.energies = np.array([point.value for point in poles]) / mesh.beta
+        found.w_max, found.eps = mesh.w_max, mesh.eps
         found.nodes = np.array(
             [p.value / mesh.beta if kind == "DLRImTime" else p.index for p in mesh]
         )
@@ -61,6 +64,7 @@ def from_triqs(
     gf: Any,
     *,
     bits: int | None = None,
+    dlr: bool = False,
     cutoff: float | None = None,
     tol: float | None = None,
     max_bond: int | None = None,
@@ -73,6 +77,8 @@ def from_triqs(
         A ``Gf``, ``BlockGf`` or ``Block2Gf``.
     bits
         DLR and Legendre data go onto a Matsubara axis of so many bits, without an array.
+    dlr
+        True puts a DLR mesh on an `Axis.dlr` of its ``w_max`` and ``eps`` instead, or on its times.
     cutoff, tol, max_bond
         As in `compress`. By default nothing is lost.
 
@@ -94,13 +100,13 @@ def from_triqs(
     bits = None if bits is None else check_integer("bits", bits, 1, MAX_BITS)
     if type(gf).__name__ in ("BlockGf", "Block2Gf"):
         keywords: Any = {"bits": bits, "cutoff": cutoff, "tol": tol, "max_bond": max_bond}
-        return {name: from_triqs(block, **keywords) for name, block in gf}
+        return {name: from_triqs(block, dlr=dlr, **keywords) for name, block in gf}
     if not (hasattr(gf, "mesh") and hasattr(gf, "data")):
         raise QTTError(
             f"gf is a {type(gf).__name__}, but must be a TRIQS Gf; for a file see qt.read_triqs"
         )
     meshes = [_described(mesh) for mesh in getattr(gf.mesh, "components", [gf.mesh])]
-    return native(meshes, np.asarray(gf.data), bits, truncation)
+    return native(meshes, np.asarray(gf.data), bits, truncation, dlr)
 
 
 def _periodic_mesh(triqs: Any, axes: dict[int, Axis]) -> Any:
@@ -117,8 +123,22 @@ def _periodic_mesh(triqs: Any, axes: dict[int, Axis]) -> Any:
     return triqs.MeshCycLat(lattice, dims)
 
 
+def _with_dlr_mesh(triqs: Any, axis: Axis, data: np.ndarray, n: int) -> tuple[Any, np.ndarray]:
+    """TRIQS picks other nodes, and its basis has no constant."""
+    basis, statistics, in_time = axis.basis, str(axis.statistics), axis.kind == "dlr_time"
+    build = triqs.MeshDLRImTime if in_time else triqs.MeshDLRImFreq
+    mesh = build(basis.beta, statistics.title(), basis.w_max, basis.tol)
+    x = [point.value if in_time else complex(point.value).imag for point in mesh]
+    data = np.moveaxis(np.tensordot(reader(axis, terms_at(axis, x)), data, (1, n)), 0, n)
+    if not in_time and notes_of(axis).get("mesh") == "DLR":
+        return triqs.MeshDLR(mesh), coefficients(_described(mesh), data, n)
+    return mesh, data
+
+
 def _with_mesh(triqs: Any, axis: Axis, data: np.ndarray, n: int) -> tuple[Any, np.ndarray]:
     """The mesh for one axis, and the data with just its points along dimension n."""
+    if axis._basis:
+        return _with_dlr_mesh(triqs, axis, data, n)
     statistic = (axis.statistics or "").title()
     if axis.kind in ("real_time", "real_frequency"):
         build = triqs.MeshReTime if axis.kind == "real_time" else triqs.MeshReFreq
@@ -177,6 +197,8 @@ def to_triqs(f: Any) -> Any:
     groups, indices = arranged(axes)
     if not (variables := [axis for group in groups for axis in group.values()]):
         raise QTTError(f"f has only the discrete axes {f.layout.names}, but TRIQS needs a mesh")
+    for axis in variables:
+        check_spectrum(f, axis.name, constant=False)
     data = np.asarray(f).transpose([axes.index(axis) for axis in (*variables, *indices)])
     sizes, known = [axis.size for axis in indices], (notes_of(x).get("target") for x in variables)
     target = next((x for x in known if x and [n for n in x if n != 1] == sizes), sizes)

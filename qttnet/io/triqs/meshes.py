@@ -36,6 +36,9 @@ class Mesh:
     # Of a DLR: the poles, and the Matsubara indices or the times over β at which it is sampled.
     energies: Any = None
     nodes: Any = None
+    # What the DLR was built for.
+    w_max: float = 0.0
+    eps: float = 0.0
 
     @property
     def name(self) -> str:
@@ -69,6 +72,13 @@ class Mesh:
         if self.kind == "ReTime":
             return Axis.real_time("t", None, high, size=size, t_min=low, endpoint=endpoint)
         return Axis.matsubara(self.name, None, self.beta, self.statistics, size=size)
+
+    def dlr_axis(self) -> Axis:
+        """Our own basis for the same spectra."""
+        w_max = self.w_max or float(abs(self.energies).max())
+        tol = min(max(self.eps or 1e-12, 1e-14), 0.1)
+        axis = noted(Axis.dlr(self.name, self.beta, w_max, self.statistics, tol), mesh=self.kind)
+        return axis.on_basis("dlr_time").renamed("tau") if self.kind == "DLRImTime" else axis
 
     def axes(self, bits: int | None) -> list[Axis]:
         """A basis goes onto 2^bits frequencies, by default enough to reach its tail."""

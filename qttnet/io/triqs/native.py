@@ -10,7 +10,7 @@ from qttnet.functions.algebra import algebra_of
 from qttnet.functions.options import Options
 from qttnet.grids.axis import Axis
 from qttnet.grids.layout import Layout
-from qttnet.io.triqs.bases import basis_functions, coefficients
+from qttnet.io.triqs.bases import basis_functions, coefficients, on_nodes
 from qttnet.io.triqs.meshes import BASES, Mesh, completed, noted, uniquely_named, with_origin
 from qttnet.kernels.linalg.truncation import FINEST, Truncation
 from qttnet.support.errors import QTTError, without_accuracy_warnings
@@ -24,7 +24,7 @@ _BASIS_TOL = 1e-13
 
 
 def on_own_axes(
-    meshes: list[Mesh], data: np.ndarray, bits: int | None
+    meshes: list[Mesh], data: np.ndarray, bits: int | None, dlr: bool = False
 ) -> tuple[np.ndarray, list[Axis], dict[Axis, Mesh]]:
     """The array, its axes, and those of them along which it holds the coefficients of a basis."""
     if sum(mesh.kind == "Legendre" for mesh in meshes) > 1:
@@ -39,12 +39,16 @@ def on_own_axes(
             )
         data = completed(data, meshes[0])
     target, bases = data.shape[len(meshes) :], {}
-    groups = uniquely_named([mesh.axes(bits) for mesh in meshes])
+    groups = uniquely_named(
+        [[x.dlr_axis()] if dlr and x.kind.startswith("DLR") else x.axes(bits) for x in meshes]
+    )
     axes: list[Axis] = []
     shape: list[int] = []
     for n, (mesh, group) in enumerate(zip(meshes, groups)):
         axes += [noted(axis, basis=mesh.kind in BASES) for axis in group]
-        if mesh.kind in BASES:
+        if group[0]._basis:
+            data = on_nodes(mesh, coefficients(mesh, data, n), n, group[0])
+        elif mesh.kind in BASES:
             data, bases[axes[-1]] = coefficients(mesh, data, n), mesh
         shape += [data.shape[n]] if mesh.kind in BASES else [axis.size for axis in group]
     axes = with_origin(axes, target)
@@ -75,8 +79,16 @@ def _expanded(f: QTT, axis: Axis, mesh: Mesh) -> QTT:
     return scaled * (1 / (1j * coordinate(axis) + shift))
 
 
-def native(meshes: list[Mesh], data: np.ndarray, bits: int | None, truncation: Truncation) -> Any:
-    array, axes, bases = on_own_axes(meshes, data, bits)
+def native(
+    meshes: list[Mesh],
+    data: np.ndarray,
+    bits: int | None,
+    truncation: Truncation,
+    dlr: bool = False,
+) -> Any:
+    if dlr and bits is not None:
+        raise QTTError(f"bits={bits} and dlr=True ask for different axes; give only one of them")
+    array, axes, bases = on_own_axes(meshes, data, bits, dlr)
     if not bases:
         if bits is not None:
             raise QTTError(
