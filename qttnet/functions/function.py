@@ -240,12 +240,12 @@ class GridFunction:
         if not isinstance(axes, Mapping):
             raise QTTError(f"axes={axes!r} must map names to new axes, as in {{'x': axis}}")
         for name, new in axes.items():
-            if (old := self.layout[name])._basis and getattr(new, "_basis", None):
-                if old._nodes != new._nodes:
-                    raise QTTError(
-                        f"{new!r} has other nodes than {old!r}; qt.resample changes the basis, and "
-                        "the statistics can only change in time, after qt.to_imaginary_time"
-                    )
+            old = self.layout[name]
+            if old._basis and getattr(new, "_basis", None) and old._nodes != new._nodes:
+                raise QTTError(
+                    f"{new!r} has other nodes than {old!r}; qt.resample changes the basis, and "
+                    "the statistics can only change in time, after qt.to_imaginary_time"
+                )
         f = self._on(self.layout.replace(axes))
         if (estimate := self.error_estimate) is not None:
             f.error_estimate = estimate

@@ -157,15 +157,18 @@ def check_spectrum(f: Any, name: str, *, of: str = "the function", constant: boo
         warn_accuracy(
             f"the spectrum of {of} passes w_max={basis.w_max:g} of {name}: the basis misses its "
             f"values by {misfit:.1g} of the largest, and by more between the nodes; use "
-            f"w_max={float(f'{needed:.2g}'):g} or more, or if it was truncated that coarsely, a finer tol",
+            f"w_max={float(f'{needed:.2g}'):g} or more, "
+            "or if it was truncated that coarsely, a finer tol",
             misfit,
         )
     elif not constant and axis.kind == "dlr":
         limits = lines @ reader(axis, np.eye(len(basis.poles) + 1)[-1])
         limit = limits[abs(limits).argmax()]
+        shown = limit.real if abs(limit.imag) < 1e-4 * abs(limit) else limit
         if size := share(abs(limit), max(_CONSTANT, 100 * basis.tol)):
             warn_accuracy(
-                f"{of} tends to the constant {limit.real if abs(limit.imag) < 1e-4 * abs(limit) else limit:.4g} at the end of {name}, which has no spectrum "
+                f"{of} tends to the constant {shown:.4g} at the end of {name}, "
+                "which has no spectrum "
                 "and would be a spike at τ = 0; subtract the constant first",
                 size,
             )
