@@ -114,7 +114,8 @@ def _warn_of_a_poor_fit(f: Any, source: Axis, target: Axis) -> None:
     if misfit > max(NOISE, 10 * target.basis.tol):
         warn_accuracy(
             f"the basis of {target!r} misses the function by {misfit:.1g} of its size: its "
-            f"spectrum passes w_max, or it holds errors of that size; try w_max={4 * target.basis.w_max:g}",
+            f"spectrum passes w_max, or it holds errors of that size; "
+            f"try w_max={4 * target.basis.w_max:g}",
             misfit,
         )
     elif error > ALLOWED / 10:
