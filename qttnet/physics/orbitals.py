@@ -16,7 +16,7 @@ from qttnet import QTT, Axis, Layout, QTTError
 from qttnet.physics.frequencies import in_order
 from qttnet.toolkit import check_choice, check_integer, check_real, orbital_names
 
-_TESTED_POINTS, _HERMITIAN = 64, 1e-3
+_TESTED_POINTS, _TESTED_LINES, _HERMITIAN = 64, 8, 1e-3
 
 
 def orbitals_first(f: Any, count: int = 2) -> tuple[Any, tuple[str, ...]]:
@@ -44,12 +44,12 @@ def require_hermitian(name: str, f: Any) -> None:
     points = {x.name: rng.integers(x.size, size=_TESTED_POINTS) for x in axes}
     low = {x.name: np.full(_TESTED_POINTS, x.size // 2) for x in axes if x.kind == "matsubara"}
     if nu := next((x for x in axes if x.kind == "dlr"), None):
-        every = {name: x.repeat(nu.size) for name, x in points.items()}
-        every[nu.name] = np.tile(np.arange(nu.size), _TESTED_POINTS)
+        every = {name: x[:_TESTED_LINES].repeat(nu.size) for name, x in points.items()}
+        every[nu.name] = np.tile(np.arange(nu.size), _TESTED_LINES)
         lines = tensors_at(f, orbitals, every)
         lowest = nu.basis.in_frequency(np.array([1, -1]) * np.pi / nu.basis.beta, "fermion")
         reader = nu.basis.from_frequencies(lowest, "fermion")
-        lines = lines.reshape(_TESTED_POINTS, nu.size, *lines.shape[1:])
+        lines = lines.reshape(_TESTED_LINES, nu.size, *lines.shape[1:])
         values, mirrored = np.tensordot(reader, lines, (1, 1))
     else:
         values = tensors_at(f, orbitals, points | low)

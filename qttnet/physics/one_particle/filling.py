@@ -201,7 +201,7 @@ def chemical_potential(
     eps, self_energy
         As in `dyson`.
     nu
-        A fermionic Matsubara or DLR axis, which sets β. The sum takes as many frequencies as ``tol``
+        A fermionic Matsubara or DLR axis, which sets β. The sum takes the frequencies that ``tol``
         needs. Only a self-energy on this axis ties it to the box, with a warning if that is short.
     filling, tol
         Between 0 and twice the number of orbitals, and the error allowed in it.
