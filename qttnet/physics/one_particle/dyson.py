@@ -218,10 +218,10 @@ def dyson(
     network("eps", eps)
     for sigma in self_energy if isinstance(self_energy, list | tuple) else [self_energy]:
         eps = with_orbitals_of(eps, sigma)
-    on_basis = isinstance(z, Axis) and z.kind == "dlr"
+    dlr = z if isinstance(z, Axis) and z.kind == "dlr" else None
     plain = method == "auto" and (max_bond, patch_bond, executor, checkpoint) == (None,) * 4
-    if on_basis and plain and (found := _at_every_point(eps, z, self_energy, mu, rtol)):
-        check_spectrum(found.value, z.name)
+    if dlr and plain and (found := _at_every_point(eps, dlr, self_energy, mu, rtol)):
+        check_spectrum(found.value, dlr.name)
         return found
     orbitals = orbital_names(eps.layout)
     if (
@@ -264,6 +264,6 @@ def dyson(
         checkpoint=checkpoint,
         seed=seed,
     )
-    if on_basis:
-        check_spectrum(found.value, z.name)
+    if dlr:
+        check_spectrum(found.value, dlr.name)
     return replace(found, value=list(found.value.values())) if listed else found

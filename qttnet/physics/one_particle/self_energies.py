@@ -193,7 +193,7 @@ class _Exchange:
         if self.is_whole:
             green = self.arrays.of(self.green, self.orbitals, 2)
             forward, backward = self.arrays.lines(green, green)
-            interaction = exchanged(pair(forward, backward), spin, charge, ladders=False)
+            interaction: Any = exchanged(pair(forward, backward), spin, charge, ladders=False)
             return self._from_arrays(exchange(interaction, forward))
         cutoff, nu = self.diagrams.cutoff, self.nu
         strength = abs(exchanged(np.ones_like(spin), spin, charge, ladders=False)).max()
