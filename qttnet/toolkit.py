@@ -23,6 +23,7 @@ from qttnet.support.errors import (
     warn_accuracy,
     without_accuracy_warnings,
 )
+from qttnet.support.memory import require_memory
 from qttnet.support.notebook import html_table
 from qttnet.support.progress import progress, show_figure
 
@@ -31,6 +32,6 @@ __all__ = [
     "check_diagram", "check_integer", "check_ladder", "check_number", "check_positive",
     "check_real", "check_rtol", "check_spectrum", "check_type", "converged", "html_table",
     "lone_axis", "named_direction", "orbital_names", "packed", "progress", "read_hoppings",
-    "require_same_grid", "same_grid", "samples_of", "show_figure", "spread", "unpacked",
-    "warn_accuracy", "warn_if_coarse", "without_accuracy_warnings",
+    "require_memory", "require_same_grid", "same_grid", "samples_of", "show_figure", "spread",
+    "unpacked", "warn_accuracy", "warn_if_coarse", "without_accuracy_warnings",
 ]  # fmt: skip

@@ -187,3 +187,13 @@ def test_resampling_keeps_the_lattice():
     back = qt.to_triqs(qt.resample(qt.from_triqs(g), {"kx": qt.Axis.momentum("kx", 2)}))
     assert back.mesh.bz.units == pytest.approx(g.mesh.bz.units)
     assert largest_error(back.data, g.data.reshape(8, 8)[::2].reshape(32, 1, 1)) < 1e-12
+
+
+@pytest.mark.parametrize("form", ["make_gf_dlr_imfreq", "make_gf_dlr_imtime", None])
+def test_dlr_meshes_onto_a_dlr_axis_and_back(form):
+    coefficients = gf.make_gf_dlr(poles(gf.MeshDLRImFreq(BETA, "Fermion", 4.0, 1e-10)))
+    g = getattr(gf, form)(coefficients) if form else coefficients
+    back = qt.to_triqs(qt.from_triqs(g, dlr=True))
+    assert back.mesh == g.mesh
+    values = gf.make_gf_imfreq(gf.make_gf_dlr(back) if form else back, 25).data
+    assert abs(values - poles(FERMION).data).max() < 1e-7

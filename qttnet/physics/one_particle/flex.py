@@ -27,7 +27,6 @@ from qttnet.physics.one_particle.flex_orbitals import dense_zone
 from qttnet.physics.one_particle.flex_problem import Problem, Sizes, posed, working_layout
 from qttnet.physics.one_particle.flex_state import FlexState, sampled, with_orbitals
 from qttnet.physics.one_particle.flex_trains import TrainZone
-from qttnet.support.memory import require_memory
 from qttnet.toolkit import (
     Checkpoint,
     as_layout,
@@ -35,6 +34,7 @@ from qttnet.toolkit import (
     check_rtol,
     converged,
     orbital_names,
+    require_memory,
     samples_of,
     unpacked,
     warn_accuracy,
