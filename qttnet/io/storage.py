@@ -76,7 +76,8 @@ def _format_of(axis: Axis) -> int:
 def _on_stored_basis(kind: str, name: str, statistics: str, **fields: Any) -> Axis:
     """Another machine's pivots may differ, so the basis is never built anew."""
     check_choice("statistics", statistics, ("fermion", "boson"))
-    basis = Basis(**{key: tuple(x) if isinstance(x, list) else x for key, x in fields.items()})
+    fields = {key: tuple(x) if isinstance(x, list) else x for key, x in fields.items()}
+    basis = Basis(**fields)
     basis.check()
     return Axis._of_basis(name, kind, basis, statistics)
 

@@ -153,7 +153,7 @@ def summed(draw, f, a):
 
 @verb
 def integrate(draw, f, a):
-    axis, n = draw.axis(f)
+    axis, n = draw.axis(f, lambda axis: not axis._basis)
     weights = np.array(axis._nodes[1]) if axis._nodes else np.full(axis.size, axis.step)
     weights[-1] *= not axis.endpoint
     values, size = np.tensordot(weights, a, (0, n)), top(a) * weights.sum()

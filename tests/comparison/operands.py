@@ -29,6 +29,8 @@ AXES = {
     "bosonic": lambda name, n: A.matsubara(name, None, 2.0, "boson", size=n),
     "discrete": lambda name, n: A.discrete(name, 1 + n % 5),
     "nodes": lambda name, n: A.nodes(name, *np.polynomial.legendre.leggauss(2 + n % 5)),
+    "dlr": lambda name, n: A.dlr(name, 2.0, 2.0, ("fermion", "boson")[n % 2]),
+    "dlr time": lambda name, n: AXES["dlr"](name, n).on_basis("dlr_time"),
 }
 
 

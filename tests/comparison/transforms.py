@@ -26,6 +26,7 @@ from comparison.operands import FUNCTIONS, MOST_POINTS, SIZES, Expected, kind_of
 @verb
 def shift(draw, f, a):
     axes, boundary, keywords = draw.some(f.layout.axes), draw.one(SIGNS), draw.accuracy()
+    needs(not any(axis._basis for axis in axes))
     steps, values = {x.name: draw.integer(-x.size - 1, x.size + 2) for x in axes}, a
     for axis in axes:
         indices = np.arange(axis.size) + steps[axis.name]
@@ -37,7 +38,7 @@ def shift(draw, f, a):
 
 @verb
 def reverse(draw, f, a):
-    (axis, n), boundary = draw.axis(f), draw.note(draw.one(SIGNS))
+    (axis, n), boundary = draw.axis(f, lambda axis: not axis._basis), draw.note(draw.one(SIGNS))
     x = points(axis)
     mirrored = -x if axis.kind == "matsubara" else axis.start + axis.stop - x
     indices = np.rint((mirrored - x[0]) / axis.step).astype(int)
@@ -47,6 +48,7 @@ def reverse(draw, f, a):
 
 @verb
 def affine(draw, f, a):
+    needs(not any(axis._basis for axis in f.layout.axes))
     count, boundary, keywords = a.ndim, draw.one(SIGNS), draw.accuracy()
     matrix, offset = np.eye(count, dtype=int), draw.rng.integers(-3, 4, count)
     for _ in range(2):
@@ -143,7 +145,7 @@ def _polynomial(draw, f, a, axis):
 
 
 def _is_continuous(axis):
-    return not axis._is_countable and axis.kind != "momentum" and axis.size > 4
+    return not (axis._is_countable or axis._basis) and axis.kind != "momentum" and axis.size > 4
 
 
 @verb
@@ -166,7 +168,7 @@ def resample(draw, f, a):
 
 @verb
 def thin_out(draw, f, a):
-    axis, n = draw.axis(f, lambda axis: not axis._is_countable and not axis.endpoint)
+    axis, n = draw.axis(f, lambda axis: not (axis._is_countable or axis.endpoint or axis._basis))
     stride = draw.note(draw.one(x for x in range(1, axis.size + 1) if axis.size % x == 0))
     target = replace(axis, size=axis.size // stride, _order=())
     expected = Expected(a.take(range(0, axis.size, stride), n), swapped(f, axis, target), top(a))
@@ -177,6 +179,7 @@ def thin_out(draw, f, a):
 def affine_onto_other_axes(draw, f, a):
     new, boundary = [draw.new_axis(name) for name in "pq"[: draw.integer(1, 3)]], draw.one(SIGNS)
     needs(math.prod(shape := [axis.size for axis in new]) <= MOST_POINTS)
+    needs(not any(axis._basis for axis in (*f.layout.axes, *new)))
     kind = FUNCTIONS["tree" if isinstance(f, qt.QTTree) else "train"]
     layout, twice = draw.layout(kind, draw.note(new)), draw.rng.integers(-2, 3, (a.ndim, len(new)))
     indices, odd = np.divmod(twice @ np.indices(shape).reshape(len(new), -1), 2)
@@ -191,7 +194,9 @@ def affine_onto_other_axes(draw, f, a):
 
 @verb
 def matsubara(draw, f, a):
-    axis, n = draw.axis(f, lambda axis: axis.statistics and axis.size > 1 and not axis.endpoint)
+    axis, n = draw.axis(
+        f, lambda axis: axis.statistics and axis.bits and axis.size > 1 and not axis.endpoint
+    )
     tau, nu = (
         build(axis.name, None, axis.beta, axis.statistics, size=axis.size)
         for build in (qt.Axis.imaginary_time, qt.Axis.matsubara)
@@ -210,3 +215,31 @@ def matsubara(draw, f, a):
 
     values = along(matrix, a, n)
     return plain_sum, Expected(values, swapped(f, axis, target), np.linalg.norm(values.ravel()))
+
+
+@verb
+def through_a_basis(draw, f, a):
+    """Arbitrary values have no spectrum inside w_max, so f's first slice is given one pole."""
+    (axis, n), energy = draw.axis(f, lambda axis: axis._basis), draw.note(draw.one([-1.5, 0.7]))
+    sign = 1 if axis.statistics == "fermion" else -1
+
+    def pole(on, mirrored=False):
+        x = points(on)
+        if on.kind == "dlr":
+            values = 1 / (1j * (-x if mirrored else x) - energy)
+        else:
+            values = -np.exp(-energy * (on.beta - x if mirrored else x))
+            values /= 1 + sign * np.exp(-on.beta * energy)
+        return along(values[:, None], a.take([0], n), n)
+
+    kinds = [name for name, kind in FUNCTIONS.items() if kind is kind_of(f)]
+    g = draw.construction(f.layout.axes, kinds, pole(axis))[0]()
+    if draw.note(draw.one(["reverse", "transform"])) == "reverse":
+        expected = Expected(pole(axis, mirrored=True), f.layout.axes, tol=1e-7)
+        return lambda: qt.reverse(g, axis.name), expected
+    work, kind = (
+        (qt.to_imaginary_time, "dlr_time") if axis.kind == "dlr" else (qt.to_matsubara, "dlr")
+    )
+    target = axis.on_basis(kind)
+    expected = Expected(pole(target), swapped(f, axis, target), tol=1e-7)
+    return lambda: work(g, {axis.name: axis.name}), expected
