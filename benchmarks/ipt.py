@@ -56,7 +56,7 @@ if __name__ == "__main__":
             ours, our_time = timed(lambda nu=nu: with_trains(nu))
             dense, dense_time = timed(lambda nu=nu: with_arrays(nu))
             print(
-                f"β = {beta:g}: the basis {1e3 * basis:.0f} ms, then qttnet {1e3 * our_time:.1f} ms "
+                f"β = {beta:g}: basis {1e3 * basis:.0f} ms, then qttnet {1e3 * our_time:.1f} ms "
                 f"and arrays {1e3 * dense_time:.1f} ms, apart by "
                 f"{abs(ours.to_array() - dense).max():.0e}"
             )
