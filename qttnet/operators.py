@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import overload
 
+from qttnet.differential.laplacian import laplacian
 from qttnet.grids.axis import Axis
 from qttnet.grids.layout import Layout
 from qttnet.trains import linear as chains
@@ -17,7 +18,16 @@ from qttnet.trees.layout import TreeLayout
 from qttnet.trees.operator import TreeOperator
 from qttnet.trees.qttree import QTTree
 
-__all__ = ["affine", "diagonal", "fourier", "from_kernel", "from_matrix", "from_mpo", "identity"]
+__all__ = [
+    "affine",
+    "diagonal",
+    "fourier",
+    "from_kernel",
+    "from_matrix",
+    "from_mpo",
+    "identity",
+    "laplacian",
+]
 
 
 @overload

@@ -69,6 +69,9 @@ class NetworkAlgebra(Algebra, Protocol):
     def constant(self, value: complex, layout: Any) -> Any:
         """The function that is ``value`` everywhere."""
 
+    def diagonal(self, f: Any) -> Any:
+        """The operator that multiplies by f."""
+
     def from_array(self, array: Any, layout: Any, truncation: Truncation, pad: str | None) -> Any:
         """A dense array, compressed."""
 

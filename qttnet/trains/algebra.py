@@ -22,7 +22,7 @@ from qttnet.trains.arithmetic import (
 from qttnet.trains.constructors import constant, from_cores
 from qttnet.trains.dense import from_array
 from qttnet.trains.einsum import einsum
-from qttnet.trains.linear import apply, apply_chain
+from qttnet.trains.linear import apply, apply_chain, diagonal, stacked
 from qttnet.trains.sampling import from_function, map, quotient
 
 __all__ = [
@@ -32,6 +32,7 @@ __all__ = [
     "apply_chain",
     "combine",
     "constant",
+    "diagonal",
     "distance",
     "einsum",
     "from_array",
@@ -41,6 +42,7 @@ __all__ = [
     "landmarks",
     "sample",
     "map",
+    "stacked",
     "summit",
     "multiply",
     "norm",

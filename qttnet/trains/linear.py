@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from qttnet.functions.options import Options
 from qttnet.grids.axis import Axis, Digit
 from qttnet.grids.grid import require_same_grid
 from qttnet.grids.layout import Layout, as_layout
+from qttnet.kernels import cores as exact
 from qttnet.kernels.chain import Chain
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.truncation import (
@@ -32,11 +34,13 @@ from qttnet.trains.matching import joint_layout, places_of, settings_of
 from qttnet.trains.operator import Operator, QTTOperator, labelled_sites
 from qttnet.trains.qtt import QTT, require_train
 from qttnet.trains.stiffness import require_terms_kept
+from qttnet.trains.terms import Terms, combined, remember
 
 
 def identity(layout: Layout | Axis) -> QTTOperator:
     layout = as_layout(layout)
-    return QTTOperator._of([np.eye(dim)[None, :, :, None] for dim in layout.dims], layout, layout)
+    op = QTTOperator._of([np.eye(dim)[None, :, :, None] for dim in layout.dims], layout, layout)
+    return remember(op, Terms(layout, shift=1.0))
 
 
 def diagonal(f: QTT) -> QTTOperator:
@@ -44,7 +48,8 @@ def diagonal(f: QTT) -> QTTOperator:
         core[:, :, None] * backend.eye(core.shape[1], core)[:, :, None]
         for core in require_train("f", f)._cores()
     ]
-    return QTTOperator._of(cores, f.layout, f.layout)
+    own = QTT._of([core * 1 for core in f._cores()], f.layout)
+    return remember(QTTOperator._of(cores, f.layout, f.layout), Terms(f.layout, potential=own))
 
 
 def from_mpo(mpo: qtn.MatrixProductOperator, layout: Layout | Axis) -> QTTOperator:
@@ -231,6 +236,20 @@ def combined_operators(
     weights: Sequence[Any], terms: Sequence[Any], truncation: Truncation
 ) -> QTTOperator:
     require_operators(terms)
+    return combined(weights, terms, Options(truncation), partial(_rounded_sum, truncation))
+
+
+def stacked(unit: QTTOperator, parts: Sequence[tuple[Any, QTTOperator]]) -> QTTOperator:
+    """Σ weight · operator on the sites of ``unit``, without rounding."""
+    _, *extended = _on_joint_axes([unit, *(op for _, op in parts)])
+    chains = [backend.on_host(op._cores_like(unit, POINTWISE)) for op in extended]
+    scaled = [exact.scaled(cores, weight) for (weight, _), cores in zip(parts, chains)]
+    return unit._like(reduce(lambda a, b: exact.difference(a, exact.scaled(b, -1.0)), scaled))
+
+
+def _rounded_sum(
+    truncation: Truncation, weights: Sequence[Any], terms: Sequence[Any]
+) -> QTTOperator:
     first, *_ = extended = _on_joint_axes(terms)
     chains = [op._cores_like(first, truncation.for_operands()) for op in extended]
     total = first._like(round_weighted(weights, chains, truncation))

@@ -30,6 +30,8 @@ from qttnet.kernels.rounding.rearrange import rearrange
 from qttnet.support.errors import QTTError
 from qttnet.support.memory import format_bytes, require_memory
 from qttnet.support.notebook import html_table
+from qttnet.trains import terms
+from qttnet.trains.qtt import QTT
 
 
 def labelled_sites(rows: Layout, columns: Layout, row: str = "row", column: str = "column") -> list:
@@ -48,6 +50,8 @@ class Operator:
     __array_ufunc__ = None
     # The size of a term that a sum has rounded away, which a later sum may make matter.
     _swallowed: float = 0.0
+    # The terms of a sum, and the cores that they describe.
+    _record: tuple[terms.Terms, Cores] | None = None
 
     @property
     def layout(self) -> Any:
@@ -68,8 +72,19 @@ class Operator:
         require_memory(3 * entries * self._arrays()[0].itemsize, work, "use qt.apply instead")
 
     def __matmul__(self, other: Any) -> Any:
-        axes = self._result_axes(other)
-        return algebra_of(self, other).apply(self, other, axes, Options(POINTWISE))
+        return self._apply(other, self._result_axes(other), Options(POINTWISE))
+
+    def _apply(self, f: Any, axes: list[Axis], options: Options) -> Any:
+        op = self
+        if isinstance(f, Operator):
+            op, f = (terms.plain(x, "a product of operators") for x in (self, f))
+        elif terms.is_stiff(self):
+            return terms.applied(self, f, axes, options)
+        return algebra_of(op, f).apply(op, f, axes, options)
+
+    def _passing_terms(self, result: Any, change: Callable[[terms.Terms], terms.Terms]) -> Any:
+        known = terms.remembered(self)
+        return terms.remember(result, known and change(known))
 
     def _result_axes(self, f: Any) -> list[Axis]:
         """The axes of this operator applied to f. Those that it lacks are left alone."""
@@ -104,7 +119,7 @@ class Operator:
             raise QTTError("an operator is multiplied by numbers only; to compose, use qt.apply")
         product = self._scaled(factor := checked_scalar("factor", factor))
         product._swallowed = self._swallowed * backend.to_float(abs(factor))
-        return product
+        return self._passing_terms(product, lambda known: known.scaled(factor))
 
     def __truediv__(self, divisor: Any) -> Self:
         if checked_scalar("divisor", divisor) == 0:
@@ -126,7 +141,7 @@ class QTTOperator(network.BareChain, QuimbNetwork, Operator, MatrixProductOperat
     operator, each acts as the identity on the axes that it lacks.
     """
 
-    _EXTRA_PROPS = (*MatrixProductOperator._EXTRA_PROPS, "_layout", "_input_layout")
+    _EXTRA_PROPS = (*MatrixProductOperator._EXTRA_PROPS, "_layout", "_input_layout", "_record")
     _plain_class = MatrixProductOperator
     _layout: Layout
     _input_layout: Layout
@@ -192,7 +207,16 @@ class QTTOperator(network.BareChain, QuimbNetwork, Operator, MatrixProductOperat
     def adjoint(self) -> QTTOperator:
         """The conjugate transpose. quimb's ``.H`` only conjugates."""
         cores = [backend.permute(core, (0, 2, 1, 3)).conj() for core in self._cores()]
-        return QTTOperator._of(cores, self._input_layout, self._layout)
+        transposed = QTTOperator._of(cores, self._input_layout, self._layout)
+        return self._passing_terms(transposed, terms.Terms.adjoint)
+
+    def diagonal(self) -> QTT:
+        """The function x ↦ op[x, x], on ``input_layout``."""
+        columns = self._input_layout
+        self._layout._require_axes(columns.axes)
+        chain = rearrange(self._chain(), labelled_sites(columns, columns), POINTWISE)
+        cores = [core[:, :: dim + 1] * 1 for core, dim in zip(chain.cores, columns.dims)]
+        return QTT._of(cores, columns)
 
     def trace(self, left_inds: Any = None, right_inds: Any = None, **options: Any) -> Any:
         """The sum of the diagonal, wherever the bits of rows and columns lie."""

@@ -23,7 +23,10 @@ NOTICEABLE, EMPTY = 1e-6, 0.03
 # The entries of a rounded sum are right to about so many ε.
 _ROUNDINGS = 8
 _PROBED_ROWS = 33
-REMEDY = "use fewer bits, or apply or invert each term by itself, as with qt.fourier"
+REMEDY = (
+    "use fewer bits, or build second differences with qt.operators.laplacian, whose sums "
+    "qt.apply and the solvers take term by term"
+)
 
 
 def peak(f: Any) -> float:
@@ -60,7 +63,9 @@ def _response(op: Any, phases: Sequence[np.ndarray]) -> float:
     return float(np.median(abs(backend.to_numpy(image._evaluate(rows)))))
 
 
-def require_terms_kept(weights: Sequence[Any], terms: Sequence[Any], total: Any) -> None:
+def require_terms_kept(
+    weights: Sequence[Any], terms: Sequence[Any], total: Any, context: str = ""
+) -> None:
     """A term far below the others' rounding errors is missed only where those others cancel."""
     if len(terms) < 2:
         total._swallowed = terms[0]._swallowed * backend.to_float(abs(weights[0]))
@@ -84,7 +89,7 @@ def require_terms_kept(weights: Sequence[Any], terms: Sequence[Any], total: Any)
     size = max(faint, key=lambda x: min(x, noise) / max(x, noise))
     total._swallowed, change = size, min(size, noise)
     message = (
-        f"this sum of operators has entries near {rough:.1g} that cancel on smooth functions, "
+        f"{context}this sum of operators has entries near {rough:.1g} that cancel on smooth functions, "
         f"so rounding changes its term of size {size:.1g} by about {change:.1g}; {REMEDY}"
     )
     if (loss := change / max(size, smooth - noise)) > EMPTY:

@@ -31,6 +31,7 @@ from qttnet.support.memory import require_memory
 from qttnet.trains import algebra as trains
 from qttnet.trains.sampling import divided, inherited_error, learn, learn_callback, start_from
 from qttnet.trees import einsum as products
+from qttnet.trees import operator as operators
 from qttnet.trees.layout import TreeLayout
 from qttnet.trees.matching import as_tree, cores_on, on_one_tree, ones
 from qttnet.trees.qttree import QTTree
@@ -165,5 +166,6 @@ def summit(f: Any, minus: Any = None) -> tuple[float, np.ndarray]:
 
 # These look only at the shape of a network, and a chain is the tree without branches.
 along, landmarks, sample = trains.along, trains.landmarks, trains.sample
+diagonal = operators.diagonal
 einsum, apply = products.einsum, products.apply
 apply_chain, applied_onto = products.apply_chain, products.applied_onto

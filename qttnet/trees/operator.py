@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import reduce
+from dataclasses import replace
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -13,13 +14,16 @@ from qttnet.functions.equations import joint_axes
 from qttnet.functions.options import Options
 from qttnet.grids.axis import Axis, Digit
 from qttnet.grids.layout import Layout, as_layout
+from qttnet.kernels import cores as exact
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Array, Cores
+from qttnet.kernels.rounding.trees import difference
 from qttnet.support.errors import QTTError
 from qttnet.trains import linear as chains
 from qttnet.trains.operator import Operator, QTTOperator, require_any_operator
 from qttnet.trains.qtt import QTT
 from qttnet.trains.stiffness import require_terms_kept
+from qttnet.trains.terms import Terms, assembled, combined, is_stiff, remember, terms_of
 from qttnet.trees.einsum import product
 from qttnet.trees.layout import TreeLayout
 from qttnet.trees.matching import as_tree, cores_on, ones
@@ -65,6 +69,9 @@ class TreeOperator(Operator):
     def _arrays(self) -> Cores:
         return self._kernel._arrays()
 
+    def _cores(self) -> Cores:
+        return self._kernel._cores()
+
     @property
     def dtype(self) -> Any:
         """That of its tensors."""
@@ -80,7 +87,7 @@ class TreeOperator(Operator):
 
     def conj(self) -> TreeOperator:
         """The complex conjugate."""
-        return TreeOperator(self._kernel.conj())
+        return self._passing_terms(TreeOperator(self._kernel.conj()), Terms.conj)
 
     def adjoint(self) -> TreeOperator:
         """The conjugate transpose."""
@@ -88,15 +95,20 @@ class TreeOperator(Operator):
             x.swapaxes(-3, -2).conj().reshape(*x.shape[:-3], -1, x.shape[-1])
             for x in matrices_on(self, self._layout)
         ]
-        return TreeOperator(QTTree._of(cores, _doubled(self._layout)))
+        transposed = TreeOperator(QTTree._of(cores, _doubled(self._layout)))
+        return self._passing_terms(transposed, Terms.adjoint)
 
     def trace(self) -> Any:
         """The sum of the diagonal."""
+        return self.diagonal().sum()
+
+    def diagonal(self) -> QTTree:
+        """The function x ↦ op[x, x]."""
         cores = [
             (x * backend.eye(x.shape[-2], x)[:, :, None]).sum(-2)
             for x in matrices_on(self, self._layout)
         ]
-        return QTTree._of(cores, self._layout).sum()
+        return QTTree._of(cores, self._layout)
 
     def to_matrix(self) -> Array:
         """The dense matrix. Rows and columns are in grid order, the last axis running fastest."""
@@ -108,6 +120,9 @@ class TreeOperator(Operator):
         own = self._layout
         chain = Layout(own.axes, filter(None, own.sites)) if layout is None else as_layout(layout)
         chain._require_axes(own.axes)
+        if is_stiff(self):
+            moved = terms_of(self).mapped(lambda c: c, lambda x: x.to_chain(chain))
+            return assembled(replace(moved, layout=chain))
         kernel = self._kernel.to_chain(Layout(*_paired(chain, chain)))
         return QTTOperator._of(kernel._cores(), chain, chain)
 
@@ -125,11 +140,14 @@ def diagonal(f: QTTree) -> TreeOperator:
         )
         for core, dim in zip(f._cores(), f.layout.dims)
     ]
-    return TreeOperator(QTTree._of(cores, _doubled(f.layout)))
+    own = QTTree._of([core * 1 for core in f._cores()], f.layout)
+    op = TreeOperator(QTTree._of(cores, _doubled(f.layout)))
+    return remember(op, Terms(f.layout, potential=own))
 
 
 def identity(layout: TreeLayout) -> TreeOperator:
-    return diagonal(QTTree._of(ones(layout, np.zeros(())), layout))
+    op = diagonal(QTTree._of(ones(layout, np.zeros(())), layout))
+    return remember(op, Terms(layout, shift=1.0))
 
 
 def kernel_of(op: Any, like: Array = None) -> QTTree:
@@ -194,6 +212,17 @@ class _OperatorAlgebra:
 
     def combine(self, weights: Sequence[Any], terms: Sequence[Any], options: Options) -> Any:
         chains.require_operators(terms)
+        return combined(weights, terms, options, partial(self._rounded_sum, options))
+
+    def stacked(self, unit: TreeOperator, parts: Sequence[tuple[Any, Any]]) -> TreeOperator:
+        """Σ weight · operator on the tree of ``unit``, without rounding."""
+        first, *extended = _on_joint_axes([unit, *(op for _, op in parts)])
+        tree = first._kernel.layout
+        scaled = [exact.scaled(op._cores(), weight) for (weight, _), op in zip(parts, extended)]
+        cores = reduce(lambda a, b: difference(a, exact.scaled(b, -1.0), tree._children), scaled)
+        return TreeOperator(QTTree._of(cores, tree))
+
+    def _rounded_sum(self, options: Options, weights: Sequence[Any], terms: Sequence[Any]) -> Any:
         kernels = [op._kernel for op in _on_joint_axes(terms)]
         total = TreeOperator(algebra_of(*kernels).combine(weights, kernels, options))
         require_terms_kept(weights, terms, total)

@@ -194,4 +194,4 @@ def apply(
         require_any_operator("op", op)._result_axes(f),
     )
     guess = None if isinstance(guess, Operator) else require_on_axes("guess", guess, axes)
-    return algebra_of(op, f).apply(op, f, axes, Options(truncation, method, seed, guess))
+    return op._apply(f, axes, Options(truncation, method, seed, guess))

@@ -1,0 +1,1 @@
+"""Differential operators, and functions of them that stay right on fine grids."""
