@@ -27,6 +27,9 @@ nav:
       - transforms.md
       - calculus.md
       - solvers.md
+      - differential.md
+      - eigenstates.md
+      - evolution.md
       - equations.md
       - vertices.md
       - diagrams.md

@@ -24,21 +24,23 @@ PAGES = [
 PUBLIC = {
     "qttnet": """AccuracyWarning Axis ConvergenceError Layout PatchedQTT QTT QTTError QTTOperator
         QTTree Solution TreeLayout add affine apply argmax best_layout combine compress constant
-        convolve coordinate cumsum cumulative_integral delta derivative distance einsum
-        exponential fixed_point fourier from_array from_cores from_function from_mps from_samples
-        from_triqs heaviside invert itensor load map matmul max_abs multiply norm operators
-        physics plot read_table read_triqs resample reverse sample save shift solve substitute
-        to_imaginary_time to_matsubara to_triqs toolkit""",
-    "qttnet.operators": """affine diagonal fourier from_kernel from_matrix from_mpo identity""",
+        convolve coordinate cumsum cumulative_integral delta derivative distance einsum exponential
+        fixed_point fourier from_array from_cores from_function from_mps from_samples from_triqs
+        heaviside invert itensor load map matmul max_abs multiply norm operators physics plot
+        read_table read_triqs resample reverse sample save shift solve substitute to_imaginary_time
+        to_matsubara to_triqs toolkit""",
+    "qttnet.operators": """affine diagonal fourier from_kernel from_matrix from_mpo identity
+        laplacian""",
     "qttnet.physics": """ContourFunction HubbardAtom TightBinding bse_rhs bubble change_channel
         chemical_potential contour_dyson density dyson eliashberg flex kanamori kramers_kronig
         lattice_susceptibility matsubara_sum parquet poles rpa second_order_self_energy self_energy
         solve_bse susceptibility to_relative_time""",
     "qttnet.plot": """against_bond bonds cut image patches singular_values""",
-    "qttnet.itensor": """Bosonic Fermionic Index MPS add affinetransform apply asdiagonal automul
-        cumsum expqtt findallsiteinds_by_tag findallsites_by_tag fouriertransform inner linkdims
-        linsolve maxlinkdim norm orthogonalize phase_rotation poletomps reverseaxis shiftaxis
-        siteinds to_tau to_wn truncate""",
+    "qttnet.itensor": """Bosonic Fermionic Index MPO MPS OpSum add affinetransform apply asdiagonal
+        automul contract correlation_matrix cumsum dmrg dot expect expqtt extractdiagonal
+        findallsiteinds_by_tag findallsites_by_tag fouriertransform inner linkdims linsolve
+        maxlinkdim norm normalize orthogonalize outer phase_rotation poletomps random_mps
+        rearrange_siteinds reverseaxis shiftaxis siteinds tdvp to_tau to_wn truncate""",
 }
 
 

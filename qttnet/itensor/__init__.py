@@ -12,10 +12,13 @@ from qttnet.itensor.affine import (
     reverseaxis,
     shiftaxis,
 )
+from qttnet.itensor.arrangement import extractdiagonal, rearrange_siteinds
 from qttnet.itensor.mps import (
     MPS,
     add,
     apply,
+    contract,
+    dot,
     inner,
     linkdims,
     linsolve,
@@ -25,6 +28,7 @@ from qttnet.itensor.mps import (
     siteinds,
     truncate,
 )
+from qttnet.itensor.opsum import MPO, OpSum
 from qttnet.itensor.quantics import (
     Bosonic,
     Fermionic,
@@ -36,8 +40,23 @@ from qttnet.itensor.quantics import (
     to_wn,
 )
 from qttnet.itensor.sites import findallsiteinds_by_tag, findallsites_by_tag
+from qttnet.itensor.states import correlation_matrix, expect, normalize, outer, random_mps
+from qttnet.itensor.sweeps import dmrg, tdvp
 
 __all__ = [
+    "MPO",
+    "OpSum",
+    "contract",
+    "correlation_matrix",
+    "dmrg",
+    "dot",
+    "expect",
+    "extractdiagonal",
+    "normalize",
+    "outer",
+    "random_mps",
+    "rearrange_siteinds",
+    "tdvp",
     "MPS",
     "Bosonic",
     "Fermionic",

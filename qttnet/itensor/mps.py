@@ -12,6 +12,7 @@ import qttnet as qt
 from qttnet.functions.algebra import algebra_of
 from qttnet.functions.options import Options
 from qttnet.io.indices import Index, indices_of
+from qttnet.itensor.site_types import DIMENSIONS, local_state
 from qttnet.itensor.sites import Sites, checked_sites, layout_for
 from qttnet.kernels.cores import inner as overlap
 from qttnet.kernels.linalg.truncation import (
@@ -23,7 +24,6 @@ from qttnet.support.errors import QTTError, check_choice, check_integer
 from qttnet.trains.operator import Operator, require_operator
 from qttnet.trains.qtt import QTT, require_train
 
-_DIMENSIONS = {"Qubit": 2, "S=1/2": 2, "S=1": 3, "Fermion": 2, "Electron": 4, "tJ": 3}
 _USUAL_SWEEPS = 60
 _METHODS = {
     "auto": "auto",
@@ -46,13 +46,50 @@ def method_of(alg: str) -> str:
     return _METHODS[alg]
 
 
-def siteinds(kind: Any, length: int | None = None) -> list[Index]:
+def normalized(state: Any) -> Any:
+    if not (size := qt.norm(state)):
+        raise QTTError("the state is zero, so it cannot be normalized")
+    return state / size
+
+
+def element_type(arguments: tuple) -> tuple[np.dtype, tuple]:
+    """Julia's optional first argument, as float64 or complex128, and the other arguments."""
+    if arguments and isinstance(arguments[0], type | np.dtype):
+        check_choice("the element type's kind", np.dtype(arguments[0]).kind, ("f", "c"))
+        return np.result_type(arguments[0], float), arguments[1:]
+    return np.dtype(float), arguments
+
+
+def one_per_site(names: Any, sites: Sites) -> list:
+    """From one name, a list, or a function of the position."""
+    if callable(names):
+        return [names(n) for n in range(len(sites))]
+    if isinstance(names, str | int):
+        return [names] * len(sites)
+    if not hasattr(names, "__len__") or len(names) != len(sites):
+        raise QTTError(f"{names!r} must be one name, or one for each of the {len(sites)} sites")
+    return list(names)
+
+
+def _product_state(*arguments: Any) -> QTT:
+    dtype, arguments = element_type(arguments)
+    if len(arguments) != 2:
+        raise QTTError("MPS takes (array, sites), or ([dtype,] sites, states)")
+    sites = checked_sites(arguments[0])
+    vectors = list(map(local_state, one_per_site(arguments[1], sites), sites))
+    dtype = np.result_type(dtype, *{vector.dtype for vector in vectors})
+    return QTT._of([x.astype(dtype)[None, :, None] for x in vectors], layout_for(sites))
+
+
+def siteinds(kind: Any, length: int | None = None, **conserved: bool) -> list[Index]:
     """The site indices of a state, or ``length`` new ones of a type such as "Qubit", or a size.
 
     Parameters
     ----------
     kind, length
         A state, or a site type or size and a number of sites.
+    **conserved
+        Julia's ``conserve_qns`` and its like, which must be false.
 
     Returns
     -------
@@ -67,21 +104,38 @@ def siteinds(kind: Any, length: int | None = None) -> list[Index]:
     >>> it.siteinds(f) == sites
     True
     """
+    for name, value in conserved.items():
+        if not name.startswith("conserve_"):
+            raise TypeError(f"siteinds() got an unexpected keyword argument {name!r}")
+        if value:
+            raise QTTError(f"quantum numbers are not supported: leave out {name}={value!r}")
     if isinstance(kind, QTT | qt.QTTOperator):
         return indices_of(kind.layout if isinstance(kind, QTT) else kind.input_layout)
     if isinstance(kind, str):
-        check_choice("site type", kind, _DIMENSIONS)
-    dim, tag = (_DIMENSIONS[kind], f"{kind},") if isinstance(kind, str) else (kind, "")
+        check_choice("site type", kind, DIMENSIONS)
+    dim, tag = (DIMENSIONS[kind], f"{kind},") if isinstance(kind, str) else (kind, "")
     return [Index(dim, f"{tag}Site,n={n + 1}") for n in range(check_integer("length", length, 1))]
 
 
-def MPS(array: Any, sites: Sites, *, cutoff: float | None = None, maxdim: int | None = None) -> QTT:
+def MPS(
+    array: Any,
+    sites: Any,
+    states: Any = None,
+    *,
+    cutoff: float | None = None,
+    maxdim: int | None = None,
+) -> QTT:
     """From an array with one dimension per site, or a flat one whose last site runs fastest.
+
+    ``MPS([dtype,] sites, states)`` is a product state.
 
     Parameters
     ----------
     array, sites
         The values, and the index of each site.
+    states
+        A name such as "Up", a list of names, numbers from 1 or vectors, or a function of the
+        position.
     cutoff, maxdim
         ITensor's truncation.
 
@@ -98,6 +152,10 @@ def MPS(array: Any, sites: Sites, *, cutoff: float | None = None, maxdim: int | 
     >>> it.linkdims(f)
     [2]
     """
+    if states is not None:
+        return _product_state(array, sites, states)
+    if isinstance(array, list | tuple) and array and isinstance(array[0], Index):
+        return _product_state(array, sites)
     sites, array = checked_sites(sites), np.asarray(array)
     dims = tuple(site.dim for site in sites)
     if array.shape not in (dims, (math.prod(dims),)):
@@ -323,6 +381,7 @@ def apply(
     mindim: int = 1,
     alg: str = "auto",
     nsweeps: int = 1,
+    normalize: bool = False,
 ) -> Any:
     """An operator applied to a state, or to another operator.
 
@@ -334,6 +393,8 @@ def apply(
         ITensor's truncation.
     alg, nsweeps
         As in Julia. A fit sweeps until it has converged.
+    normalize
+        Whether the result is scaled to norm 1.
 
     Returns
     -------
@@ -350,8 +411,14 @@ def apply(
     """
     check_integer("nsweeps", nsweeps, 1)
     if mindim != 1:
-        return truncate(apply(op, state, alg=alg), cutoff=cutoff, maxdim=maxdim, mindim=mindim)
-    return qt.apply(op, state, method=method_of(alg), **limits(cutoff, maxdim))
+        result = truncate(apply(op, state, alg=alg), cutoff=cutoff, maxdim=maxdim, mindim=mindim)
+    else:
+        result = qt.apply(op, state, method=method_of(alg), **limits(cutoff, maxdim))
+    return normalized(result) if normalize else result
+
+
+# Without primes, nothing tells these apart.
+contract, dot = apply, inner
 
 
 def linsolve(
@@ -366,6 +433,7 @@ def linsolve(
     mindim: int = 1,
     nsweeps: int = 1,
     rtol: float = 1e-10,
+    ishermitian: bool = False,
 ) -> QTT:
     """The x with (a0 + a1 op) x = b. It sweeps until ``rtol`` is met, or raises.
 
@@ -377,6 +445,8 @@ def linsolve(
         ITensor's truncation.
     nsweeps, rtol
         The sweeps to allow, if more than 60, and the residual to reach.
+    ishermitian
+        Accepted as in Julia. The solver does not rely on it.
 
     Returns
     -------
