@@ -89,8 +89,9 @@ def require_terms_kept(
     size = max(faint, key=lambda x: min(x, noise) / max(x, noise))
     total._swallowed, change = size, min(size, noise)
     message = (
-        f"{context}this sum of operators has entries near {rough:.1g} that cancel on smooth functions, "
-        f"so rounding changes its term of size {size:.1g} by about {change:.1g}; {REMEDY}"
+        f"{context}this sum of operators has entries near {rough:.1g} that cancel on smooth "
+        f"functions, so rounding changes its term of size {size:.1g} by about {change:.1g}; "
+        f"{REMEDY}"
     )
     if (loss := change / max(size, smooth - noise)) > EMPTY:
         raise QTTError(message)
