@@ -11,6 +11,8 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from qttnet import itensor, operators, physics, plot, toolkit
+    from qttnet.evolution.evolve import evolve
+    from qttnet.evolution.expectation import expectation, inner
     from qttnet.grids.axis import Axis
     from qttnet.grids.layout import Layout
     from qttnet.io.samples import from_samples
@@ -19,6 +21,7 @@ if TYPE_CHECKING:
     from qttnet.io.triqs.archives import read_triqs
     from qttnet.io.triqs.live import from_triqs, to_triqs
     from qttnet.patches.patched import PatchedQTT
+    from qttnet.solvers.eigen.eigensolve import eigensolve
     from qttnet.solvers.fixed_point import fixed_point
     from qttnet.solvers.inverse import invert
     from qttnet.solvers.linear import solve
@@ -45,6 +48,8 @@ if TYPE_CHECKING:
 
 # Names are imported on first use, so that the command line starts without quimb.
 _HOMES = {
+    "evolution.evolve": "evolve",
+    "evolution.expectation": "expectation inner",
     "grids.axis": "Axis",
     "grids.layout": "Layout",
     "io.samples": "from_samples",
@@ -53,6 +58,7 @@ _HOMES = {
     "io.triqs.archives": "read_triqs",
     "io.triqs.live": "from_triqs to_triqs",
     "patches.patched": "PatchedQTT",
+    "solvers.eigen.eigensolve": "eigensolve",
     "solvers.fixed_point": "fixed_point",
     "solvers.inverse": "invert",
     "solvers.linear": "solve",
@@ -91,6 +97,8 @@ __all__ = [
     "max_abs", "multiply", "norm", "operators", "physics", "plot", "read_table", "read_triqs",
     "resample", "reverse", "sample", "save", "shift", "solve", "substitute",
     "to_imaginary_time", "to_matsubara", "to_triqs", "toolkit",
+    "eigensolve",
+    "evolve", "expectation", "inner",
 ]  # fmt: skip
 
 

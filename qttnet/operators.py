@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import overload
 
 from qttnet.differential.laplacian import laplacian
+from qttnet.evolution.chebyshev import function
 from qttnet.grids.axis import Axis
 from qttnet.grids.layout import Layout
 from qttnet.trains import linear as chains
@@ -25,6 +26,7 @@ __all__ = [
     "from_kernel",
     "from_matrix",
     "from_mpo",
+    "function",
     "identity",
     "laplacian",
 ]

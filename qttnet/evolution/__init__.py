@@ -1,0 +1,1 @@
+"""Functions of operators, expectation values, and evolution in time."""
