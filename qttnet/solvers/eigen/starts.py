@@ -1,0 +1,177 @@
+"""Where the iteration of a stiff operator starts: long waves, and bumps in narrow wells."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from qttnet.differential.resolvent import resolvent
+from qttnet.functions.algebra import algebra_of, network_algebra
+from qttnet.grids.axis import Axis
+from qttnet.solvers.eigen.ritz import Pair, on_layout, summed
+from qttnet.support.memory import require_memory
+from qttnet.trains.constructors import delta
+from qttnet.transforms.calculus import resample
+from qttnet.verbs.arithmetic import multiply
+from qttnet.verbs.construction import from_array
+
+# By the number of long axes: the waves per axis, and the bits that they are drawn on.
+_WAVES, _DRAWING_BITS = (256, 36, 11, 6), (12, 8, 6, 4)
+# A dip counts as unseen from this share of the kinetic energy of one coarse cell.
+_UNSEEN_DIP = 0.03
+_NARROWING = 3.0
+
+
+def _waves(boundary: str, size: int, count: int, points: np.ndarray) -> tuple[Any, np.ndarray]:
+    """The first eigenvectors of a second difference at some indices, and their wave numbers."""
+    k, points = np.arange(count), points[:, None].astype(float)
+    if boundary == "dirichlet":
+        angles = np.pi * (k + 1) / (size + 1)
+        return np.sin(angles * (points + 1)), angles
+    if boundary == "neumann":
+        angles = np.pi * k / size
+        return np.cos(angles * (points + 0.5)), angles
+    angles = 2 * np.pi * ((k + 1) // 2) / size
+    return np.cos(angles * (points + 0.5) - np.pi / 2 * (k % 2)), angles
+
+
+class CoarseProblem:
+    """T + V among the longest waves of T, with V read at as many points. It is solved densely."""
+
+    def __init__(self, stiff: dict, potential: Any, layout: Any, finer: int = 1) -> None:
+        self.layout, self.stiff = layout, stiff
+        kinds = {name: (boundary, value) for (name, boundary), value in stiff.items()}
+        rank = min(max(sum(axis.size > _WAVES[2] for axis in layout.axes), 1), 4) - 1
+        self._bits = _DRAWING_BITS[rank] + 2 * (finer > 1)
+        self._boundaries, self.nodes, self._transforms, bases, kinetic = [], [], [], [], []
+        for axis in layout.axes:
+            boundary, value = kinds.get(axis.name, ("neumann", 0.0))
+            count = min(axis.size, finer * _WAVES[rank]) if axis.bits else axis.size
+            nodes = ((np.arange(count) + 0.5) * (axis.size / count)).astype(np.int64)
+            waves, angles = _waves(boundary, axis.size, count, nodes)
+            basis = np.linalg.qr(waves)[0]
+            self._boundaries.append(boundary)
+            self.nodes.append(nodes)
+            self._transforms.append(np.linalg.pinv(waves))
+            bases.append(basis)
+            kinetic.append(-value * (2 * np.sin(angles / 2) / axis.step) ** 2)
+        self.shape = tuple(map(len, self.nodes))
+        size = math.prod(self.shape)
+        require_memory(32 * size**2, "the coarse start of eigensolve", "use fewer or smaller axes")
+        self._kinetic = np.zeros((size, size))
+        for n, (basis, values) in enumerate(zip(bases, kinetic)):
+            before, after = (
+                np.eye(math.prod(self.shape[:n])),
+                np.eye(math.prod(self.shape[n + 1 :])),
+            )
+            self._kinetic += np.kron(before, np.kron((basis * values) @ basis.T, after))
+        self.lowest_step = min((x[1] - x[0] for x in kinetic if len(x) > 1 and x[1] > 0), default=1)
+        points = np.array(np.meshgrid(*self.nodes, indexing="ij")).reshape(len(self.shape), -1)
+        self.potential = np.zeros(size) if potential is None else potential._evaluate(points).real
+
+    def lowest(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        matrix = self._kinetic + np.diag(self.potential)
+        return scipy.linalg.eigh(matrix, subset_by_index=(0, min(count, len(matrix)) - 1))
+
+    def kinetic(self, vectors: np.ndarray) -> np.ndarray:
+        return self._kinetic @ vectors
+
+    def refined(self, vector: np.ndarray, tol: float) -> Any:
+        """Values at the nodes, as a function on the whole grid."""
+        values, fine, coarse = vector.reshape(self.shape), {}, {}
+        for n, (axis, boundary) in enumerate(zip(self.layout.axes, self._boundaries)):
+            points = np.arange(min(axis.size, 2**self._bits) if axis.bits else axis.size)
+            if len(points) < axis.size:
+                fine[axis.name] = Axis("x", "interval", axis.size, 0.0, 1.0, _order=axis._order)
+                fine[axis.name] = fine[axis.name].renamed(axis.name)
+                coarse[axis.name] = Axis.interval(axis.name, self._bits)
+            waves = _waves(boundary, axis.size, self.shape[n], points * (axis.size / len(points)))
+            values = np.moveaxis(np.tensordot(waves[0] @ self._transforms[n], values, (1, n)), 0, n)
+        if not fine:
+            return from_array(values, self.layout, tol=tol)
+        unit = self.layout.replace(fine)
+        f = resample(from_array(values, unit._resized(coarse), tol=tol), fine, tol=tol)
+        return on_layout(f, unit)._on(self.layout)
+
+
+def narrow_wells(coarse: CoarseProblem, V: Any, ceiling: float, most: int) -> Iterator[np.ndarray]:
+    """The indices of dips below ``ceiling`` that fall between the coarse nodes, deepest first."""
+    layout, algebra = V.layout, algebra_of(V)
+    shape, cells = np.array(layout.shape), np.array(layout.shape) // coarse.shape
+    costs = [
+        -value / (cells[layout.names.index(name)] * layout[name].step) ** 2
+        for (name, _), value in coarse.stiff.items()
+    ]
+    depth = algebra.summit(V)[0] * 1.5 - V
+    found: list[np.ndarray] = []
+    for _ in range(most * 2 ** len(shape)):
+        point = algebra.summit(depth)[1]
+        steps = np.hstack([np.diag(cells), -np.diag(cells)]) * np.tile(cells > 1, 2)
+        around = (point[:, None] + steps).clip(0, shape[:, None] - 1)
+        bottom = V._evaluate(point[:, None]).real[0]
+        if bottom > ceiling or V._evaluate(around).real.mean() - bottom <= _UNSEEN_DIP * min(costs):
+            return
+        if not any((abs(point - other) <= cells // 2).all() for other in found):
+            found.append(point)
+            yield point
+            if len(found) == most:
+                return
+        depth = depth - depth * _cell_around(point, cells, layout)
+
+
+def _cell_around(point: np.ndarray, cells: np.ndarray, layout: Any) -> Any:
+    """1 where the digits that are coarser than a cell are those of the point, and else 0."""
+    cores = []
+    for site, below in zip(layout.sites, layout._children):
+        factors = [np.ones(1)]
+        for digit in site:
+            n, radix = layout.names.index(digit.name), layout._radices[digit]
+            place = layout._place_value(digit)
+            own = np.arange(radix) == point[n] // place % radix
+            factors.append(1.0 * own if 2 * place > cells[n] else np.ones(radix))
+        cores.append(reduce(np.kron, factors).reshape(*[1] * (len(below) or 1), -1, 1))
+    return type(network_algebra(layout).constant(1.0, layout))._of(cores, layout)
+
+
+def widths(coarse: CoarseProblem, depth: float) -> Iterator[float]:
+    """Kinetic energies from that of a few cells up to the depth of a well."""
+    layout = coarse.layout
+    cell, point = (
+        min(
+            -value * (counts[layout.names.index(name)] / layout[name]._period) ** 2
+            for (name, _), value in coarse.stiff.items()
+        )
+        for counts in (coarse.shape, layout.shape)
+    )
+    energy = cell / _NARROWING**2
+    while energy < _NARROWING**2 * min(max(depth, cell), point):
+        yield energy
+        energy *= _NARROWING**2
+
+
+def bump(stiff: dict, layout: Any, point: Any, energy: float, offsets: Any, tol: float) -> Pair:
+    """A product of one bump per axis, ``offsets`` widths off a point, with its image under T."""
+    factors, images = [], {}
+    for n, axis in enumerate(layout.axes):
+        own = {key: value for key, value in stiff.items() if key[0] == axis.name}
+        width = math.sqrt(-sum(own.values()) / energy) / axis.step
+        f = delta(axis, int(np.clip(point[n] + round(offsets[n] * width), 0, axis.size - 1)))
+        if own:
+            smooth = resolvent(own, energy, f.layout, tol)
+            source = smooth(f)
+            source = source / algebra_of(source).norm(source)
+            f = smooth(energy * source)
+            images[n] = summed([energy, -energy], [source, f], tol)
+        factors.append(f)
+
+    def product(parts: list[Any]) -> Any:
+        one = network_algebra(layout).constant(1.0, layout)
+        return on_layout(reduce(lambda a, b: multiply(a, b, cutoff=tol**2), parts, one), layout)
+
+    terms = [product([*factors[:n], image, *factors[n + 1 :]]) for n, image in images.items()]
+    return Pair(product(factors), summed([1] * len(terms), terms, tol))

@@ -1,0 +1,252 @@
+"""Eigenstates of T + B, where T is a sum of second differences and B is bounded.
+
+This is Knyazev's LOBPCG. Each correction is w = (T + s)⁻¹ z, so that T w = z − s w is known
+without cancellation. With one stiff axis z is chosen to make w a step of inverse iteration.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from qttnet.differential.resolvent import resolvent
+from qttnet.functions.algebra import algebra_of
+from qttnet.grids.layout import Layout
+from qttnet.kernels.linalg import backend
+from qttnet.kernels.solvers.sweeps import solve_by_sweeps
+from qttnet.solvers.eigen import starts
+from qttnet.solvers.eigen.ritz import (
+    Pair,
+    chosen,
+    mixed,
+    on_layout,
+    overlap,
+    rayleigh_ritz,
+    summed,
+    within,
+)
+from qttnet.solvers.eigen.sweeps import by_sweeps
+from qttnet.solvers.on_trees import solve_on_a_tree
+from qttnet.support.errors import QTTError
+from qttnet.support.progress import progress, show_figure
+from qttnet.trains.solution import Solution
+from qttnet.trains.terms import identity_on
+from qttnet.verbs.arithmetic import norm
+
+_MOST_STEPS, _PATIENCE = 400, 25
+# Truncation gets this share of rtol.
+_SHARE = 1 / 100
+_ROUGH = 1e-3
+# So many states below `near` are found along with those that are wanted.
+_MOST_BELOW = 40
+
+
+class _Problem:
+    """T + B − ``origin``. The origin lies among the energies, so that images stay small."""
+
+    def __init__(self, terms: Any, layout: Any, origin: float, accuracy: float) -> None:
+        self.stiff, self.layout, self.origin, self.accuracy = terms.stiff, layout, origin, accuracy
+        self.potential, self.rest = terms.potential, terms.rest
+
+    def prepare(self, shift: float) -> None:
+        self.shift = shift
+        self.smooth = resolvent(self.stiff, shift, self.layout, self.accuracy)
+        self._parts = None
+        if (G := self.smooth.operator) is not None:
+            one, options = identity_on(self.layout), within(1e-13, self.layout)
+            parts = [] if self.rest is None else [self.rest]
+            if self.potential is not None:
+                parts.append(algebra_of(self.layout).diagonal(self.potential))  # type: ignore[attr-defined]
+            axes = self.layout.axes
+            parts = [algebra_of(x, G).apply(x, G, axes, options) for x in parts]
+            self._parts = [one, G, *parts]
+
+    def completed(self, w: Any, weights: list, terms: list, accuracy: float) -> Pair:
+        """The pair of w, whose image under T is Σ weight · term."""
+        options, bounded = within(accuracy, self.layout), []
+        if self.potential is not None:
+            bounded.append(algebra_of(w).multiply(w, self.potential, options))
+        if self.rest is not None:
+            bounded.append(algebra_of(self.rest, w).apply(self.rest, w, w.layout.axes, options))
+        bounded = [on_layout(f, self.layout) for f in bounded]
+        weights = [*weights, -self.origin, *[1] * len(bounded)]
+        return Pair(w, summed(weights, [*terms, w, *bounded], accuracy))
+
+    def smoothed(self, z: Any) -> Any:
+        return on_layout(self.smooth(z), self.layout)
+
+    def pair(self, z: Any, accuracy: float, w: Any = None) -> Pair:
+        """That of w = (T + s)⁻¹ z."""
+        w = summed([1], [self.smoothed(z) if w is None else w], accuracy / 10)
+        return self.completed(w, [1, -self.shift], [z, w], accuracy)
+
+    def inverted(self, residual: Any, energy: float) -> Any:
+        """Roughly the z with (H − energy)(T + s)⁻¹ z = residual, or None if that is too dear."""
+        if self._parts is None:
+            return None
+        weights = [1, -(self.shift + self.origin + energy), *[1] * (len(self._parts) - 2)]
+        system, b = summed(weights, self._parts, 1e-13), residual / norm(residual)
+        if not isinstance(self.layout, Layout):
+            return solve_on_a_tree(system, b, b, _ROUGH, 100, 4)[0].value
+        flat, length = backend.common_type([*system._cores(), *b._cores()]), len(b.layout.sites)
+        cores = solve_by_sweeps(flat[:length], flat[length:], flat[length:], _ROUGH, 100, 4, 0)[0]
+        return b._of(cores, self.layout)
+
+
+def _coarse_states(
+    terms: Any, layout: Any, count: int, near: float | None
+) -> tuple[starts.CoarseProblem, np.ndarray, np.ndarray, int]:
+    """Its energies and states up to a few past the wanted ones, and how many are below those."""
+    for finer in (1, 8) if sum(axis.size > 11 for axis in layout.axes) == 1 else (1,):
+        coarse = starts.CoarseProblem(terms.stiff, terms.potential, layout, finer)
+        size = math.prod(coarse.shape)
+        energies, vectors = coarse.lowest(count + 8 if near is None else size)
+        places = chosen(energies, count, near)
+        if len(places) == count and (places[-1] < size / 3 or size == layout.size):
+            return coarse, energies, vectors, int(places[0])
+    raise QTTError(
+        f"count={count} with near={near} asks for states beyond the lowest {size // 3}, which is "
+        "as far as eigensolve reaches with a laplacian on this grid; ask for lower ones"
+    )
+
+
+def _bumps(
+    problem: _Problem, coarse: starts.CoarseProblem, ceiling: float, count: int
+) -> list[Pair]:
+    """Trial states in the wells that the coarse problem does not resolve."""
+    if (V := problem.potential) is None:
+        return []
+    layout, rng, found = problem.layout, np.random.default_rng(0), []
+
+    def trial(point: np.ndarray, energy: float, offsets: np.ndarray, accuracy: float) -> Pair:
+        bump = starts.bump(problem.stiff, layout, point, energy, offsets, accuracy / 10)
+        return problem.completed(bump.vector, [1], [bump.image], accuracy)
+
+    for point in starts.narrow_wells(coarse, V, ceiling, count + 1):
+        levels: dict[float, float] = {}
+        for energy in starts.widths(coarse, ceiling - V._evaluate(point[:, None]).real[0]):
+            levels[energy] = trial(point, energy, 0 * point, 1e-5).energy
+        best = min(levels, key=levels.__getitem__)
+        found.append(trial(point, best, 0 * point, problem.accuracy))
+        if levels[best] + problem.origin < ceiling:
+            # Off the centre, lest symmetry hide the well's other states.
+            for n in range(1, count + (count > 1)):
+                offsets = rng.normal(size=len(point))
+                found.append(trial(point, best / 4 ** (n % 3), offsets, problem.accuracy))
+    return found
+
+
+def by_resolvent(
+    terms: Any, layout: Any, count: int, rtol: float, guesses: list, near: float | None
+) -> Solution:
+    """The energies, like ``near``, are without the multiple of the identity."""
+    coarse, levels, vectors, below = _coarse_states(terms, layout, count, near)
+    top = min(below + count, len(levels) - 1)
+    kinetic = np.einsum("ik,ik->k", vectors[:, : top + 1], coarse.kinetic(vectors[:, : top + 1]))
+    scale = max(kinetic.max(), coarse.lowest_step)
+    accuracy = max(_SHARE * rtol, 1e-13)
+    problem = _Problem(terms, layout, float(levels[below]), accuracy)
+    bumps = _bumps(problem, coarse, levels[top], count + below if below <= _MOST_BELOW else 1)
+    height = max(coarse.potential.max() - levels[0], scale)
+    problem.prepare(max([math.sqrt(scale * height), *(-pair.energy for pair in bumps)]))
+
+    # Inverse iteration can follow a window of states, if the coarse problem has them all.
+    window = below > 2 and problem._parts is not None and not bumps and terms.rest is None
+    if below > _MOST_BELOW and not window:
+        raise QTTError(
+            f"about {below} states lie below near, but for this operator eigensolve must find "
+            f"them all, and takes at most {_MOST_BELOW}; choose a lower near"
+        )
+    first, last = below - 2 if window else 0, top + 1 + window
+    if terms.rest is not None:
+        # The coarse problem lacks this term, which may bring down any state.
+        guesses = [*guesses, *by_sweeps(terms.rest, layout, count, 0.1, [], None, 3).value[1]]
+        last += count + 2
+    pairs = []
+    for vector in vectors.T[first:last]:
+        source = coarse.refined(coarse.kinetic(vector) + problem.shift * vector, 10 * accuracy)
+        pairs.append(problem.pair(source, accuracy))
+    pairs += bumps + [problem.pair(f / norm(f), accuracy) for f in guesses]
+    target = None if near is None else near - problem.origin
+    block = last - first if window else None
+    found = _iterated(problem, pairs, count, rtol, target, block, coarse.lowest_step)
+    energies, states = found.value
+    return Solution((energies + problem.origin, states), found.residual, found.iterations)
+
+
+def _iterated(
+    problem: _Problem,
+    pairs: list[Pair],
+    count: int,
+    rtol: float,
+    near: float | None,
+    window: int | None,
+    least_scale: float,
+) -> Solution:
+    accuracy, children = problem.accuracy, problem.layout._children
+    errors, known = [accuracy] * len(pairs), window or len(pairs)
+    best, progressed = Solution(None, math.inf, 0), (math.inf, 0)
+    for step in (steps := progress(range(1, _MOST_STEPS + 1), "finding eigenstates")):
+        energies, weights, overlaps = rayleigh_ritz(pairs, errors)
+        if window:
+            shares = (abs(overlaps[:known]) ** 2).T @ [pair.norm**-2 for pair in pairs[:known]]
+            kept = np.sort(np.argsort(-shares)[:window])
+        else:
+            spare = 2 + count * (problem.rest is not None)
+            kept = np.arange(min(chosen(energies, count, near).max() + 1 + spare, len(energies)))
+        energies, weights = energies[kept], weights[:, kept]
+        wanted = chosen(energies, count, near)
+        states = [mixed(column, pairs, accuracy) for column in weights.T]
+        # The gap and the kinetic energy set the scale, since the zero of energy is arbitrary.
+        gap = np.ptp(energies[: wanted[-1] + 2])
+        scale = max(gap, least_scale, *(_kinetic(problem, states[n]) for n in wanted))
+
+        corrections, new_errors, worst, active = [], [], 0.0, []
+        for n, (energy, state) in enumerate(zip(energies, states)):
+            residual = summed([1, -energy], [state.image, state.vector], _ROUGH / 10)
+            size = norm(residual)
+            # A spare state is followed while it may yet become a wanted one.
+            margin = abs(energy - energies[wanted[-1 if n > wanted[-1] else 0]])
+            needed = n in wanted or (n < wanted[0] and not window)
+            goal = rtol * scale if needed else max(margin / 2, math.sqrt(rtol) * scale)
+            if size > goal:
+                w = problem.smoothed(residual)
+                weight = overlap(residual._cores(), w._cores(), children)
+                size = min(size, math.sqrt(problem.shift * abs(weight)))
+            worst = max(worst, rtol * size / goal)
+            if size > goal:
+                active.append((n, residual, w, size))
+        show_figure(steps, "residual", worst)
+        if worst <= best.residual:
+            found = [states[n].vector / states[n].norm for n in wanted]
+            best = Solution((energies[wanted], found), worst, step)
+        if worst < 0.7 * progressed[0]:
+            progressed = worst, step
+        if not active or step - progressed[1] > _PATIENCE:
+            break
+
+        for n, residual, w, size in active:
+            error = min(max(accuracy * scale / size, accuracy), _ROUGH / 10)
+            # Far from a state, only a shift below all of them is sure to lead downhill.
+            close = window or size < 0.05 * scale
+            level = (energies[n] if close else energies[0]) - max(size, 1e-3 * gap, 1e-5 * scale)
+            if (z := problem.inverted(residual, level)) is not None:
+                corrections.append(problem.pair(z, error))
+                new_errors.append(error)
+            if z is None or step - progressed[1] > 0:
+                corrections.append(problem.pair(residual, error, w))
+                new_errors.append(error)
+            if step > 1 and weights[known:, n].any():
+                corrections.append(mixed(weights[known:, n], pairs[known:], error))
+                new_errors.append(error)
+        known, pairs = len(states), states + corrections
+        errors = [accuracy] * known + new_errors
+    return Solution(best.value, max(best.residual, accuracy), step)
+
+
+def _kinetic(problem: _Problem, state: Pair) -> float:
+    """⟨T⟩, to a few digits."""
+    bounded = problem.completed(summed([1], [state.vector], _ROUGH), [], [], _ROUGH)
+    return state.energy - bounded.energy
