@@ -122,7 +122,8 @@ class SpectralMap:
             image = self._waved(f, axis, "dirichlet", 0 if order % 2 else 2, back)
             terms.append(self._product(image, power))
             weights.append(-weight if order % 4 in (1, 2) else weight)
-            if weight * norm(terms[-1]) <= self._tol * scale:
+            # The cosines miss the last mode, so only the sines can show that the rest is small.
+            if order % 2 == 0 and weight * norm(terms[-1]) <= self._tol * scale:
                 break
             power = power * after
         if len(terms) == 1:

@@ -36,6 +36,7 @@ from qttnet.support.errors import QTTError, check_choice
 from qttnet.trains.constructors import require_finite
 from qttnet.trains.operator import QTTOperator
 from qttnet.trains.qtt import QTT
+from qttnet.trains.terms import plain
 from qttnet.trees.layout import TreeLayout
 from qttnet.trees.qttree import QTTree
 
@@ -204,6 +205,8 @@ def save(path: FilePath, f: Any, name: str = "f", *, tag_length: int = CPP_TAGS)
     check_choice("tag_length", tag_length, (CPP_TAGS, JULIA_TAGS))
     if len(f.layout.sites) > MAX_SITES:
         raise QTTError(f"f has {len(f.layout.sites)} sites, but files are limited to {MAX_SITES}")
+    if isinstance(f, QTTOperator):
+        f = plain(f, "a file")
     name = name.strip("/")
     if (held := hdf5.open_for_writing(path)) is not None:
         # Replacing the file would cut its holder off, and lose all that it writes from now on.

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from qttnet.functions.function import require_on_axes
+from qttnet.functions.options import Options
 from qttnet.grids.layout import Layout
 from qttnet.kernels import cores as exact
 from qttnet.kernels.linalg import backend
@@ -25,6 +27,7 @@ from qttnet.kernels.solvers.gmres import Space, gmres
 from qttnet.kernels.solvers.refinement import refined
 from qttnet.kernels.solvers.sweeps import applied, relative_residual, residual, solve_by_sweeps
 from qttnet.solvers.on_trees import solve_on_a_tree
+from qttnet.solvers.stiff import solve_stiff
 from qttnet.support.convergence import check_rtol, converged
 from qttnet.support.errors import (
     ConvergenceError,
@@ -38,6 +41,7 @@ from qttnet.trains.operator import Operator, labelled_sites, require_any_operato
 from qttnet.trains.qtt import QTT, require_train
 from qttnet.trains.solution import Solution
 from qttnet.trains.stiffness import EMPTY, NOTICEABLE, REMEDY, mass, row_size
+from qttnet.trains.terms import is_stiff, terms_of
 from qttnet.trees.operator import TreeOperator
 from qttnet.trees.qttree import QTTree
 from qttnet.verbs.arithmetic import compress, distance, norm
@@ -178,6 +182,10 @@ def solve(
     the 2-norm does not see single points. A solution that rounding has emptied, as that of a
     second difference on 30 bits, raises the error too, however small its residual.
 
+    A sum with `operators.laplacian` is solved with the inverse of its second differences, whatever
+    the ``method``, and stays right on such grids. Then ``rtol`` bounds the relative error of x in
+    the 2-norm, and ``residual`` estimates that error.
+
     Parameters
     ----------
     op
@@ -208,6 +216,8 @@ def solve(
     >>> op = qt.operators.diagonal(qt.exponential(1.0, x) + 1)
     >>> round(float(qt.solve(op, qt.constant(1.0, x)).value(x=0.0)), 8)
     0.5
+    >>> round(float(qt.solve(-qt.operators.laplacian(x), qt.constant(1.0, x)).value(x=0.5)), 8)
+    0.125
     """
     check_choice("method", method, ("sweep", "gmres"))
     rtol, truncation = check_rtol(rtol), truncation_of(cutoff, tol, max_bond)
@@ -218,6 +228,15 @@ def solve(
     )
     if preconditioner is not None and method != "gmres":
         raise QTTError("preconditioner is used by method='gmres' only")
+    if is_stiff(require_any_operator("op", op)):
+        if preconditioner is not None:
+            raise QTTError("a sum with a laplacian is its own preconditioner; pass none")
+        _check_operator("op", op, b if isinstance(b, QTTree) else require_train("b", b))
+        require_on_axes("guess", guess, b.layout.axes)
+        by_sweeps = partial(solve, max_iterations=max_iterations, seed=seed)
+        return solve_stiff(
+            terms_of(op), b, guess, rtol, max_iterations, Options(truncation), by_sweeps
+        )
     if isinstance(b, QTTree):
         if method != "sweep":
             raise QTTError("a tree is solved by method='sweep'; for 'gmres' use its to_chain()")
