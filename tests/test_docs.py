@@ -24,13 +24,13 @@ PAGES = [
 PUBLIC = {
     "qttnet": """AccuracyWarning Axis ConvergenceError Layout PatchedQTT QTT QTTError QTTOperator
         QTTree Solution TreeLayout add affine apply argmax best_layout combine compress constant
-        convolve coordinate cumsum cumulative_integral delta derivative distance einsum exponential
-        fixed_point fourier from_array from_cores from_function from_mps from_samples from_triqs
-        heaviside invert itensor load map matmul max_abs multiply norm operators physics plot
-        read_table read_triqs resample reverse sample save shift solve substitute to_imaginary_time
-        to_matsubara to_triqs toolkit""",
-    "qttnet.operators": """affine diagonal fourier from_kernel from_matrix from_mpo identity
-        laplacian""",
+        convolve coordinate cumsum cumulative_integral delta derivative distance eigensolve einsum
+        evolve expectation exponential fixed_point fourier from_array from_cores from_function
+        from_mps from_samples from_triqs heaviside inner invert itensor load map matmul max_abs
+        multiply norm operators physics plot read_table read_triqs resample reverse sample save
+        shift solve substitute to_imaginary_time to_matsubara to_triqs toolkit""",
+    "qttnet.operators": """affine diagonal fourier from_kernel from_matrix from_mpo function
+        identity laplacian""",
     "qttnet.physics": """ContourFunction HubbardAtom TightBinding bse_rhs bubble change_channel
         chemical_potential contour_dyson density dyson eliashberg flex kanamori kramers_kronig
         lattice_susceptibility matsubara_sum parquet poles rpa second_order_self_energy self_energy

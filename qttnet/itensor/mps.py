@@ -15,6 +15,8 @@ from qttnet.io.indices import Index, indices_of
 from qttnet.itensor.site_types import DIMENSIONS, local_state
 from qttnet.itensor.sites import Sites, checked_sites, layout_for
 from qttnet.kernels.cores import inner as overlap
+from qttnet.kernels.cores import with_exponent
+from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.truncation import (
     POINTWISE,
     TwoNorm,
@@ -23,6 +25,7 @@ from qttnet.kernels.linalg.truncation import (
 from qttnet.support.errors import QTTError, check_choice, check_integer
 from qttnet.trains.operator import Operator, require_operator
 from qttnet.trains.qtt import QTT, require_train
+from qttnet.trains.terms import is_stiff
 
 _USUAL_SWEEPS = 60
 _METHODS = {
@@ -274,6 +277,26 @@ def orthogonalize(state: Any, site: int) -> Any:
     return state.canonicalize(check_integer("site", site, 0, state.L - 1), cur_orthog=None)
 
 
+def _lie_alike(a: Any, op: Any, b: Any) -> bool:
+    return (
+        (type(a), type(op), type(b)) == (QTT, qt.QTTOperator, QTT)
+        and (a.layout, b.layout) == (op.layout, op.input_layout)
+        and not is_stiff(op)
+        and all(backend.is_numpy(x._cores()[0]) for x in (a, op, b))
+    )
+
+
+def _sandwich(a: QTT, op: qt.QTTOperator, b: QTT) -> Any:
+    """⟨a|op|b⟩ in one pass, which costs far less than op b."""
+    left, exponent = np.ones((1, 1, 1)), 0
+    for cores in zip(a._cores(), op._cores(), b._cores()):
+        (bra, middle, ket, left), shifts = zip(*map(backend.balance, (*cores, left)))
+        left = np.tensordot(np.tensordot(left, ket, 1), middle, ((1, 2), (0, 2)))
+        left = np.tensordot(bra.conj(), left, ((0, 1), (0, 2))).transpose(0, 2, 1)
+        exponent += sum(shifts)
+    return with_exponent([left], exponent)[0][0, 0, 0]
+
+
 def inner(a: Any, *others: Any) -> Any:
     """⟨a|b⟩, ⟨a|H|b⟩, or ⟨By|Ax⟩. For two operators it is Tr A†B.
 
@@ -299,6 +322,8 @@ def inner(a: Any, *others: Any) -> Any:
         raise QTTError("inner takes (a, b), (a, H, b) or (B, y, A, x)")
     if len(others) == 3:
         return inner(qt.apply(a, others[0]), *others[1:])
+    if len(others) == 2 and _lie_alike(a, *others):
+        return _sandwich(a, *others)
     b = qt.apply(*others) if len(others) == 2 else others[0]
     if isinstance(a, Operator):
         a = require_operator("a", a)

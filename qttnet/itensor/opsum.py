@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from functools import reduce
 from numbers import Integral, Number
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -26,7 +26,7 @@ _NOT_BEGUN, _ENDED = 0, 1
 def _term(entries: Any) -> Term:
     if isinstance(entries, tuple) and entries:
         coefficient, *rest = entries if isinstance(entries[0], Number) else (1.0, *entries)
-        names, positions = rest[::2], rest[1::2]
+        names, positions = rest[::2], cast(list[int], rest[1::2])
         if rest and len(rest) % 2 == 0 and all(isinstance(n, Integral) for n in positions):
             return check_number("a coefficient", coefficient), tuple(zip(names, positions))
     raise QTTError(
@@ -171,4 +171,5 @@ def MPO(*arguments: Any, cutoff: float | None = None, maxdim: int | None = None)
         cores = [without_string(name, site)[None, ..., None] for name, site in zip(names, sites)]
     layout, dtype = layout_for(sites), np.result_type(dtype, *{core.dtype for core in cores})
     op = qt.QTTOperator._of([core.astype(dtype) for core in cores], layout, layout)
-    return qt.compress(op, **limits(cutoff, maxdim))
+    compressed = qt.compress(op, **limits(cutoff, maxdim))
+    return compressed if compressed.max_bond() < op.max_bond() else op

@@ -116,6 +116,10 @@ def outer(
         y = y.relayout(x.layout)
     if x.L != y.L:
         raise QTTError(f"x has {x.L} sites and y has {y.L}, but outer needs equally many")
+    return qt.compress(exact_outer(x, y), **limits(cutoff, maxdim))
+
+
+def exact_outer(x: QTT, y: QTT) -> qt.QTTOperator:
     pairs = list(zip(x._cores(), y._cores()))
     entries = sum(a.size * b.size for a, b in pairs)
     require_memory(48 * entries, "the outer product", "truncate the states first")
@@ -125,7 +129,7 @@ def outer(
         )
         for a, b in pairs
     ]
-    return qt.compress(qt.QTTOperator._of(cores, x.layout, y.layout), **limits(cutoff, maxdim))
+    return qt.QTTOperator._of(cores, x.layout, y.layout)
 
 
 class _Measurement:

@@ -11,7 +11,8 @@ import quimb.tensor as qtn
 import qttnet as qt
 from qttnet.functions import network
 from qttnet.itensor.mps import inner, limits, normalized, truncate
-from qttnet.itensor.states import outer
+from qttnet.itensor.states import exact_outer
+from qttnet.kernels.cores import summed
 from qttnet.support.errors import (
     QTTError,
     check_accuracy,
@@ -28,7 +29,7 @@ from qttnet.trains.qtt import QTT, require_train
 from qttnet.trains.terms import terms_of
 
 _HERMITIAN = 1e-10
-_LOCAL_TOL = 1e-12
+_EXACT = 1e-24
 _FINEST_TOL = 1e-10
 
 
@@ -45,8 +46,10 @@ def _schedule(name: str, value: Any, nsweeps: int) -> list:
     return (entries + entries[-1:] * nsweeps)[:nsweeps]
 
 
-def _swept(H: qt.QTTOperator, state: QTT, cutoff: float | None, maxdim: int | None) -> QTT:
-    """There and back by quimb's two-site DMRG."""
+def _swept(
+    H: qt.QTTOperator, state: QTT, cutoff: float | None, maxdim: int | None, left: int
+) -> QTT:
+    """There and back by quimb's two-site DMRG, with ``left`` more sweeps to come."""
     cores = [np.asarray(core) for core in H._cores()]
     if state.L == 1:
         return QTT._of([np.linalg.eigh(cores[0][0, ..., 0])[1][None, :, :1]], state.layout)
@@ -60,8 +63,10 @@ def _swept(H: qt.QTTOperator, state: QTT, cutoff: float | None, maxdim: int | No
         qtn.MatrixProductOperator(open_ended(cores), shape="ldur"),
         p0=qtn.MatrixProductState(open_ended(state._cores()), shape="lpr"),
     )
-    solver.opts |= {"local_eig_tol": _LOCAL_TOL, "local_eig_ncv": 12}
-    bounds = {"max_bond": maxdim, "cutoff": cutoff or 1e-24, "cutoff_mode": "rsum2"}
+    # Only the last sweep is worth solving as finely as it is truncated.
+    tol = min(math.sqrt(cutoff or _EXACT) * 100.0 ** min(left, 5), 1e-3)
+    solver.opts |= {"local_eig_tol": tol, "local_eig_ncv": 8}
+    bounds = {"max_bond": maxdim, "cutoff": cutoff or _EXACT, "cutoff_mode": "rsum2"}
     solver.sweep("R", canonize=True, **bounds)
     if state.L > 2:
         solver.sweep("L", canonize=False, **bounds)
@@ -128,15 +133,18 @@ def dmrg(
     state = normalized(start.relayout(H.layout))
     H = qt.operators.identity(H.layout) @ H if H.layout != H.input_layout else H
     for lower in states[0] if len(states) == 2 else ():
-        H = H + check_positive("weight", weight) * outer(*[lower.relayout(H.layout)] * 2)
+        below = require_train("a lower state", lower).relayout(H.layout)
+        penalty = check_positive("weight", weight) * exact_outer(below, below)
+        H = H._like(summed([H._chain().cores, penalty._chain().cores]))
     steps = progress(plan, "dmrg")
     for sweep, (share, most, least, strength) in enumerate(steps, 1):
         if strength:
             # A little of H ψ brings in the states that two sites alone cannot reach.
             with without_accuracy_warnings():
-                pushed = qt.apply(H, state, max_bond=2 * state.max_bond() + 2)
-            state = state + pushed * (math.sqrt(strength) / (qt.norm(pushed) or 1))
-        state = _swept(H, state, share if least == 1 else None, most)
+                pushed = qt.apply(H, state, cutoff=_EXACT, max_bond=2 * state.max_bond() + 2)
+            weights = [1, math.sqrt(strength) / (qt.norm(pushed) or 1)]
+            state = qt.combine(weights, [state, pushed], cutoff=_EXACT)
+        state = _swept(H, state, share if least == 1 else None, most, nsweeps - sweep)
         if least > 1:
             state = normalized(truncate(state, cutoff=share, maxdim=most, mindim=least))
         energy = float(inner(state, H, state).real)
@@ -175,7 +183,7 @@ def tdvp(
     Parameters
     ----------
     H, t, state
-        A Hermitian operator or a list to be summed, the exponent's factor, and the start.
+        An operator or a list to be summed, the exponent's factor, and the start.
     time_step, nsteps
         The steps after which the state is truncated. They add no error of their own.
     cutoff, maxdim, mindim
@@ -213,7 +221,7 @@ def tdvp(
             state = qt.evolve(decay, state, abs(t.real) / count, tol=tol, imaginary=True)
         if t.imag:
             state = qt.evolve(H, state, -t.imag / count, tol=tol)
-        state = truncate(state, cutoff=share, maxdim=most, mindim=least)
+        state = truncate(state, cutoff=share or _EXACT, maxdim=most, mindim=least)
         state = normalized(state) if normalize else state
         if outputlevel:
             print(f"After step {step}: maxlinkdim={state.max_bond()}")

@@ -144,6 +144,7 @@ def test_outer_contract_and_dot():
     x, y = (it.random_mps(complex, sites, linkdims=3, rng=seed) for seed in (1, 2))
     close(it.outer(x, y).to_matrix(), np.outer(vector(x), vector(y).conj()))
     close(it.dot(x, y), np.vdot(vector(x), vector(y)))
+    close(it.dot(x * 1e200, H, y * 1e-200), vector(x).conj() @ H.to_matrix() @ vector(y))
     close(vector(it.contract(H, x)), H.to_matrix() @ vector(x))
     close(vector(it.linsolve(H, it.apply(H, x) + 5 * x, x, 5, ishermitian=True)), vector(x), 1e-8)
     close(it.MPO(sites, "Sy").to_matrix(), reduce(np.kron, [SPIN["Sy"]] * 4))
