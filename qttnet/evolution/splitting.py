@@ -23,6 +23,9 @@ from qttnet.verbs.arithmetic import combine, distance, multiply, norm
 from qttnet.verbs.products import apply
 
 _POLES, _MOST_RUNS = 6, 6
+# Above this phase per step, Padé's errors differ so much between the runs that extrapolation would
+# amplify noise up to sevenfold. So each step starts with a filter.
+_FILTER_EDGE, _FILTER_POLES = 28.0, 12
 # Roundings add up over the substeps, and extrapolation magnifies them.
 _ROUNDING_SHARE, _SMALLEST_ERROR = 0.02, 2e-12
 _DEEPEST, _WINDOW = 40, 120
@@ -67,6 +70,7 @@ class Splitting:
         self._tol, self._span, self._driven, self._most_steps = tol, span, driven, most_steps
         self._step, self._damped = span / 8, 0.0
         self._kinetic = lru_cache(64)(self._kinetic_factor)
+        self._filter = lru_cache(16)(self._filter_factor)
         self._potential = lru_cache(32)(self._potential_factor)
         self.error = 0.0
 
@@ -78,9 +82,18 @@ class Splitting:
                 "imaginary time, and a negative multiple of the Laplacian"
             )
         poles, residues = _partial_fractions()
-        parts = [resolvent({key: -1.0}, x / weight, self._layout, 1e-14).operator for x in poles]
-        cutoff = max((1e-6 * self._tol) ** 2, 1e-28)
-        return combine((-residues / weight).tolist(), parts, cutoff=cutoff)
+        return self._rational(key, poles / weight, -residues / weight)
+
+    def _filter_factor(self, key: tuple[str, str], step: float) -> Any:
+        """Butterworth's 1 / (1 + (λ/edge)^n), where −λ is the second difference."""
+        angles = np.pi * (2 * np.arange(_FILTER_POLES) + 1) / _FILTER_POLES
+        shifts = _FILTER_EDGE / step * np.exp(1j * angles)
+        return self._rational(key, shifts, shifts / _FILTER_POLES)
+
+    def _rational(self, key: tuple[str, str], shifts: np.ndarray, weights: np.ndarray) -> Any:
+        """Σ weight / (shift − second difference)."""
+        parts = [resolvent({key: -1.0}, x, self._layout, 1e-14).operator for x in shifts.tolist()]
+        return combine(weights.tolist(), parts, cutoff=max((1e-5 * self._tol) ** 2, 1e-28))
 
     def _potential_factor(self, time: float, weight: complex, tol: float) -> Any:
         potential: Any = self._terms_at(time).potential
@@ -121,14 +134,13 @@ class Splitting:
             f = self._kick(time, step / count / (1 if 0 < n < count else 2), f, error)
         return f
 
-    def _too_fast(self, time: float, step: float, f: Any) -> float:
-        """The part of f that every run would damp alike, unseen by their differences."""
-        weights = self._stiff_weights([time + step / 2], step / 3)
-        forward = {key: 1j * x.imag for key, x in weights.items() if x.imag}
-        if not forward:
-            return 0.0
-        back, error = {key: -x for key, x in forward.items()}, self._tol / 1000
-        return distance(f, self._drift(back, self._drift(forward, f, error), error))
+    def _filtered(self, time: float, step: float, f: Any, error: float) -> Any:
+        """Without the waves that are too fast for this step."""
+        for key, weight in self._stiff_weights([time + step / 2], step).items():
+            if weight.imag:
+                low_pass = self._filter(key, float(f"{abs(weight.imag):.13e}"))
+                f = apply(low_pass, f, cutoff=cutoff_for(f, error))
+        return f
 
     def _attempt(self, time: float, step: float, f: Any) -> tuple[Any, int] | None:
         """The state one step later and the number of runs, or None if the step is too long."""
@@ -136,12 +148,14 @@ class Splitting:
         # Across a jump of H the error is only linear in the step.
         jump = self._tol / 100 if self._driven and share < 1e-5 else 0.0
         allowed = max(0.7 * self._tol * share, jump, _SMALLEST_ERROR)
-        if (damped := self._too_fast(time, step, f)) > self._tol / 4 - self._damped + allowed:
-            return None
         rounding, runs, before = _ROUNDING_SHARE * allowed, [], math.inf
+        smooth = self._filtered(time, step, f, rounding)
+        damped = 0.0 if smooth is f else distance(f, smooth)
+        if damped > self._tol / 4 - self._damped + allowed:
+            return None
         for count in range(1, _MOST_RUNS + 1):
             try:
-                runs.append(self._strang(time, step, count, f, rounding))
+                runs.append(self._strang(time, step, count, smooth, rounding))
             except NotFiniteError:
                 if self._rate.real == 0:
                     raise
