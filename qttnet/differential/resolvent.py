@@ -133,7 +133,7 @@ class Resolvent:
         self.operator: Any = None
         if len(stiff) > 1:
             self._map = SpectralMap(lambda x: self._inverse(x + shift), stiff, layout, tol)
-            self.norm = peak(self._map.multiplier)
+            self.norm = max(self._map.multiplier.largest, peak(self._map.multiplier.function))
             return
         (((name, boundary), c),) = stiff.items()
         gap = _gap(layout[name], boundary, c, shift, self.floating)

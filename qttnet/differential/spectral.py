@@ -2,23 +2,22 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from qttnet.differential.modes import eigenvalues, mode_axis, ramp, require_one_boundary, wave
+from qttnet.differential.modes import ramp, require_one_boundary, wave
+from qttnet.differential.multiplier import Multiplier
 from qttnet.functions.algebra import algebra_of
 from qttnet.functions.options import Options
-from qttnet.grids.axis import Axis, Digit
+from qttnet.grids.axis import Axis
 from qttnet.grids.layout import Layout, as_layout
 from qttnet.kernels.linalg.truncation import TwoNorm
 from qttnet.trains.qtt import QTT
 from qttnet.trains.terms import Stiff
 from qttnet.verbs.arithmetic import norm
-from qttnet.verbs.sampling import from_function
 
 FINEST_TOL = 1e-13
 _TAYLOR_TERMS = 24
@@ -27,37 +26,6 @@ _TAYLOR_TERMS = 24
 def within(tol: float, layout: Any) -> Options:
     """For a step whose relative error in the 2-norm is about ``tol``."""
     return Options(TwoNorm(max(tol**2 / len(layout.sites), 1e-29)))
-
-
-def _multiplier(fn: Callable[[Any], Any], stiff: Stiff, layout: Any, tol: float) -> Any:
-    walls = {name: (boundary, c) for (name, boundary), c in stiff.items()}
-    if idle := [name for name in layout.names if name not in walls]:
-        layout = layout.without(*idle)
-    sites = [
-        tuple(Digit(d.name, layout[d.name].bits + 1 - d.level) for d in site)
-        for site in layout.sites
-    ]
-    modes = layout._with_parts(list(map(mode_axis, layout.axes)), sites)
-
-    def values(*indices: Any) -> Any:
-        parts = (
-            walls[axis.name][1] * eigenvalues(axis, walls[axis.name][0], np.asarray(k, float))
-            for axis, k in zip(layout.axes, indices)
-        )
-        return fn(sum(parts))
-
-    # The slow modes are a few among very many, and lie at both ends of a periodic axis.
-    pivots = {
-        tuple(
-            axis.size - 1 - k % axis.size if flip else k % axis.size
-            for axis, flip in zip(layout.axes, flips)
-        )
-        for k in (0, 1, 2, 5, 11, 47, 301)
-        for flips in itertools.product(
-            *({False, walls[name][0] == "periodic"} for name in layout.names)
-        )
-    }
-    return from_function(values, modes, tol=tol, pivots=sorted(pivots))._on(layout)
 
 
 class SpectralMap:
@@ -69,12 +37,12 @@ class SpectralMap:
         self._tol = max(tol, FINEST_TOL)
         self._walls = [(layout[name], boundary) for name, boundary in stiff]
         self._options = within(self._tol / 3, layout)
-        self.multiplier = _multiplier(fn, stiff, layout, self._tol)
+        self.multiplier = Multiplier(fn, stiff, layout, self._tol)
 
     def __call__(self, f: Any) -> Any:
         for axis, boundary in self._walls:
             f = self._transformed(f, axis, boundary, back=False)
-        f = self._product(f, self.multiplier)
+        f = self._product(f, self.multiplier.function)
         for axis, boundary in self._walls:
             f = self._transformed(f, axis, boundary, back=True)
         return f
@@ -115,6 +83,8 @@ class SpectralMap:
         power = after
         for order in range(1, _TAYLOR_TERMS):
             weight = abs(weights[-1]) * math.pi / 2 / order
+            if not back and weight * self.multiplier.damping(axis, order) <= self._tol:
+                break
             f = self._product(f, before)
             if weight * norm(f) <= self._tol * scale:
                 break
