@@ -44,7 +44,7 @@ def _require_hermitian(terms: Terms) -> None:
     if terms.shift:
         skews["its multiple of the identity"] = abs(terms.shift.imag) / abs(terms.shift)
     halves = {}
-    if terms.potential is not None:
+    if terms.potential is not None and backend.is_complex(terms.potential._arrays()[0]):
         halves["its diagonal term"] = terms.potential, terms.potential.conj()
     if terms.rest is not None:
         halves["its matrix"] = kernel_of(terms.rest), kernel_of(terms.rest.adjoint())

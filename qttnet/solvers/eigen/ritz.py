@@ -16,9 +16,14 @@ import numpy as np
 
 from qttnet.functions.algebra import algebra_of
 from qttnet.functions.options import Options
+from qttnet.grids.layout import Layout
 from qttnet.kernels.linalg.backend import Cores
 from qttnet.kernels.linalg.truncation import TwoNorm
 from qttnet.kernels.rounding.trees import times_leg
+from qttnet.trains.operator import QTTOperator
+from qttnet.trees.layout import TreeLayout
+from qttnet.trees.operator import TreeOperator, _doubled, matrices_on
+from qttnet.trees.qttree import QTTree
 
 
 def within(accuracy: float, layout: Any) -> Options:
@@ -38,6 +43,27 @@ def on_layout(f: Any, layout: Any) -> Any:
             return algebra_of(layout).from_chain(f, layout, within(0, layout).truncation)  # type: ignore[attr-defined]
         f = f.to_chain(layout)
     return f if f.layout == layout else f.relayout(layout)
+
+
+def matrices(op: Any, layout: Any) -> Cores:
+    """Cores [child bonds …, row, column, parent bond], on a chain or a tree."""
+    return matrices_on(op, TreeLayout.path(layout) if isinstance(layout, Layout) else layout)
+
+
+def composed(a: Any, b: Any, layout: Any) -> Any:
+    """The operator a b, right in the 2-norm."""
+    cores = []
+    for x, y in zip(matrices(a, layout), matrices(b, layout)):
+        n = x.ndim - 3
+        left, right = list(range(0, 2 * n, 2)), list(range(1, 2 * n, 2))
+        row, column, top, other_top, inner = range(2 * n, 2 * n + 5)
+        labels = [*left, row, inner, top], [*right, inner, column, other_top]
+        product = np.einsum(x, labels[0], y, labels[1], list(range(inner)), optimize=True)
+        bonds = [p * q for p, q in zip(x.shape[:n], y.shape[:n])]
+        cores.append(product.reshape(*bonds, x.shape[n] ** 2, -1))
+    if isinstance(layout, Layout):
+        return summed([1], [QTTOperator._of(cores, layout, layout)], 1e-14)
+    return summed([1], [TreeOperator(QTTree._of(cores, _doubled(layout)))], 1e-14)
 
 
 def overlap(a: Cores, b: Cores, children: Sequence[Sequence[int]]) -> Any:
@@ -94,8 +120,8 @@ def rayleigh_ritz(
     gram, matrix = np.zeros((2, count, count), kind)
     for i, j in zip(*np.triu_indices(count)):
         gram[i, j] = overlap(pairs[i].cores[0], pairs[j].cores[0], children)
-        # The image of the later, smaller correction keeps the errors of the states out.
-        matrix[i, j] = overlap(pairs[i].cores[0], pairs[j].cores[1], children)
+        # A state comes before the corrections, and has the more accurate image.
+        matrix[i, j] = overlap(pairs[i].cores[1], pairs[j].cores[0], children)
         gram[j, i], matrix[j, i] = gram[i, j].conj(), matrix[i, j].conj()
     basis = np.zeros((count, 0), kind)
     for n, (pair, error) in enumerate(zip(pairs, errors)):

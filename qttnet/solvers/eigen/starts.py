@@ -13,31 +13,44 @@ import scipy.linalg
 from qttnet.differential.resolvent import resolvent
 from qttnet.functions.algebra import algebra_of, network_algebra
 from qttnet.grids.axis import Axis
-from qttnet.solvers.eigen.ritz import Pair, on_layout, summed
+from qttnet.grids.layout import Layout
+from qttnet.kernels import cores as exact
+from qttnet.kernels.linalg.truncation import POINTWISE
+from qttnet.kernels.rounding import trees as tree
+from qttnet.solvers.eigen.ritz import Pair, on_layout, summed, within
 from qttnet.support.memory import require_memory
 from qttnet.trains.constructors import delta
+from qttnet.trains.matching import broadcast
+from qttnet.trains.qtt import QTT
 from qttnet.transforms.calculus import resample
+from qttnet.trees.matching import cores_on
+from qttnet.trees.qttree import QTTree
 from qttnet.verbs.arithmetic import multiply
 from qttnet.verbs.construction import from_array
 
 # By the number of long axes: the waves per axis, and the bits that they are drawn on.
-_WAVES, _DRAWING_BITS = (256, 36, 11, 6), (12, 8, 6, 4)
+_WAVES, _DRAWING_BITS = (256, 36, 12, 6), (12, 8, 6, 4)
 # A dip counts as unseen from this share of the kinetic energy of one coarse cell.
 _UNSEEN_DIP = 0.03
-_NARROWING = 3.0
+_NARROWING, _MOST_PRODUCTS = 3.0, 12
+
+
+def _modes(boundary: str, size: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The first eigenvectors of a second difference are cos(angle · index + phase)."""
+    k = np.arange(count)
+    if boundary == "dirichlet":
+        angles = np.pi * (k + 1) / (size + 1)
+        return angles, angles - np.pi / 2
+    if boundary == "neumann":
+        return np.pi * k / size, np.pi * k / size / 2
+    angles = 2 * np.pi * ((k + 1) // 2) / size
+    return angles, angles / 2 - np.pi / 2 * (k % 2)
 
 
 def _waves(boundary: str, size: int, count: int, points: np.ndarray) -> tuple[Any, np.ndarray]:
-    """The first eigenvectors of a second difference at some indices, and their wave numbers."""
-    k, points = np.arange(count), points[:, None].astype(float)
-    if boundary == "dirichlet":
-        angles = np.pi * (k + 1) / (size + 1)
-        return np.sin(angles * (points + 1)), angles
-    if boundary == "neumann":
-        angles = np.pi * k / size
-        return np.cos(angles * (points + 0.5)), angles
-    angles = 2 * np.pi * ((k + 1) // 2) / size
-    return np.cos(angles * (points + 0.5) - np.pi / 2 * (k % 2)), angles
+    """Their values at some indices, and their angles."""
+    angles, phases = _modes(boundary, size, count)
+    return np.cos(np.outer(points, angles) + phases), angles
 
 
 class CoarseProblem:
@@ -60,6 +73,7 @@ class CoarseProblem:
             self._transforms.append(np.linalg.pinv(waves))
             bases.append(basis)
             kinetic.append(-value * (2 * np.sin(angles / 2) / axis.step) ** 2)
+        self._levels = kinetic
         self.shape = tuple(map(len, self.nodes))
         size = math.prod(self.shape)
         require_memory(32 * size**2, "the coarse start of eigensolve", "use fewer or smaller axes")
@@ -98,6 +112,52 @@ class CoarseProblem:
         f = resample(from_array(values, unit._resized(coarse), tol=tol), fine, tol=tol)
         return on_layout(f, unit)._on(self.layout)
 
+    def pair(self, vector: np.ndarray, tol: float) -> Pair:
+        """The same function with its image under T, as a sum of products of exact waves."""
+        values = vector.reshape(self.shape)
+        for n, transform in enumerate(self._transforms):
+            values = np.moveaxis(np.tensordot(transform, values, (1, n)), 0, n)
+        return self._products(values, 0, tol, tol * np.linalg.norm(values))
+
+    def _products(self, values: np.ndarray, n: int, tol: float, negligible: Any) -> Pair:
+        if values.ndim == 1:
+            axis, boundary = self.layout.axes[n], self._boundaries[n]
+            series = (_series(axis, boundary, x, tol) for x in (values, values * self._levels[n]))
+            return Pair(*(_spread(f, self.layout) for f in series))
+        u, s, v = np.linalg.svd(values.reshape(len(values), -1), full_matrices=False)
+        vectors, images, algebra = [], [], algebra_of(self.layout)
+        options = within(tol, self.layout)
+        for k in range(min(max(int((s > 10 * negligible).sum()), 1), _MOST_PRODUCTS)):
+            first = self._products(u[:, k], n, tol, negligible)
+            others = self._products(s[k] * v[k].reshape(values.shape[1:]), n + 1, tol, negligible)
+            vectors.append(algebra.multiply(first.vector, others.vector, options))
+            images.append(algebra.multiply(first.image, others.vector, options))
+            images.append(algebra.multiply(first.vector, others.image, options))
+        return Pair(*(summed([1] * len(terms), terms, tol) for terms in (vectors, images)))
+
+
+def _series(axis: Axis, boundary: str, weights: np.ndarray, tol: float) -> Any:
+    """Σ weight · wave on one axis. Each wave is the real part of an exponential, of bond 1."""
+    count = len(weights)
+    angles, phases = _modes(boundary, axis.size, count)
+    start, cores = np.exp(1j * phases), []
+    for radix, place in zip(axis.radices, axis._places):
+        turns = np.exp(1j * np.outer(angles, np.arange(radix) * float(place)))
+        core = turns[:, :, None] * np.eye(count)[:, None]
+        cores.append(
+            np.concatenate([np.dstack([core.real, core.imag]), np.dstack([-core.imag, core.real])])
+        )
+    cores[0] = np.tensordot(np.r_[weights * start.real, weights * start.imag], cores[0], 1)[None]
+    cores[-1] = cores[-1][..., :count].sum(-1, keepdims=True)
+    return summed([1], [QTT._of(cores, Layout.serial(axis))], tol)
+
+
+def _spread(f: Any, layout: Any) -> Any:
+    """A function of one axis, as constant along the layout's others."""
+    if isinstance(layout, Layout):
+        return QTT._of(broadcast(f, layout, POINTWISE), layout)
+    return QTTree._of(cores_on(f, layout), layout)
+
 
 def narrow_wells(coarse: CoarseProblem, V: Any, ceiling: float, most: int) -> Iterator[np.ndarray]:
     """The indices of dips below ``ceiling`` that fall between the coarse nodes, deepest first."""
@@ -107,7 +167,10 @@ def narrow_wells(coarse: CoarseProblem, V: Any, ceiling: float, most: int) -> It
         -value / (cells[layout.names.index(name)] * layout[name].step) ** 2
         for (name, _), value in coarse.stiff.items()
     ]
-    depth = algebra.summit(V)[0] * 1.5 - V
+    # The sums are left unrounded, which is cheaper for the few searches that they serve.
+    peak, children = 1.5 * algebra.summit(V)[0], layout._children
+    everywhere = exact.scaled(network_algebra(layout).constant(1.0, layout)._cores(), peak)
+    depth = V._of(tree.difference(everywhere, V._cores(), children), layout)
     found: list[np.ndarray] = []
     for _ in range(most * 2 ** len(shape)):
         point = algebra.summit(depth)[1]
@@ -121,7 +184,10 @@ def narrow_wells(coarse: CoarseProblem, V: Any, ceiling: float, most: int) -> It
             yield point
             if len(found) == most:
                 return
-        depth = depth - depth * _cell_around(point, cells, layout)
+        # A well may straddle the borders of cells, and so come up again.
+        inside = [x * y for x, y in zip(depth._cores(), _cell_around(point, cells, layout))]
+        depth = V._of(tree.difference(depth._cores(), inside, children), layout)
+        depth = summed([1], [depth], 1e-10)
 
 
 def _cell_around(point: np.ndarray, cells: np.ndarray, layout: Any) -> Any:
@@ -135,7 +201,7 @@ def _cell_around(point: np.ndarray, cells: np.ndarray, layout: Any) -> Any:
             own = np.arange(radix) == point[n] // place % radix
             factors.append(1.0 * own if 2 * place > cells[n] else np.ones(radix))
         cores.append(reduce(np.kron, factors).reshape(*[1] * (len(below) or 1), -1, 1))
-    return type(network_algebra(layout).constant(1.0, layout))._of(cores, layout)
+    return cores
 
 
 def widths(coarse: CoarseProblem, depth: float) -> Iterator[float]:
@@ -170,8 +236,8 @@ def bump(stiff: dict, layout: Any, point: Any, energy: float, offsets: Any, tol:
         factors.append(f)
 
     def product(parts: list[Any]) -> Any:
-        one = network_algebra(layout).constant(1.0, layout)
-        return on_layout(reduce(lambda a, b: multiply(a, b, cutoff=tol**2), parts, one), layout)
+        spread = (_spread(f, layout) for f in parts)
+        return reduce(lambda a, b: multiply(a, b, cutoff=tol**2), spread)
 
     terms = [product([*factors[:n], image, *factors[n + 1 :]]) for n, image in images.items()]
     return Pair(product(factors), summed([1] * len(terms), terms, tol))

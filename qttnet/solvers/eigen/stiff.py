@@ -20,6 +20,7 @@ from qttnet.solvers.eigen import starts
 from qttnet.solvers.eigen.ritz import (
     Pair,
     chosen,
+    composed,
     mixed,
     on_layout,
     overlap,
@@ -38,7 +39,7 @@ from qttnet.verbs.arithmetic import norm
 _MOST_STEPS, _PATIENCE = 400, 25
 # Truncation gets this share of rtol.
 _SHARE = 1 / 100
-_ROUGH = 1e-3
+_ROUGH, _ROUGH_BOND = 1e-3, 24
 # So many states below `near` are found along with those that are wanted.
 _MOST_BELOW = 40
 
@@ -52,15 +53,15 @@ class _Problem:
 
     def prepare(self, shift: float) -> None:
         self.shift = shift
-        self.smooth = resolvent(self.stiff, shift, self.layout, self.accuracy)
+        self._resolvents: dict[float, Any] = {}
         self._parts = None
-        if (G := self.smooth.operator) is not None:
-            one, options = identity_on(self.layout), within(1e-13, self.layout)
+        if len(self.stiff) == 1:
+            G = resolvent(self.stiff, shift, self.layout, self.accuracy).operator
+            one = identity_on(self.layout)
             parts = [] if self.rest is None else [self.rest]
             if self.potential is not None:
                 parts.append(algebra_of(self.layout).diagonal(self.potential))  # type: ignore[attr-defined]
-            axes = self.layout.axes
-            parts = [algebra_of(x, G).apply(x, G, axes, options) for x in parts]
+            parts = [composed(x, G, self.layout) for x in parts]
             self._parts = [one, G, *parts]
 
     def completed(self, w: Any, weights: list, terms: list, accuracy: float) -> Pair:
@@ -74,12 +75,18 @@ class _Problem:
         weights = [*weights, -self.origin, *[1] * len(bounded)]
         return Pair(w, summed(weights, [*terms, w, *bounded], accuracy))
 
-    def smoothed(self, z: Any) -> Any:
-        return on_layout(self.smooth(z), self.layout)
+    def smoothed(self, z: Any, accuracy: float) -> Any:
+        """(T + s)⁻¹ z. With several axes each digit is dear, and a small z needs few."""
+        tol = self.accuracy
+        if self._parts is None:
+            tol = max(10.0 ** math.floor(math.log10(accuracy) + 0.01), tol)
+        if tol not in self._resolvents:
+            self._resolvents[tol] = resolvent(self.stiff, self.shift, self.layout, tol)
+        return on_layout(self._resolvents[tol](z), self.layout)
 
     def pair(self, z: Any, accuracy: float, w: Any = None) -> Pair:
         """That of w = (T + s)⁻¹ z."""
-        w = summed([1], [self.smoothed(z) if w is None else w], accuracy / 10)
+        w = summed([1], [self.smoothed(z, accuracy) if w is None else w], accuracy / 10)
         return self.completed(w, [1, -self.shift], [z, w], accuracy)
 
     def inverted(self, residual: Any, energy: float) -> Any:
@@ -89,9 +96,11 @@ class _Problem:
         weights = [1, -(self.shift + self.origin + energy), *[1] * (len(self._parts) - 2)]
         system, b = summed(weights, self._parts, 1e-13), residual / norm(residual)
         if not isinstance(self.layout, Layout):
-            return solve_on_a_tree(system, b, b, _ROUGH, 100, 4)[0].value
+            return solve_on_a_tree(system, b, b, _ROUGH, _ROUGH_BOND, 3)[0].value
         flat, length = backend.common_type([*system._cores(), *b._cores()]), len(b.layout.sites)
-        cores = solve_by_sweeps(flat[:length], flat[length:], flat[length:], _ROUGH, 100, 4, 0)[0]
+        cores = solve_by_sweeps(
+            flat[:length], flat[length:], flat[length:], _ROUGH, _ROUGH_BOND, 3, 0
+        )[0]
         return b._of(cores, self.layout)
 
 
@@ -99,7 +108,7 @@ def _coarse_states(
     terms: Any, layout: Any, count: int, near: float | None
 ) -> tuple[starts.CoarseProblem, np.ndarray, np.ndarray, int]:
     """Its energies and states up to a few past the wanted ones, and how many are below those."""
-    for finer in (1, 8) if sum(axis.size > 11 for axis in layout.axes) == 1 else (1,):
+    for finer in (1, 8) if sum(axis.size > 12 for axis in layout.axes) == 1 else (1,):
         coarse = starts.CoarseProblem(terms.stiff, terms.potential, layout, finer)
         size = math.prod(coarse.shape)
         energies, vectors = coarse.lowest(count + 8 if near is None else size)
@@ -124,7 +133,7 @@ def _bumps(
         bump = starts.bump(problem.stiff, layout, point, energy, offsets, accuracy / 10)
         return problem.completed(bump.vector, [1], [bump.image], accuracy)
 
-    for point in starts.narrow_wells(coarse, V, ceiling, count + 1):
+    for point in starts.narrow_wells(coarse, V, ceiling, count + 2):
         levels: dict[float, float] = {}
         for energy in starts.widths(coarse, ceiling - V._evaluate(point[:, None]).real[0]):
             levels[energy] = trial(point, energy, 0 * point, 1e-5).energy
@@ -166,6 +175,10 @@ def by_resolvent(
         last += count + 2
     pairs = []
     for vector in vectors.T[first:last]:
+        if problem._parts is None:
+            waves = coarse.pair(vector, accuracy)
+            pairs.append(problem.completed(waves.vector, [1], [waves.image], accuracy))
+            continue
         source = coarse.refined(coarse.kinetic(vector) + problem.shift * vector, 10 * accuracy)
         pairs.append(problem.pair(source, accuracy))
     pairs += bumps + [problem.pair(f / norm(f), accuracy) for f in guesses]
@@ -205,6 +218,8 @@ def _iterated(
 
         corrections, new_errors, worst, active = [], [], 0.0, []
         for n, (energy, state) in enumerate(zip(energies, states)):
+            if n > wanted[-1] + 1 and problem.rest is None:
+                break
             residual = summed([1, -energy], [state.image, state.vector], _ROUGH / 10)
             size = norm(residual)
             # A spare state is followed while it may yet become a wanted one.
@@ -212,7 +227,7 @@ def _iterated(
             needed = n in wanted or (n < wanted[0] and not window)
             goal = rtol * scale if needed else max(margin / 2, math.sqrt(rtol) * scale)
             if size > goal:
-                w = problem.smoothed(residual)
+                w = problem.smoothed(residual, min(max(accuracy * scale / size, accuracy), _ROUGH))
                 weight = overlap(residual._cores(), w._cores(), children)
                 size = min(size, math.sqrt(problem.shift * abs(weight)))
             worst = max(worst, rtol * size / goal)
@@ -229,16 +244,15 @@ def _iterated(
 
         for n, residual, w, size in active:
             error = min(max(accuracy * scale / size, accuracy), _ROUGH / 10)
-            # Far from a state, only a shift below all of them is sure to lead downhill.
-            close = window or size < 0.05 * scale
-            level = (energies[n] if close else energies[0]) - max(size, 1e-3 * gap, 1e-5 * scale)
+            level = energies[n] - max(size, 1e-3 * gap, 1e-5 * scale)
             if (z := problem.inverted(residual, level)) is not None:
-                corrections.append(problem.pair(z, error))
+                corrections.append(problem.pair(summed([1], [z], _ROUGH), error))
                 new_errors.append(error)
-            if z is None or step - progressed[1] > 0:
+            # Far from a state, only the plain correction is sure to lead downhill.
+            if z is None or step > progressed[1] or size > 0.05 * scale:
                 corrections.append(problem.pair(residual, error, w))
                 new_errors.append(error)
-            if step > 1 and weights[known:, n].any():
+            if (z is None or step > progressed[1]) and weights[known:, n].any():
                 corrections.append(mixed(weights[known:, n], pairs[known:], error))
                 new_errors.append(error)
         known, pairs = len(states), states + corrections

@@ -13,20 +13,17 @@ from typing import Any
 import numpy as np
 
 from qttnet.functions.algebra import algebra_of, network_algebra
-from qttnet.grids.layout import Layout
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.linalg.backend import Cores
 from qttnet.kernels.linalg.truncation import DEFAULT_CAP, TwoNorm
 from qttnet.kernels.rounding import trees as tree
 from qttnet.kernels.rounding.driver import round_cores
-from qttnet.solvers.eigen.ritz import chosen, on_layout, overlap, summed, within
+from qttnet.solvers.eigen.ritz import chosen, composed, matrices, on_layout, overlap, summed, within
 from qttnet.support.memory import require_memory
 from qttnet.support.progress import progress, show_figure
 from qttnet.trains.solution import Solution
 from qttnet.trains.stiffness import row_size
 from qttnet.trains.terms import identity_on
-from qttnet.trees import operator as trees
-from qttnet.trees.layout import TreeLayout
 from qttnet.verbs.arithmetic import norm
 
 _DENSE_CENTRE, _KRYLOV_STEPS, _PATIENCE = 400, 20, 6
@@ -165,9 +162,8 @@ def by_sweeps(
     if near is not None:
         # The lowest states of (H − near)² are the nearest of H.
         shifted = summed([1, -near], [op, identity_on(layout)], 0.0)
-        lowered = algebra_of(op).apply(shifted, shifted, layout.axes, within(1e-14, layout))
-    shape = TreeLayout.path(layout) if isinstance(layout, Layout) else layout
-    matrix = backend.on_host(trees.matrices_on(lowered, shape))
+        lowered = composed(shifted, shifted, layout)
+    matrix = matrices(lowered, layout)
     block = min(count + (1 if near is None else count + 1), layout.size)
     terms = [f._cores() for f in guesses] + [_random(layout, rng) for _ in range(block)]
     terms += _lowest_points(matrix, one, block + 2)
