@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 import qttnet as qt
 from benchmarks.measure import run_named, timed
 
-O = qt.operators
+operators = qt.operators
 X, DISPLACEMENT, PERIOD = qt.Axis.interval("x", 30, -10, 10), 2.0, 2 * np.pi
 COARSE = 9
 
@@ -34,7 +34,7 @@ def coherent():
 
     def run(time, tol):
         V = qt.from_function(lambda x: x * x / 2, X, tol=1e-13)
-        return qt.evolve(-0.5 * O.laplacian(X) + O.diagonal(V), f, time, tol)
+        return qt.evolve(-0.5 * operators.laplacian(X) + operators.diagonal(V), f, time, tol)
 
     run(0.1, 1e-3)
     for tol in (1e-4, 1e-5, 1e-6):
@@ -122,9 +122,13 @@ def fermi():
     """The density of an Aubry-André chain at β = 10"""
     for bits in (10, 30):
         r = qt.Axis.lattice("r", bits)
-        hop = O.affine(r, [[1]], [1], "open")
-        H = O.diagonal(qt.exponential(1j * np.pi * (5**0.5 - 1), r).real) - hop - hop.adjoint()
-        rho, seconds = timed(lambda H=H: O.function(lambda e: expit(-10 * e), H, 1e-5))
+        hop = operators.affine(r, [[1]], [1], "open")
+        H = (
+            operators.diagonal(qt.exponential(1j * np.pi * (5**0.5 - 1), r).real)
+            - hop
+            - hop.adjoint()
+        )
+        rho, seconds = timed(lambda H=H: operators.function(lambda e: expit(-10 * e), H, 1e-5))
         # Far from the other end, the first sites of a long chain are those of a short one.
         sites = np.arange(1024 if bits == 10 else 512)
         dense = np.diag(np.cos(np.pi * (5**0.5 - 1) * np.arange(1024))) - np.eye(1024, k=-1)

@@ -95,13 +95,13 @@ def function(fn: Callable[..., Any], H: Any, tol: float = 1e-6) -> Any:
         )
     one = identity_on(H.layout)._scaled(1.0)
     doubled = combine([2 / radius, -2 * centre / radius], [H._scaled(1.0), one], tol=1e-14)
-    # Clenshaw's recurrence. The high orders are small, so they need few digits and small bonds.
-    allowed = tol * abs(values).max() / (8 * len(series) ** 0.5)
+    # Clenshaw's recurrence. The small high orders get as many digits as the rest: rounding errors
+    # have large bonds, and only a threshold that rises with the sum drops the earlier ones.
+    share, largest = tol / (2 * len(series) ** 0.5), abs(values).max()
     current, previous = one * series[-1].item(), one * 0.0
     for order in progress(range(len(series) - 2, -1, -1), "Chebyshev terms"):
-        size = 2 * peak(current) + abs(series[order])
-        accuracy = float(np.clip(allowed / size, 1e-14, 1e-2))
-        terms = [apply(doubled, current, tol=accuracy / 2), previous, one]
+        accuracy = max(float(share * largest / max(2 * peak(current), largest)), 1e-14)
+        terms = [apply(doubled, current, tol=accuracy / 8), previous, one]
         weights = [1.0 if order else 0.5, -1.0, series[order].item()]
         current, previous = combine(weights, terms, tol=accuracy), current
     return current

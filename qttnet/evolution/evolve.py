@@ -194,12 +194,12 @@ def evolve(H: Any, f: Any, times: Any, tol: float = 1e-6, imaginary: bool = Fals
         return [f.copy() for _ in listed] if np.ndim(times) else f.copy()
     states, error = run.states(tol)
     cause = "rounding limits it; raise tol"
-    if imaginary:
-        # An error can outgrow the state, if it has a lower energy. Only a second run shows that.
+    if imaginary or min(map(norm, states.values())) < norm(f) / 10:
+        # An error can outgrow the state, if it decays more slowly. Only a second run shows that.
         rough, (states, error) = states, run.states(tol / 10)
         gap = max(distance(states[t], rough[t]) / norm(states[t]) for t in listed)
         if gap > max(error, 2 * tol):
-            error, cause = gap, "errors of lower energy outgrow f; lower tol, or shorten the time"
+            error, cause = gap, "errors that decay slowly outgrow f; lower tol, or shorten the time"
     if error > tol:
         warn_accuracy(f"the evolution reached about {error:.1g}, not tol={tol:g}: {cause}", error)
     for name, height in run.at_wall.items():

@@ -34,7 +34,7 @@ def chebyshev_step(
     series = 2 * np.array([1, -1j, -1, 1j])[orders % 4] * jv(orders, radius * time)
     series[0] /= 2
     tails = np.cumsum(abs(series[::-1]))[::-1]
-    count = max(2, np.count_nonzero(tails > error / 8))
+    count = max(2, int(np.count_nonzero(tails > error / 8)))
     cutoff, size = cutoff_for(f, error / (4 * count)), norm(f)
     current, previous, total = f, f, f * complex(series[0])
     for order in range(1, count):
