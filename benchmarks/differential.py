@@ -1,6 +1,6 @@
 """Eigenstates and Poisson's equation on fine grids, beside SeeMPS, on one core.
 
-python -m benchmarks.differential [oscillator | rival | degenerate | hydrogen | poisson | growth]
+python -m benchmarks.differential [oscillator | rival | degenerate | hydrogen | poisson]
 
 Without a name, `oscillator` and `rival` run. `rival` needs SeeMPS.
 """
@@ -14,6 +14,7 @@ import qttnet as qt
 from benchmarks.measure import run_named, timed
 
 ops = qt.operators
+# From the Fourier series.
 CENTRES = (1 / 8, 0.0736713533, 0.0562128)
 
 
@@ -79,25 +80,21 @@ def hydrogen():
     print(f"{seconds:.1f} s, {found.iterations} steps, error {found.value[0][0] + 0.5:.1e}")
 
 
-def _poisson(dimensions, bits):
-    layout = _layout(_axes(dimensions, bits, 0.0, 1.0))
+def _poisson(layout):
     found, seconds = timed(
-        lambda: qt.solve(-ops.laplacian(layout), qt.constant(1.0, layout), rtol=1e-8)
+        lambda: qt.solve(-ops.laplacian(layout), qt.constant(1.0, layout), rtol=1e-7).value
     )
-    error = found.value(**dict.fromkeys(layout.names, 0.5)) - CENTRES[dimensions - 1]
-    print(f"{dimensions} × {bits} bits: {seconds:.2f} s, error {error:.1e}", flush=True)
+    error = found(**dict.fromkeys(layout.names, 0.5)) - CENTRES[len(layout.axes) - 1]
+    size = f"{len(layout.axes)} × {layout.axes[0].bits} bits"
+    print(f"{size}: {seconds:.2f} s, error {error:.1e}, bond {found.max_bond()}", flush=True)
+    return seconds
 
 
 def poisson():
     """−∇²u = 1 with u = 0 on the walls, at the centre of the line, the square and the cube"""
     for dimensions in (1, 2, 3):
-        _poisson(dimensions, 30)
-
-
-def growth():
-    """The same in the square, from 15 to 30 bits per axis"""
-    for bits in (15, 20, 25, 30):
-        _poisson(2, bits)
+        times = [_poisson(qt.Layout.serial(*_axes(dimensions, b, 0.0, 1.0))) for b in (15, 30)]
+        print(f"    time grows as bits^{np.log2(times[1] / times[0]):.1f}")
 
 
 if __name__ == "__main__":
@@ -105,4 +102,4 @@ if __name__ == "__main__":
     with threadpool_limits(1):
         # The first call loads the compiled sweeps.
         qt.eigensolve(_oscillator(14))
-        run_named(oscillator, rival, degenerate, hydrogen, poisson, growth)
+        run_named(oscillator, rival, degenerate, hydrogen, poisson)

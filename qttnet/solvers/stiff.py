@@ -14,6 +14,7 @@ from qttnet.differential.resolvent import Resolvent
 from qttnet.differential.spectral import FINEST_TOL, within
 from qttnet.functions.algebra import algebra_of
 from qttnet.functions.options import Options
+from qttnet.grids.layout import Layout
 from qttnet.kernels.linalg import backend
 from qttnet.kernels.solvers.gmres import Space, gmres
 from qttnet.support.errors import ConvergenceError, QTTError, without_accuracy_warnings
@@ -95,7 +96,8 @@ def _corrected(
     def scattered(x: Any, accuracy: float) -> Any:
         return algebra_of(rest, x).apply(rest, x, layout.axes, within(accuracy / _MARGIN, layout))
 
-    if inverse.operator is not None:
+    # On a tree, a product of operators is dear where a node holds many points.
+    if inverse.operator is not None and isinstance(layout, Layout):
         system = identity_on(layout) + inverse.operator @ rest
 
         def roughly(residual: Any) -> Solution:
