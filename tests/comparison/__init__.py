@@ -10,7 +10,7 @@ import warnings
 from pathlib import Path
 
 import qttnet as qt
-from comparison import algebra, transforms  # noqa: F401  (they fill the table)
+from comparison import algebra, differential, transforms  # noqa: F401  (they fill the table)
 from comparison.dense import VERBS
 from comparison.operands import Draw, Unfit
 
