@@ -186,7 +186,7 @@ def evolve(H: Any, f: Any, times: Any, tol: float = 1e-6, imaginary: bool = Fals
         )
     check_accuracy(None, check_positive("tol", tol), None)
     check_choice("imaginary", imaginary, (False, True))
-    listed = [check_real("a time", t) for t in np.ravel(times).tolist()]
+    listed = [check_real("a time", t) for t in np.array(times, object).ravel().tolist()]
     if np.ndim(times) > 1:
         raise QTTError("times must be a number or a flat list of numbers")
     run = _Run(H, require_network(f, "evolve"), listed or [0.0], imaginary)

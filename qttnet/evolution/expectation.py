@@ -9,7 +9,7 @@ from qttnet.differential.resolvent import resolvent
 from qttnet.evolution.bounds import require_square
 from qttnet.functions.function import GridFunction, require_function
 from qttnet.support.errors import QTTError, warn_accuracy
-from qttnet.trains.stiffness import NOTICEABLE
+from qttnet.trains.stiffness import EMPTY, NOTICEABLE, row_size
 from qttnet.trains.terms import terms_of
 from qttnet.verbs.arithmetic import combine, norm
 from qttnet.verbs.products import apply, einsum
@@ -76,6 +76,21 @@ def _curvature(f: Any, name: str, boundary: str) -> float:
     return best
 
 
+def _require_digits(op: Any, image_size: float) -> None:
+    """Huge entries that cancel, as in a product with a Laplacian, leave their rounding errors."""
+    noise = _ROUNDING * (entries := row_size(op))
+    # An image of zero is no fault, so the noise must be noticeable beside 1 as well.
+    loss = noise / max(image_size - noise, 1.0)
+    message = (
+        f"op has entries near {entries:.1g} that cancel on f, so rounding changes the result by "
+        f"about {noise:.1g}; use fewer bits, or a sum with operators.laplacian, not a product"
+    )
+    if loss > EMPTY:
+        raise QTTError(message)
+    if loss > NOTICEABLE:
+        warn_accuracy(message, loss)
+
+
 def require_network(f: Any, work: str) -> Any:
     if hasattr(require_function("f", f), "patches"):
         raise QTTError(
@@ -115,7 +130,11 @@ def expectation(op: Any, f: GridFunction) -> Any:
         raise QTTError("f is zero everywhere, so it has no expectation values")
     terms, state = terms_of(op), f / size
     bounded = terms.bounded() if terms.stiff else op
-    total = 0.0 if bounded is None else inner(state, apply(bounded, state, cutoff=_CUTOFF))
+    total = 0.0
+    if bounded is not None:
+        total = inner(state, image := apply(bounded, state, cutoff=_CUTOFF))
+        if terms.rest is not None:
+            _require_digits(terms.rest, norm(image))
     for (name, boundary), weight in terms.stiff.items():
         total -= weight * _curvature(require_network(state, "a Laplacian"), name, boundary)
     return total

@@ -22,7 +22,7 @@ from qttnet.verbs import sampling
 from qttnet.verbs.arithmetic import combine, distance, multiply, norm
 from qttnet.verbs.products import apply
 
-_POLES, _MOST_RUNS = 6, 6
+_POLES, _CONTOUR_POLES, _MOST_RUNS = 6, 12, 6
 # Above this phase per step, Padé's errors differ so much between the runs that extrapolation would
 # amplify noise up to sevenfold. So each step starts with a filter.
 _FILTER_EDGE, _FILTER_POLES = 28.0, 12
@@ -48,6 +48,19 @@ def _partial_fractions() -> tuple[np.ndarray, np.ndarray]:
     return poles, residues / -(residues / poles).sum()
 
 
+@cache
+def _contour() -> tuple[np.ndarray, np.ndarray]:
+    """Poles and residues of a sum whose real part is exp(z) to 1e-13 for all z ≤ 0.
+
+    Talbot's contour, after Trefethen, Weideman and Schmelzer, BIT 46, 653 (2006).
+    """
+    angles = np.pi * (np.arange(_CONTOUR_POLES) + 0.5) / _CONTOUR_POLES
+    scale, turn, count = 0.5017, 0.6407 * angles, 2 * _CONTOUR_POLES
+    poles = count * (scale * angles / np.tan(turn) - 0.6122 + 0.2645j * angles)
+    slopes = count * (scale * (1 / np.tan(turn) - turn / np.sin(turn) ** 2) + 0.2645j)
+    return poles, 1j * np.exp(poles) * slopes / _CONTOUR_POLES
+
+
 def _extrapolation(runs: int) -> list[float]:
     counts = range(1, runs + 1)
     return [math.prod(n * n / (n * n - m * m) for m in counts if m != n) for n in counts]
@@ -69,6 +82,9 @@ class Splitting:
         self._terms_at, self._layout, self._rate = terms_at, layout, rate
         self._tol, self._span, self._driven, self._most_steps = tol, span, driven, most_steps
         self._step, self._damped = span / 8, 0.0
+        self._factor_cutoff = max((1e-5 * tol) ** 2, 1e-28)
+        # Small steps are then a passing need: at a jump of H, or until diffusion has smoothed f.
+        self._transient = driven or rate.imag == 0
         self._kinetic = lru_cache(64)(self._kinetic_factor)
         self._filter = lru_cache(16)(self._filter_factor)
         self._potential = lru_cache(32)(self._potential_factor)
@@ -81,8 +97,12 @@ class Splitting:
                 "this evolution runs diffusion backwards, which is unbounded; use a positive "
                 "imaginary time, and a negative multiple of the Laplacian"
             )
-        poles, residues = _partial_fractions()
-        return self._rational(key, poles / weight, -residues / weight)
+        # Diffusion must be right for the fastest waves too, as it may start from a jump.
+        poles, residues = _partial_fractions() if weight.imag else _contour()
+        factor = self._rational(key, poles / weight, -residues / weight)
+        if weight.imag:
+            return factor
+        return combine([0.5, 0.5], [factor, factor.conj()], cutoff=self._factor_cutoff)
 
     def _filter_factor(self, key: tuple[str, str], step: float) -> Any:
         """Butterworth's 1 / (1 + (λ/edge)^n), where −λ is the second difference."""
@@ -93,7 +113,7 @@ class Splitting:
     def _rational(self, key: tuple[str, str], shifts: np.ndarray, weights: np.ndarray) -> Any:
         """Σ weight / (shift − second difference)."""
         parts = [resolvent({key: -1.0}, x, self._layout, 1e-14).operator for x in shifts.tolist()]
-        return combine(weights.tolist(), parts, cutoff=max((1e-5 * self._tol) ** 2, 1e-28))
+        return combine(weights.tolist(), parts, cutoff=self._factor_cutoff)
 
     def _potential_factor(self, time: float, weight: complex, tol: float) -> Any:
         potential: Any = self._terms_at(time).potential
@@ -146,7 +166,7 @@ class Splitting:
         """The state one step later and the number of runs, or None if the step is too long."""
         share = abs(step) / self._span
         # Across a jump of H the error is only linear in the step.
-        jump = self._tol / 100 if self._driven and share < 1e-5 else 0.0
+        jump = self._tol / 100 if self._transient and share < 1e-5 else 0.0
         allowed = max(0.7 * self._tol * share, jump, _SMALLEST_ERROR)
         rounding, runs, before = _ROUNDING_SHARE * allowed, [], math.inf
         smooth = self._filtered(time, step, f, rounding)
@@ -185,7 +205,7 @@ class Splitting:
         done, attempts, mark, patience, easy = 0, 0, 0.0, 1, 0
         while done < 2**depth:
             step, attempts = length / 2**depth, attempts + 1
-            needed = 0.0 if self._driven or abs(step) == abs(length) else self._span / abs(step)
+            needed = 0.0 if self._transient or abs(step) == abs(length) else self._span / abs(step)
             if attempts % _WINDOW == 0:
                 needed, mark = _WINDOW / max(done / 2**depth - mark, 1e-12), done / 2**depth
             if needed > self._most_steps or depth > _DEEPEST:
@@ -196,7 +216,7 @@ class Splitting:
                 )
             if (found := self._attempt(start + done * step, step, f)) is None:
                 depth, done, easy = depth + 1, 2 * done, 0
-                patience = 1 if self._driven else min(2 * patience, 8)
+                patience = 1 if self._transient else min(2 * patience, 8)
                 continue
             size = norm(found[0])
             f, done = found[0] / size, done + 1
