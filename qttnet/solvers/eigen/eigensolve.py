@@ -31,7 +31,7 @@ from qttnet.trees.operator import kernel_of
 from qttnet.trees.qttree import QTTree
 from qttnet.verbs.arithmetic import max_abs, norm
 
-_DENSE_POINTS = 512
+_DENSE_POINTS, _MOST_SWEPT_POINTS = 512, 2**16
 _SKEW = 1e-9
 # A wall that moves an energy by less than this share of the kinetic energy is never reported.
 _HARMLESS_WALL = 1e-6
@@ -195,6 +195,7 @@ def eigensolve(
         elif signs == {True} or (signs == {False} and near is not None and _is_fine(terms)):
             found = _of_stiff(terms, layout, count, rtol, guesses, near)
         else:
+            _require_long_waves_lowest(terms)
             found = by_sweeps(plain(H, "eigensolve"), layout, count, rtol, guesses, near)
     advice = "raise rtol, or give a guess"
     if not terms.stiff:
@@ -207,6 +208,16 @@ def eigensolve(
     energies, states = found.value
     _warn_of_walls(terms, energies, states, rtol)
     return found
+
+
+def _require_long_waves_lowest(terms: Terms) -> None:
+    for (name, _), value in terms.stiff.items():
+        axis = terms.layout[name]
+        if value.real > 0 and not axis._is_countable and axis.size > _MOST_SWEPT_POINTS:
+            raise QTTError(
+                f"the laplacian along {name!r} has a positive coefficient, so the lowest states of "
+                "H change sign from point to point; a kinetic energy is -0.5 * laplacian"
+            )
 
 
 def _is_fine(terms: Terms) -> bool:

@@ -18,6 +18,7 @@ from qttnet.functions.algebra import algebra_of
 from qttnet.functions.options import Options
 from qttnet.grids.layout import Layout
 from qttnet.kernels.linalg.backend import Cores
+from qttnet.kernels.linalg.plans import contracted
 from qttnet.kernels.linalg.truncation import TwoNorm
 from qttnet.kernels.rounding.trees import times_leg
 from qttnet.trains.operator import QTTOperator
@@ -74,6 +75,19 @@ def overlap(a: Cores, b: Cores, children: Sequence[Sequence[int]]) -> Any:
             y = times_leg(y, leg, sides[child])
         sides.append(x.reshape(-1, x.shape[-1]).conj().T @ y.reshape(-1, y.shape[-1]))
     return sides[-1][0, 0]
+
+
+def mean(V: Any, f: Any) -> float:
+    """Of V, weighted by |f|², in one pass that never forms V f."""
+    sides: list[np.ndarray] = []
+    f = f / algebra_of(f).norm(f)
+    for v, x, below in zip(V._cores(), f._cores(), f.layout._children):
+        incoming = [sides[child] for child in below] or [np.ones((1, 1, 1))]
+        terms = [(side, [(layer, n) for layer in "fVg"]) for n, side in enumerate(incoming)]
+        for layer, core in zip("fVg", (x.conj(), v, x)):
+            terms.append((core, [*((layer, n) for n in range(len(incoming))), "site", layer]))
+        sides.append(contracted(terms, list("fVg")))
+    return float(sides[-1].real.item())
 
 
 @dataclass(frozen=True)

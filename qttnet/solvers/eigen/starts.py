@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Iterator
 from functools import reduce
 from typing import Any
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse.linalg
 
 from qttnet.differential.resolvent import resolvent
 from qttnet.functions.algebra import algebra_of, network_algebra
@@ -16,6 +18,7 @@ from qttnet.grids.axis import Axis
 from qttnet.grids.layout import Layout
 from qttnet.kernels import cores as exact
 from qttnet.kernels.linalg.truncation import POINTWISE
+from qttnet.kernels.products.trees import exact_product
 from qttnet.kernels.rounding import trees as tree
 from qttnet.solvers.eigen.ritz import Pair, on_layout, summed, within
 from qttnet.support.memory import require_memory
@@ -32,7 +35,7 @@ from qttnet.verbs.construction import from_array
 _WAVES, _DRAWING_BITS = (256, 36, 12, 6), (12, 8, 6, 4)
 # A dip counts as unseen from this share of the kinetic energy of one coarse cell.
 _UNSEEN_DIP = 0.03
-_NARROWING, _MOST_PRODUCTS = 3.0, 12
+_NARROWING, _MOST_PRODUCTS, _POLISHING_STEPS = 3.0, 20, 150
 
 
 def _modes(boundary: str, size: int, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -53,6 +56,12 @@ def _waves(boundary: str, size: int, count: int, points: np.ndarray) -> tuple[An
     return np.cos(np.outer(points, angles) + phases), angles
 
 
+def _along_axes(matrices: list[np.ndarray], values: np.ndarray) -> np.ndarray:
+    for n, matrix in enumerate(matrices):
+        values = np.moveaxis(np.tensordot(matrix, values, (1, n)), 0, n)
+    return values
+
+
 class CoarseProblem:
     """T + V among the longest waves of T, with V read at as many points. It is solved densely."""
 
@@ -67,33 +76,52 @@ class CoarseProblem:
             count = min(axis.size, finer * _WAVES[rank]) if axis.bits else axis.size
             nodes = ((np.arange(count) + 0.5) * (axis.size / count)).astype(np.int64)
             waves, angles = _waves(boundary, axis.size, count, nodes)
-            basis = np.linalg.qr(waves)[0]
+            basis, triangle = np.linalg.qr(waves)
+            basis = basis * np.sign(np.diag(triangle))
             self._boundaries.append(boundary)
             self.nodes.append(nodes)
-            self._transforms.append(np.linalg.pinv(waves))
+            self._transforms.append(np.linalg.inv(waves))
             bases.append(basis)
             kinetic.append(-value * (2 * np.sin(angles / 2) / axis.step) ** 2)
         self._levels = kinetic
         self.shape = tuple(map(len, self.nodes))
-        size = math.prod(self.shape)
-        require_memory(32 * size**2, "the coarse start of eigensolve", "use fewer or smaller axes")
-        self._kinetic = np.zeros((size, size))
-        for n, (basis, values) in enumerate(zip(bases, kinetic)):
-            before, after = (
-                np.eye(math.prod(self.shape[:n])),
-                np.eye(math.prod(self.shape[n + 1 :])),
-            )
-            self._kinetic += np.kron(before, np.kron((basis * values) @ basis.T, after))
+        self._bases, size = bases, math.prod(self.shape)
         self.lowest_step = min((x[1] - x[0] for x in kinetic if len(x) > 1 and x[1] > 0), default=1)
         points = np.array(np.meshgrid(*self.nodes, indexing="ij")).reshape(len(self.shape), -1)
         self.potential = np.zeros(size) if potential is None else potential._evaluate(points).real
 
     def lowest(self, count: int) -> tuple[np.ndarray, np.ndarray]:
-        matrix = self._kinetic + np.diag(self.potential)
-        return scipy.linalg.eigh(matrix, subset_by_index=(0, min(count, len(matrix)) - 1))
+        size = len(self.potential)
+        require_memory(32 * size**2, "the coarse start of eigensolve", "use fewer or smaller axes")
+        matrix = self.kinetic(np.eye(size)) + np.diag(self.potential)
+        return scipy.linalg.eigh(matrix, subset_by_index=(0, min(count, size) - 1))
 
     def kinetic(self, vectors: np.ndarray) -> np.ndarray:
-        return self._kinetic @ vectors
+        return self._filtered(vectors, reduce(np.add.outer, self._levels))
+
+    def _filtered(self, vectors: np.ndarray, gains: np.ndarray) -> np.ndarray:
+        """With each wave multiplied by its gain."""
+        waves = _along_axes([x.T for x in self._bases], vectors.reshape(*self.shape, -1))
+        return _along_axes(self._bases, waves * gains[..., None]).reshape(vectors.shape)
+
+    def polished(self, other: CoarseProblem, vectors: np.ndarray, shift: float) -> np.ndarray:
+        """The lowest states among these waves, from those of a problem with fewer."""
+        widenings = [own[:, : len(x)] @ x.T for own, x in zip(self._bases, other._bases)]
+        start = _along_axes(widenings, vectors.reshape(*other.shape, -1))
+        gains = 1 / (reduce(np.add.outer, self._levels) + shift)
+        V = (self.potential - self.potential.min())[:, None]
+        with warnings.catch_warnings():
+            # It is only a start, so it need not have converged.
+            warnings.simplefilter("ignore", UserWarning)
+            energies, states = scipy.sparse.linalg.lobpcg(
+                lambda x: self.kinetic(x) + V * x,
+                start.reshape(len(V), -1),
+                M=lambda x: self._filtered(x, gains),
+                tol=1e-11 * shift,
+                maxiter=_POLISHING_STEPS,
+                largest=False,
+            )
+        return states[:, np.argsort(energies)]
 
     def refined(self, vector: np.ndarray, tol: float) -> Any:
         """Values at the nodes, as a function on the whole grid."""
@@ -114,10 +142,15 @@ class CoarseProblem:
 
     def pair(self, vector: np.ndarray, tol: float) -> Pair:
         """The same function with its image under T, as a sum of products of exact waves."""
-        values = vector.reshape(self.shape)
-        for n, transform in enumerate(self._transforms):
-            values = np.moveaxis(np.tensordot(transform, values, (1, n)), 0, n)
-        return self._products(values, 0, tol, tol * np.linalg.norm(values))
+        values = _along_axes(self._transforms, vector.reshape(self.shape))
+        # The shortest waves show how far this start is from the state anyway.
+        edges = [
+            np.take(values, [-2, -1], n)
+            for n, size in enumerate(self.shape)
+            if size < self.layout.shape[n]
+        ]
+        rough = min(max(map(np.linalg.norm, edges), default=0.0), 0.1 * np.linalg.norm(values))
+        return self._products(values, 0, tol, max(tol * np.linalg.norm(values), rough / 30))
 
     def _products(self, values: np.ndarray, n: int, tol: float, negligible: Any) -> Pair:
         if values.ndim == 1:
@@ -172,36 +205,43 @@ def narrow_wells(coarse: CoarseProblem, V: Any, ceiling: float, most: int) -> It
     everywhere = exact.scaled(network_algebra(layout).constant(1.0, layout)._cores(), peak)
     depth = V._of(tree.difference(everywhere, V._cores(), children), layout)
     found: list[np.ndarray] = []
-    for _ in range(most * 2 ** len(shape)):
+    for _ in range(most * 2 * len(shape)):
         point = algebra.summit(depth)[1]
         steps = np.hstack([np.diag(cells), -np.diag(cells)]) * np.tile(cells > 1, 2)
         around = (point[:, None] + steps).clip(0, shape[:, None] - 1)
         bottom = V._evaluate(point[:, None]).real[0]
-        if bottom > ceiling or V._evaluate(around).real.mean() - bottom <= _UNSEEN_DIP * min(costs):
+        dip = V._evaluate(around).real.mean() - bottom
+        if bottom > ceiling or dip <= _UNSEEN_DIP * min(costs):
             return
-        if not any((abs(point - other) <= cells // 2).all() for other in found):
+        # The flank of a well that has been taken out is the next lowest place, but is no well.
+        beside = (point[:, None] + steps // 64).clip(0, shape[:, None] - 1)
+        on_a_flank = found and V._evaluate(beside).real.min() < bottom - 1e-3 * dip
+        if not on_a_flank and not any((abs(point - other) <= cells // 2).all() for other in found):
             found.append(point)
             yield point
             if len(found) == most:
                 return
-        # A well may straddle the borders of cells, and so come up again.
-        inside = [x * y for x, y in zip(depth._cores(), _cell_around(point, cells, layout))]
+        inside = exact_product(
+            *([x[..., None, :] for x in f._cores()] for f in (depth, _around(point, cells, layout)))
+        )
         depth = V._of(tree.difference(depth._cores(), inside, children), layout)
         depth = summed([1], [depth], 1e-10)
 
 
-def _cell_around(point: np.ndarray, cells: np.ndarray, layout: Any) -> Any:
-    """1 where the digits that are coarser than a cell are those of the point, and else 0."""
-    cores = []
-    for site, below in zip(layout.sites, layout._children):
-        factors = [np.ones(1)]
-        for digit in site:
-            n, radix = layout.names.index(digit.name), layout._radices[digit]
-            place = layout._place_value(digit)
-            own = np.arange(radix) == point[n] // place % radix
-            factors.append(1.0 * own if 2 * place > cells[n] else np.ones(radix))
-        cores.append(reduce(np.kron, factors).reshape(*[1] * (len(below) or 1), -1, 1))
-    return cores
+def _around(point: np.ndarray, cells: np.ndarray, layout: Any) -> Any:
+    """1 on the cells that hold or nearly touch the point, since a well may straddle them."""
+    factors = []
+    for axis, index, cell in zip(layout.axes, point, cells):
+        line, blocks = Layout.serial(axis), {}
+        for near in np.clip([index - cell // 8, index + cell // 8], 0, axis.size - 1):
+            digits = tuple(
+                near // place % radix if 2 * place > cell else None
+                for radix, place in zip(axis.radices, axis._places)
+            )
+            rows = [np.ones(r) if d is None else np.eye(r)[d] for d, r in zip(digits, axis.radices)]
+            blocks[digits] = QTT._of([row.reshape(1, -1, 1) for row in rows], line)
+        factors.append(summed([1] * len(blocks), list(blocks.values()), 1e-14))
+    return _product(factors, layout, 1e-14)
 
 
 def widths(coarse: CoarseProblem, depth: float) -> Iterator[float]:
@@ -220,8 +260,10 @@ def widths(coarse: CoarseProblem, depth: float) -> Iterator[float]:
         energy *= _NARROWING**2
 
 
-def bump(stiff: dict, layout: Any, point: Any, energy: float, offsets: Any, tol: float) -> Pair:
-    """A product of one bump per axis, ``offsets`` widths off a point, with its image under T."""
+def _factors(
+    stiff: dict, layout: Any, point: Any, energy: float, offsets: Any, tol: float
+) -> tuple[list, dict[int, Any]]:
+    """One bump per axis, and by the place of each stiff axis the image under T."""
     factors, images = [], {}
     for n, axis in enumerate(layout.axes):
         own = {key: value for key, value in stiff.items() if key[0] == axis.name}
@@ -234,10 +276,26 @@ def bump(stiff: dict, layout: Any, point: Any, energy: float, offsets: Any, tol:
             f = smooth(energy * source)
             images[n] = summed([energy, -energy], [source, f], tol)
         factors.append(f)
+    return factors, images
 
-    def product(parts: list[Any]) -> Any:
-        spread = (_spread(f, layout) for f in parts)
-        return reduce(lambda a, b: multiply(a, b, cutoff=tol**2), spread)
 
-    terms = [product([*factors[:n], image, *factors[n + 1 :]]) for n, image in images.items()]
-    return Pair(product(factors), summed([1] * len(terms), terms, tol))
+def _product(parts: list[Any], layout: Any, tol: float) -> Any:
+    spread = (_spread(f, layout) for f in parts)
+    return reduce(lambda a, b: multiply(a, b, cutoff=tol**2), spread)
+
+
+def rough_bump(stiff: dict, layout: Any, point: Any, energy: float) -> tuple[Any, float]:
+    """A bump on a point, and its kinetic energy."""
+    factors, images = _factors(stiff, layout, point, energy, 0 * point, 1e-6)
+    kinetic = sum(Pair(factors[n], image).energy for n, image in images.items())
+    return _product(factors, layout, 1e-4), kinetic
+
+
+def bump(stiff: dict, layout: Any, point: Any, energy: float, offsets: Any, tol: float) -> Pair:
+    """A product of one bump per axis, ``offsets`` widths off a point, with its image under T."""
+    factors, images = _factors(stiff, layout, point, energy, offsets, tol)
+    terms = [
+        _product([*factors[:n], image, *factors[n + 1 :]], layout, tol)
+        for n, image in images.items()
+    ]
+    return Pair(_product(factors, layout, tol), summed([1] * len(terms), terms, tol))

@@ -21,6 +21,7 @@ from qttnet.solvers.eigen.ritz import (
     Pair,
     chosen,
     composed,
+    mean,
     mixed,
     on_layout,
     overlap,
@@ -37,9 +38,13 @@ from qttnet.trains.terms import identity_on
 from qttnet.verbs.arithmetic import norm
 
 _MOST_STEPS, _PATIENCE = 400, 25
-# Truncation gets this share of rtol.
-_SHARE = 1 / 100
-_ROUGH, _ROUGH_BOND = 1e-3, 24
+# Truncation gets this share of rtol, with one stiff axis and with several, where bonds are dear.
+_SHARES = 1 / 100, 1 / 30
+_ROUGH, _ROUGH_BOND, _SMALL_BOND = 1e-3, 24, 16
+# With several axes, a residual may lose this share before it is smoothed.
+_CUT = 0.05
+# With several axes, the start is polished among so many times more waves per axis.
+_FINER = 3
 # So many states below `near` are found along with those that are wanted.
 _MOST_BELOW = 40
 
@@ -47,12 +52,38 @@ _MOST_BELOW = 40
 class _Problem:
     """T + B − ``origin``. The origin lies among the energies, so that images stay small."""
 
-    def __init__(self, terms: Any, layout: Any, origin: float, accuracy: float) -> None:
+    def __init__(self, terms: Any, layout: Any, origin: float, accuracy: float, scale: float):
         self.stiff, self.layout, self.origin, self.accuracy = terms.stiff, layout, origin, accuracy
-        self.potential, self.rest = terms.potential, terms.rest
+        self.potential, self.rest, self.scale = terms.potential, terms.rest, scale
+        self._rounded: dict[int, Any] = {}
+
+    def _potential_for(self, w: Any, accuracy: float) -> Any:
+        """V with no more digits than V w needs, since ‖δV w‖ ≤ ‖δV‖ max|w|."""
+        V = self.potential
+        if V.max_bond() <= _SMALL_BOND or not (size := norm(w)):
+            return V
+        allowed = accuracy * self.scale * size / algebra_of(w).summit(w)[0] / norm(V)
+        digits = max(math.ceil(-2 * math.log10(allowed)), 4)
+        if digits not in self._rounded:
+            self._rounded[digits] = summed([1], [V], 10 ** (-digits / 2))
+        return self._rounded[digits]
+
+    def energy(self, w: Any) -> float:
+        """⟨B⟩ − origin, to a few digits."""
+        total = -self.origin + (
+            0.0 if self.potential is None else mean(self._potential_for(w, _ROUGH), w)
+        )
+        if self.rest is None:
+            return total
+        image = algebra_of(self.rest, w).apply(
+            self.rest, w, w.layout.axes, within(_ROUGH, w.layout)
+        )
+        return total + Pair(w, on_layout(image, self.layout)).energy
 
     def prepare(self, shift: float) -> None:
         self.shift = shift
+        # An error of a correction lands also where V is highest, and costs that much energy.
+        self.rough = _ROUGH * min(max(30 * self.scale / shift, 1e-4), 1.0)
         self._resolvents: dict[float, Any] = {}
         self._parts = None
         if len(self.stiff) == 1:
@@ -68,12 +99,19 @@ class _Problem:
         """The pair of w, whose image under T is Σ weight · term."""
         options, bounded = within(accuracy, self.layout), []
         if self.potential is not None:
-            bounded.append(algebra_of(w).multiply(w, self.potential, options))
+            bounded.append(algebra_of(w).multiply(w, self._potential_for(w, accuracy), options))
         if self.rest is not None:
             bounded.append(algebra_of(self.rest, w).apply(self.rest, w, w.layout.axes, options))
         bounded = [on_layout(f, self.layout) for f in bounded]
         weights = [*weights, -self.origin, *[1] * len(bounded)]
         return Pair(w, summed(weights, [*terms, w, *bounded], accuracy))
+
+    def trimmed(self, state: Pair) -> Pair:
+        """Near the origin an image is small, and its last digits are noise of a high rank."""
+        share = norm(state.image) / (self.scale * state.norm)
+        if not 0 < share < 0.3:
+            return state
+        return Pair(state.vector, summed([1], [state.image], min(self.accuracy / share, 0.1)))
 
     def smoothed(self, z: Any, accuracy: float) -> Any:
         """(T + s)⁻¹ z. With several axes each digit is dear, and a small z needs few."""
@@ -86,7 +124,8 @@ class _Problem:
 
     def pair(self, z: Any, accuracy: float, w: Any = None) -> Pair:
         """That of w = (T + s)⁻¹ z."""
-        w = summed([1], [self.smoothed(z, accuracy) if w is None else w], accuracy / 10)
+        w = self.smoothed(z, accuracy) if w is None else w
+        w = summed([1], [w], accuracy if self._parts is None else accuracy / 10)
         return self.completed(w, [1, -self.shift], [z, w], accuracy)
 
     def inverted(self, residual: Any, energy: float) -> Any:
@@ -96,10 +135,10 @@ class _Problem:
         weights = [1, -(self.shift + self.origin + energy), *[1] * (len(self._parts) - 2)]
         system, b = summed(weights, self._parts, 1e-13), residual / norm(residual)
         if not isinstance(self.layout, Layout):
-            return solve_on_a_tree(system, b, b, _ROUGH, _ROUGH_BOND, 3)[0].value
+            return solve_on_a_tree(system, b, b, self.rough, _ROUGH_BOND, 3)[0].value
         flat, length = backend.common_type([*system._cores(), *b._cores()]), len(b.layout.sites)
         cores = solve_by_sweeps(
-            flat[:length], flat[length:], flat[length:], _ROUGH, _ROUGH_BOND, 3, 0
+            flat[:length], flat[length:], flat[length:], self.rough, _ROUGH_BOND, 3, 0
         )[0]
         return b._of(cores, self.layout)
 
@@ -136,7 +175,8 @@ def _bumps(
     for point in starts.narrow_wells(coarse, V, ceiling, count + 2):
         levels: dict[float, float] = {}
         for energy in starts.widths(coarse, ceiling - V._evaluate(point[:, None]).real[0]):
-            levels[energy] = trial(point, energy, 0 * point, 1e-5).energy
+            bump, kinetic = starts.rough_bump(problem.stiff, layout, point, energy)
+            levels[energy] = kinetic + mean(V, bump) - problem.origin
         best = min(levels, key=levels.__getitem__)
         found.append(trial(point, best, 0 * point, problem.accuracy))
         if levels[best] + problem.origin < ceiling:
@@ -155,8 +195,8 @@ def by_resolvent(
     top = min(below + count, len(levels) - 1)
     kinetic = np.einsum("ik,ik->k", vectors[:, : top + 1], coarse.kinetic(vectors[:, : top + 1]))
     scale = max(kinetic.max(), coarse.lowest_step)
-    accuracy = max(_SHARE * rtol, 1e-13)
-    problem = _Problem(terms, layout, float(levels[below]), accuracy)
+    accuracy = max(_SHARES[len(terms.stiff) > 1] * rtol, 1e-13)
+    problem = _Problem(terms, layout, float(levels[below]), accuracy, scale)
     bumps = _bumps(problem, coarse, levels[top], count + below if below <= _MOST_BELOW else 1)
     height = max(coarse.potential.max() - levels[0], scale)
     problem.prepare(max([math.sqrt(scale * height), *(-pair.energy for pair in bumps)]))
@@ -173,10 +213,14 @@ def by_resolvent(
         # The coarse problem lacks this term, which may bring down any state.
         guesses = [*guesses, *by_sweeps(terms.rest, layout, count, 0.1, [], None, 3).value[1]]
         last += count + 2
-    pairs = []
+    pairs, fine = [], coarse
+    if problem._parts is None:
+        fine = starts.CoarseProblem(terms.stiff, terms.potential, layout, _FINER)
+        if fine.shape != coarse.shape:
+            vectors = fine.polished(coarse, vectors[:, : last + 2], problem.shift)
     for vector in vectors.T[first:last]:
         if problem._parts is None:
-            waves = coarse.pair(vector, accuracy)
+            waves = fine.pair(vector, accuracy)
             pairs.append(problem.completed(waves.vector, [1], [waves.image], accuracy))
             continue
         source = coarse.refined(coarse.kinetic(vector) + problem.shift * vector, 10 * accuracy)
@@ -201,6 +245,7 @@ def _iterated(
     accuracy, children = problem.accuracy, problem.layout._children
     errors, known = [accuracy] * len(pairs), window or len(pairs)
     best, progressed = Solution(None, math.inf, 0), (math.inf, 0)
+    damped: dict[int, float] = {}
     for step in (steps := progress(range(1, _MOST_STEPS + 1), "finding eigenstates")):
         energies, weights, overlaps = rayleigh_ritz(pairs, errors)
         if window:
@@ -211,7 +256,7 @@ def _iterated(
             kept = np.arange(min(chosen(energies, count, near).max() + 1 + spare, len(energies)))
         energies, weights = energies[kept], weights[:, kept]
         wanted = chosen(energies, count, near)
-        states = [mixed(column, pairs, accuracy) for column in weights.T]
+        states = [problem.trimmed(mixed(column, pairs, accuracy)) for column in weights.T]
         # The gap and the kinetic energy set the scale, since the zero of energy is arbitrary.
         gap = np.ptp(energies[: wanted[-1] + 2])
         scale = max(gap, least_scale, *(_kinetic(problem, states[n]) for n in wanted))
@@ -220,16 +265,21 @@ def _iterated(
         for n, (energy, state) in enumerate(zip(energies, states)):
             if n > wanted[-1] + 1 and problem.rest is None:
                 break
-            residual = summed([1, -energy], [state.image, state.vector], _ROUGH / 10)
+            residual = summed([1, -energy], [state.image, state.vector], problem.rough / 10)
             size = norm(residual)
             # A spare state is followed while it may yet become a wanted one.
             margin = abs(energy - energies[wanted[-1 if n > wanted[-1] else 0]])
             needed = n in wanted or (n < wanted[0] and not window)
             goal = rtol * scale if needed else max(margin / 2, math.sqrt(rtol) * scale)
             if size > goal:
+                # Any z makes a sound pair, and with several axes its bonds set the cost.
+                cut = 0.0
+                if problem._parts is None:
+                    cut = min(max(goal / 3, _CUT * damped.get(n, size)), _CUT * size)
+                    residual = summed([1], [residual], cut / size)
                 w = problem.smoothed(residual, min(max(accuracy * scale / size, accuracy), _ROUGH))
                 weight = overlap(residual._cores(), w._cores(), children)
-                size = min(size, math.sqrt(problem.shift * abs(weight)))
+                size = damped[n] = min(size, math.sqrt(problem.shift * abs(weight)) + cut)
             worst = max(worst, rtol * size / goal)
             if size > goal:
                 active.append((n, residual, w, size))
@@ -243,10 +293,11 @@ def _iterated(
             break
 
         for n, residual, w, size in active:
-            error = min(max(accuracy * scale / size, accuracy), _ROUGH / 10)
+            loosest = problem.rough / (1 if problem._parts is None else 10)
+            error = max(min(accuracy * scale / size, loosest), accuracy)
             level = energies[n] - max(size, 1e-3 * gap, 1e-5 * scale)
             if (z := problem.inverted(residual, level)) is not None:
-                corrections.append(problem.pair(summed([1], [z], _ROUGH), error))
+                corrections.append(problem.pair(summed([1], [z], problem.rough), error))
                 new_errors.append(error)
             # Far from a state, only the plain correction is sure to lead downhill.
             if z is None or step > progressed[1] or size > 0.05 * scale:
@@ -262,5 +313,4 @@ def _iterated(
 
 def _kinetic(problem: _Problem, state: Pair) -> float:
     """⟨T⟩, to a few digits."""
-    bounded = problem.completed(summed([1], [state.vector], _ROUGH), [], [], _ROUGH)
-    return state.energy - bounded.energy
+    return state.energy - problem.energy(summed([1], [state.vector], _ROUGH))
