@@ -186,13 +186,13 @@ def test_integer_coordinates_do_not_overflow(fn, total):
     assert qt.from_function(fn, A.lattice("r", 40)).sum() == pytest.approx(total, rel=1e-7)
 
 
-@pytest.mark.parametrize("kind", ["train", "patched"])
-def test_a_divisor_with_a_zero(kind):
-    eps = P.TightBinding.square(dimension=1).dispersion(A.momentum("k", 20))
-    eps = qt.PatchedQTT.from_qtt(eps, 2) if kind == "patched" else eps
+@pytest.mark.parametrize("bits, levels", [(20, 0), (20, 2), (18, 2), (24, 1)])
+def test_a_divisor_with_a_zero(bits, levels):
+    eps = P.TightBinding.square(dimension=1).dispersion(A.momentum("k", bits))
+    eps = qt.PatchedQTT.from_qtt(eps, levels) if levels else eps
     with pytest.raises(qt.QTTError, match=r"divisor is .* at k=0 \(index 0\)"):
         1 / (eps + 2)
-    with pytest.raises(qt.QTTError, match=r"k=3.14159.* \(index 524288\)"):
+    with pytest.raises(qt.QTTError, match=rf"k=3.14159.* \(index {2 ** (bits - 1)}\)"):
         eps / (eps - 2)
 
 

@@ -18,6 +18,8 @@ from qttnet.kernels.topology import Step, Topology
 
 # A divisor below this share of the numbers that it is computed from has no digit left.
 _ZERO = 4e-15
+# Rounding a sum can hide part of a cancellation. From this share on, the divisor's peak judges too.
+_CANCELLED = 1e-10
 
 
 class ZeroDivisor(ArithmeticError):
@@ -31,13 +33,17 @@ class ZeroDivisor(ArithmeticError):
 class _Quotient(Expression):
     """The first of two perturbed networks over the second."""
 
+    peak = 0.0
+
     def between(self, step: Step, near: Side, far: Side) -> tuple[np.ndarray, np.ndarray]:
         """Raises `ZeroDivisor` where the divisor has no digit left."""
         a, b = (x[0] @ y[0].T for x, y in zip(near[:2], far[:2]))
         a_terms, b_terms = (magnitudes_between(x, y) for x, y in zip(near[:2], far[:2]))
         with np.errstate(all="ignore"):
             values = a / b
-        if (zero := (abs(b) <= _ZERO * b_terms) | ~np.isfinite(values)).any():
+        self.peak = max(self.peak, float(abs(b).max()))
+        noise = np.maximum(_ZERO * b_terms, np.minimum(_CANCELLED * b_terms, _ZERO * self.peak))
+        if (zero := (abs(b) <= noise) | ~np.isfinite(values)).any():
             row, column = np.unravel_index(zero.argmax(), zero.shape)
             raise ZeroDivisor(near[2][0, row] + far[2][0, column], b[row, column].item())
         return values, a_terms / abs(b) + abs(values) * (b_terms / abs(b))
