@@ -141,7 +141,7 @@ class QTTOperator(network.BareChain, QuimbNetwork, Operator, MatrixProductOperat
     operator, each acts as the identity on the axes that it lacks.
     """
 
-    _EXTRA_PROPS = (*MatrixProductOperator._EXTRA_PROPS, "_layout", "_input_layout", "_record")
+    _EXTRA_PROPS = (*MatrixProductOperator._EXTRA_PROPS, "_layout", "_input_layout")
     _plain_class = MatrixProductOperator
     _layout: Layout
     _input_layout: Layout
@@ -150,6 +150,7 @@ class QTTOperator(network.BareChain, QuimbNetwork, Operator, MatrixProductOperat
         if not isinstance(source, QTTOperator):
             raise QTTError("build a QTTOperator with qt.operators, or qt.operators.from_mpo")
         qtn.TensorNetwork.__init__(self, source, virtual=virtual)
+        self._record = source._record
 
     @classmethod
     def _of(cls, cores: Cores, layout: Layout, input_layout: Layout) -> QTTOperator:
