@@ -59,7 +59,8 @@ class Multiplier:
         compared, pivots = np.unique(np.r_[ranked[:_COMPARED], drawn]), ranked[:_PIVOTS]
         for _ in range(_ATTEMPTS):
             marked = list(map(tuple, points[:, pivots].T.tolist()))
-            learned = from_function(values, modes, tol=tol, pivots=marked)
+            # A bound on the summed error would spend large bonds on the many negligible modes.
+            learned = from_function(values, modes, tol=tol, pivots=marked, thorough=False)
             errors = abs(learned._evaluate(points[:, compared]) - survey[compared])
             scale = max(self.largest, (learned.error_estimate or 0.0) / tol)
             if errors.max() <= 3 * tol * scale:
