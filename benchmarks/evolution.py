@@ -37,7 +37,7 @@ def coherent():
         return qt.evolve(-0.5 * operators.laplacian(X) + operators.diagonal(V), f, time, tol)
 
     run(0.1, 1e-3)
-    for tol in (1e-4, 1e-5, 1e-6):
+    for tol in (1e-3, 1e-4, 1e-5, 1e-6):
         g, seconds = timed(lambda tol=tol: run(PERIOD, tol))
         print(
             f"qttnet, tol {tol:g}: {seconds:.2f} s, error {qt.distance(g, -f):.1e}, "
@@ -107,7 +107,8 @@ def _seemps(time, steps, tolerance, method, kinetic):
 
 def rival():
     """The same by SeeMPS's split step, at the fastest settings of `rival_settings`"""
-    _seemps(PERIOD, 1500, 1e-16, "CANONICAL_FORM", "HDAF")
+    for steps, tolerance in ((1800, 1e-16), (6000, 1e-18)):
+        _seemps(PERIOD, steps, tolerance, "CANONICAL_FORM", "HDAF")
 
 
 def rival_settings():
@@ -119,8 +120,8 @@ def rival_settings():
 
 
 def fermi():
-    """The density of an Aubry-André chain at β = 10"""
-    for bits in (10, 30):
+    """The density of an Aubry-André chain, at two temperatures"""
+    for bits, beta in ((10, 10), (30, 3)):
         r = qt.Axis.lattice("r", bits)
         hop = operators.affine(r, [[1]], [1], "open")
         H = (
@@ -128,14 +129,18 @@ def fermi():
             - hop
             - hop.adjoint()
         )
-        rho, seconds = timed(lambda H=H: operators.function(lambda e: expit(-10 * e), H, 1e-5))
+        rho, seconds = timed(
+            lambda H=H, beta=beta: operators.function(lambda e: expit(-beta * e), H, 1e-5)
+        )
         # Far from the other end, the first sites of a long chain are those of a short one.
         sites = np.arange(1024 if bits == 10 else 512)
         dense = np.diag(np.cos(np.pi * (5**0.5 - 1) * np.arange(1024))) - np.eye(1024, k=-1)
         energies, modes = np.linalg.eigh(dense)
-        error = abs(rho.diagonal().at(r=sites) - (modes**2 @ expit(-10 * energies))[sites]).max()
+        error = abs(rho.diagonal().at(r=sites) - (modes**2 @ expit(-beta * energies))[sites]).max()
         print(
-            f"2^{bits} sites: {seconds:.1f} s, error {error:.1e}, bond {rho.max_bond()}", flush=True
+            f"2^{bits} sites, β = {beta}: {seconds:.1f} s, error {error:.1e}, "
+            f"bond {rho.max_bond()}",
+            flush=True,
         )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from qttnet.functions.algebra import algebra_of
 from qttnet.support.errors import QTTError, without_accuracy_warnings
 from qttnet.trains.operator import require_any_operator
-from qttnet.trains.terms import terms_of
+from qttnet.trains.terms import identity_on, terms_of
 from qttnet.trees.operator import kernel_of
 from qttnet.verbs.arithmetic import add, distance, max_abs, norm
 from qttnet.verbs.products import apply
@@ -66,8 +66,21 @@ def _norm_bound(op: Any) -> float:
     return _POWER_MARGIN * math.exp(logarithm)
 
 
-def spectral_interval(op: Any) -> tuple[float, float]:
-    """For a Hermitian operator. The intervals of its terms add, by Weyl's inequality."""
+def _bounded_range(op: Any, each_end: bool) -> tuple[float, float]:
+    """The norm of op + s bounds the top of the spectrum, and that of op − s its bottom."""
+    radius, one = _norm_bound(op), identity_on(op.layout)._scaled(1.0)
+    if not each_end:
+        return -radius, radius
+    shift = radius / 2
+    bottom, top = (_norm_bound(op + x * one) - shift for x in (-shift, shift))
+    return -min(bottom, radius), min(top, radius)
+
+
+def spectral_interval(op: Any, each_end: bool = False) -> tuple[float, float]:
+    """For a Hermitian operator. The intervals of its terms add, by Weyl's inequality.
+
+    ``each_end`` is sharper for a lopsided spectrum, and takes three times as long.
+    """
     if op.layout.size <= _DENSE_SIZE:
         low, high = np.linalg.eigvalsh(np.asarray(op.to_matrix()))[[0, -1]]
     else:
@@ -80,7 +93,7 @@ def spectral_interval(op: Any) -> tuple[float, float]:
             margin = 0.01 * (top + bottom)
             low, high = low - bottom - margin, high + top + margin
         if terms.rest is not None:
-            radius = _norm_bound(terms.rest)
-            low, high = low - radius, high + radius
+            bottom, top = _bounded_range(terms.rest, each_end)
+            low, high = low + bottom, high + top
     margin = 1e-9 * max(abs(low), abs(high)) or 1e-9
     return float(low - margin), float(high + margin)

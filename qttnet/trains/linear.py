@@ -273,7 +273,8 @@ def apply(op: QTTOperator, f: Any, axes: Sequence[Axis], options: Options) -> An
         spectral = replace(options.truncation, transformed=op.input_layout.size)
         options = replace(options, truncation=spectral)
     if isinstance(f, QTTOperator):
-        return _compose(op, f, options.settings)
+        addends = [] if options.plus is None else [options.plus._chain()]
+        return _compose(op, f, replace(options.settings, addends=addends))
     layout, columns = f.layout, op.input_layout
     result = apply_chain(op._chain(), columns.names, f, axes, options)
     if op.layout == columns and list(map(set, result.layout.sites)) == list(map(set, layout.sites)):

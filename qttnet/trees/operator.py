@@ -232,7 +232,8 @@ class _OperatorAlgebra:
         if isinstance(f, Operator):
             outer, inner = _on_joint_axes([op, f])
             kernel = inner._kernel
-            own = options.for_a_part(options.truncation)
+            plus = None if options.plus is None else kernel_of(options.plus)
+            own = replace(options, guess=None, plus=plus)
             return TreeOperator(_applied(outer, kernel, kernel.layout.axes, own))
         if isinstance(f, QTTree):
             return _applied(op, f, axes, options)

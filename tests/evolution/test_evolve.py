@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
+from scipy.special import erf, jv
 
 import qttnet as qt
 
@@ -135,3 +136,18 @@ def test_zero_and_bad_input():
     ]:
         with pytest.raises(qt.QTTError, match=message):
             qt.evolve(*arguments)
+
+
+def test_diffusion_from_a_jump():
+    x = qt.Axis.interval("x", 20, -8, 8)
+    start = qt.from_function(lambda x: 1.0 * (abs(x + 2**-17) < 1), x)
+    g = qt.evolve(-operators.laplacian(x), start, 0.25, imaginary=True)
+    exact = qt.from_function(lambda x: (erf(x + 2**-17 + 1) - erf(x + 2**-17 - 1)) / 2, x)
+    assert qt.distance(g, exact) < 1e-6 * qt.norm(exact)
+
+
+def test_hopping_on_30_bits_gives_bessel_functions():
+    r, n = qt.Axis.lattice("r", 30), np.arange(-30, 31)
+    hop = operators.affine(r, [[1]], [1], "open")
+    g = qt.evolve(-hop - hop.adjoint(), qt.delta(r, 2**29), 3.0)
+    assert np.linalg.norm(g.at(r=2**29 + n) - 1j**n * jv(n, 6)) < 1e-6

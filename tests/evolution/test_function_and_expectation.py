@@ -84,3 +84,18 @@ def test_the_energy_of_a_moving_packet(bits):
     assert qt.expectation(H, f) == pytest.approx(5.0, abs=1e-8)
     with pytest.raises(qt.QTTError, match="zero everywhere"):
         qt.expectation(H, 0 * f)
+
+
+def test_a_function_that_is_huge_beyond_the_spectrum():
+    r = qt.Axis.lattice("r", 9)
+    H = hopping(r) + operators.diagonal(5 * qt.delta(r, 7))
+    exact = dense_function(lambda e: np.exp(-4 * e), H)
+    found = operators.function(lambda e: np.exp(-4 * e), H).to_matrix()
+    assert abs(found - exact).max() < 2e-5 * exact.max()
+
+
+def test_a_product_with_a_laplacian_has_no_expectation_value_on_30_bits():
+    x = qt.Axis.interval("x", 30, -10, 10)
+    f = qt.from_function(lambda x: np.exp(-x * x / 2), x)
+    with pytest.raises(qt.QTTError, match="cancel on f"):
+        qt.expectation(operators.laplacian(x) @ operators.laplacian(x), f)
