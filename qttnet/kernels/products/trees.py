@@ -53,6 +53,20 @@ def exact_product(a: Cores, b: Cores) -> Cores:
     return cores
 
 
+def _sketch_bytes(a: Cores, b: Cores, width: int) -> int:
+    """All messages, and three copies of the largest step at one node."""
+    messages = largest = 0
+    for x, y in zip(a, b):
+        edges = sorted(p * q for p, q in zip(x.shape[:-3], y.shape[:-3]))
+        parent, site = x.shape[-1] * y.shape[-1], x.shape[-3] * x.shape[-2]
+        messages += 2 * width * parent
+        # One edge takes its samples at a time, while the others are still open.
+        both_open = width * site * math.prod(edges[:-1]) * max(parent, edges[-1] * (len(edges) < 2))
+        one_operand = width * math.prod(x.shape) * y.shape[-1]
+        largest = max(largest, min(both_open, one_operand), width ** len(edges) * site * parent)
+    return max(a[0].itemsize, 8) * (messages + 3 * largest)
+
+
 class Sketch:
     """The chain's randomized product, with messages [sample, a, b] along the tree's edges."""
 
@@ -61,12 +75,7 @@ class Sketch:
     ) -> None:
         self.a, self.b, self.children = a, b, children
         self.sources = [below or [NOTHING] for below in children]
-        largest = max(math.prod(x.shape) * y.shape[-1] for x, y in zip(a, b))
-        require_memory(
-            48 * width * max(largest, width * max(x.shape[-1] ** 2 for x in a)),
-            "this product of trees",
-            ADVICE,
-        )
+        require_memory(_sketch_bytes(a, b, width), "this product of trees", ADVICE)
         self.vectors = [self._like(rng.standard_normal((width, core.shape[-3]))) for core in a]
         ones = self._like(np.ones((width, 1, 1)))
         self.up, self.down, self.end = {NOTHING: ones}, {len(a) - 1: ones}, ones[:1]
