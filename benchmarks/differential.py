@@ -76,7 +76,7 @@ def hydrogen():
     )
     print(f"potential: {seconds:.1f} s, bond {V.max_bond()}", flush=True)
     H = -0.5 * ops.laplacian(layout) + ops.diagonal(V)
-    found, seconds = timed(lambda: qt.eigensolve(H, rtol=1e-3))
+    found, seconds = timed(lambda: qt.eigensolve(H, rtol=3e-3))
     print(f"{seconds:.1f} s, {found.iterations} steps, error {found.value[0][0] + 0.5:.1e}")
 
 

@@ -79,6 +79,14 @@ def test_stiff_against_dense(iterative, boundary, shape):
     assert_eigenstates(found, matrix, 2, tol=1e-5)
 
 
+def test_a_smooth_state_in_a_plane_takes_one_step():
+    layout = qt.TreeLayout.comb(*(qt.Axis.interval(name, 24, -10, 10) for name in "xy"))
+    V = qt.from_function(lambda x, y: (x * x + 4 * y * y) / 2, layout, tol=1e-13)
+    found = qt.eigensolve(ops.diagonal(V) - 0.5 * ops.laplacian(layout), rtol=1e-5)
+    assert found.value[0][0] == pytest.approx(1.5, abs=1e-8)
+    assert found.iterations == 1
+
+
 def test_complex_term_beside_a_laplacian(iterative):
     x = qt.Axis.interval("x", 6)
     hop = 200j * np.roll(np.eye(64), 1, 0)
@@ -146,6 +154,8 @@ def test_bad_input():
     for skew in (1j * H, H + ops.diagonal(1e-3j * qt.delta(x, 7)), corner):
         with pytest.raises(qt.QTTError, match="not Hermitian"):
             qt.eigensolve(skew)
+    with pytest.raises(qt.QTTError, match="positive coefficient"):
+        qt.eigensolve(-oscillator(30))
     for keywords in ({"count": 0}, {"rtol": 2}, {"near": 1j}, {"guess": qt.constant(0.0, x)}):
         with pytest.raises(qt.QTTError, match=next(iter(keywords))):
             qt.eigensolve(H, **keywords)

@@ -125,7 +125,7 @@ class CoarseProblem:
 
     def refined(self, vector: np.ndarray, tol: float) -> Any:
         """Values at the nodes, as a function on the whole grid."""
-        values, fine, coarse = vector.reshape(self.shape), {}, {}
+        values, fine, coarse = _along_axes(self._transforms, vector.reshape(self.shape)), {}, {}
         for n, (axis, boundary) in enumerate(zip(self.layout.axes, self._boundaries)):
             points = np.arange(min(axis.size, 2**self._bits) if axis.bits else axis.size)
             if len(points) < axis.size:
@@ -133,7 +133,7 @@ class CoarseProblem:
                 fine[axis.name] = fine[axis.name].renamed(axis.name)
                 coarse[axis.name] = Axis.interval(axis.name, self._bits)
             waves = _waves(boundary, axis.size, self.shape[n], points * (axis.size / len(points)))
-            values = np.moveaxis(np.tensordot(waves[0] @ self._transforms[n], values, (1, n)), 0, n)
+            values = np.moveaxis(np.tensordot(waves[0], values, (1, n)), 0, n)
         if not fine:
             return from_array(values, self.layout, tol=tol)
         unit = self.layout.replace(fine)

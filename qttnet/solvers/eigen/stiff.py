@@ -35,14 +35,16 @@ from qttnet.support.errors import QTTError
 from qttnet.support.progress import progress, show_figure
 from qttnet.trains.solution import Solution
 from qttnet.trains.terms import identity_on
-from qttnet.verbs.arithmetic import norm
+from qttnet.verbs.arithmetic import compress, norm
 
 _MOST_STEPS, _PATIENCE = 400, 25
 # Truncation gets this share of rtol, with one stiff axis and with several, where bonds are dear.
 _SHARES = 1 / 100, 1 / 30
 _ROUGH, _ROUGH_BOND, _SMALL_BOND = 1e-3, 24, 16
 # With several axes, a residual may lose this share before it is smoothed.
-_CUT = 0.05
+_CUT = 0.6
+# In space, a product at a tree's hub costs the fourth power of the residual's bond.
+_MOST_HUB_BOND = 32
 # With several axes, the start is polished among so many times more waves per axis.
 _FINER = 3
 # So many states below `near` are found along with those that are wanted.
@@ -112,6 +114,19 @@ class _Problem:
         if not 0 < share < 0.3:
             return state
         return Pair(state.vector, summed([1], [state.image], min(self.accuracy / share, 0.1)))
+
+    def shortened(self, residual: Any, share: float) -> tuple[Any, float]:
+        """With smaller bonds, and a bound on what was lost, after damping."""
+        capped = len(self.stiff) > 2 and not isinstance(self.layout, Layout)
+        cutoff = share**2 / len(self.layout.sites)
+        z = compress(residual, cutoff=cutoff, max_bond=_MOST_HUB_BOND if capped else None)
+        if not (size := norm(lost := summed([1, -1], [residual, z], 0.1))):
+            return z, 0.0
+        # One axis damps less than all together, and its resolvent is cheap.
+        line = dict([next(iter(self.stiff.items()))])
+        w = on_layout(resolvent(line, self.shift, self.layout, 0.1)(lost), self.layout)
+        weight = overlap(lost._cores(), w._cores(), self.layout._children)
+        return z, min(size, math.sqrt(self.shift * abs(weight)))
 
     def smoothed(self, z: Any, accuracy: float) -> Any:
         """(T + s)⁻¹ z. With several axes each digit is dear, and a small z needs few."""
@@ -275,8 +290,8 @@ def _iterated(
                 # Any z makes a sound pair, and with several axes its bonds set the cost.
                 cut = 0.0
                 if problem._parts is None:
-                    cut = min(max(goal / 3, _CUT * damped.get(n, size)), _CUT * size)
-                    residual = summed([1], [residual], cut / size)
+                    cut = min(max(goal / 2, _CUT / 3 * damped.get(n, size)), _CUT * size)
+                    residual, cut = problem.shortened(residual, cut / size)
                 w = problem.smoothed(residual, min(max(accuracy * scale / size, accuracy), _ROUGH))
                 weight = overlap(residual._cores(), w._cores(), children)
                 size = damped[n] = min(size, math.sqrt(problem.shift * abs(weight)) + cut)
