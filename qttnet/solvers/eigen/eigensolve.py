@@ -93,8 +93,6 @@ def _warn_of_walls(terms: Terms, energies: np.ndarray, states: list, rtol: float
         axis = V.layout[name]
         if boundary == "periodic" or axis._is_countable or value.real > 0 or axis.size < 16:
             continue
-        if V.layout.size > axis.size and _is_flat(V, name):
-            continue
         inset = axis.size // 64
         for index, inner in ((0, inset), (axis.size - 1, axis.size - 1 - inset)):
             wall = V.slice(**{name: index})
@@ -111,7 +109,7 @@ def _warn_of_walls(terms: Terms, energies: np.ndarray, states: list, rtol: float
                 depth += min(decay * axis.step * (1 if boundary == "dirichlet" else 0.5), 30.0)
                 form = np.sinh(depth) if boundary == "dirichlet" else np.cosh(depth)
                 share = weight / axis.step / (2 * form) ** 2 * 2 / decay
-                if share > max(rtol, _HARMLESS_WALL):
+                if share > max(rtol, _HARMLESS_WALL) and not _is_flat(V, name):
                     warn_accuracy(
                         f"the state of energy {energy + terms.shift.real:.6g} reaches the wall of "
                         f"its box at {name}={axis.coordinate(index):g}, which moves that energy by "
@@ -122,8 +120,10 @@ def _warn_of_walls(terms: Terms, energies: np.ndarray, states: list, rtol: float
 
 
 def _is_flat(V: Any, name: str) -> bool:
-    mean = V.sum(name) / V.layout[name].size
-    return max_abs(V - mean) <= 1e-9 * max_abs(V)
+    """Whether V depends on other axes alone."""
+    if V.layout.size == (size := V.layout[name].size):
+        return False
+    return norm(V.sum(name)) ** 2 / size >= (1 - 1e-12) * norm(V) ** 2
 
 
 def _size(f: Any) -> float:

@@ -10,6 +10,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
@@ -83,7 +84,7 @@ def mean(V: Any, f: Any) -> float:
     f = f / algebra_of(f).norm(f)
     for v, x, below in zip(V._cores(), f._cores(), f.layout._children):
         incoming = [sides[child] for child in below] or [np.ones((1, 1, 1))]
-        terms = [(side, [(layer, n) for layer in "fVg"]) for n, side in enumerate(incoming)]
+        terms: list = [(side, [(layer, n) for layer in "fVg"]) for n, side in enumerate(incoming)]
         for layer, core in zip("fVg", (x.conj(), v, x)):
             terms.append((core, [*((layer, n) for n in range(len(incoming))), "site", layer]))
         sides.append(contracted(terms, list("fVg")))
@@ -132,7 +133,7 @@ def rayleigh_ritz(
     children, count = pairs[0].vector.layout._children, len(pairs)
     kind = np.result_type(*(cores[0] for pair in pairs for cores in pair.cores))
     gram, matrix = np.zeros((2, count, count), kind)
-    for i, j in zip(*np.triu_indices(count)):
+    for i, j in combinations_with_replacement(range(count), 2):
         gram[i, j] = overlap(pairs[i].cores[0], pairs[j].cores[0], children)
         # A state comes before the corrections, and has the more accurate image.
         matrix[i, j] = overlap(pairs[i].cores[1], pairs[j].cores[0], children)
