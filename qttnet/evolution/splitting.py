@@ -18,6 +18,7 @@ from qttnet.differential.resolvent import resolvent
 from qttnet.evolution.polynomial import cutoff_for, taylor_step
 from qttnet.functions.algebra import algebra_of
 from qttnet.support.errors import ConvergenceError, NotFiniteError, QTTError
+from qttnet.trains.stiffness import peak
 from qttnet.trains.terms import Terms
 from qttnet.verbs import sampling
 from qttnet.verbs.arithmetic import combine, distance, multiply, norm
@@ -29,6 +30,7 @@ _POLES, _CONTOUR_POLES, _MOST_RUNS = 6, 12, 6
 _FILTER_EDGE, _FILTER_POLES = 28.0, 12
 # Roundings add up over the substeps, and extrapolation magnifies them.
 _ROUNDING_SHARE, _SMALLEST_ERROR = 0.02, 2e-12
+_PHASE_ROUNDING = 1e-14
 _DEEPEST, _WINDOW = 40, 120
 # A step looks at H this far inside its ends, so that H may jump at a listed time.
 _INSIDE = 1e-12
@@ -120,6 +122,9 @@ class Splitting:
 
     def _potential_factor(self, time: float, weight: complex, tol: float) -> Any:
         potential: Any = self._terms_at(time).potential
+        if not weight.real:
+            # A huge phase is rounded, and learning below that noise would never end.
+            tol = max(tol, min(_PHASE_ROUNDING * abs(weight) * peak(potential), self._tol))
         with np.errstate(over="ignore", invalid="ignore"):
             return sampling.map(lambda x: np.exp(weight * x), potential, tol=tol, thorough=False)
 
