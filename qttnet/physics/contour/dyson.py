@@ -1,215 +1,126 @@
-"""The Dyson equation G = G₀ + G₀ ∗ Σ ∗ G on the contour."""
+"""The Dyson equation on the contour: its arguments, and the choice of a solver."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-import qttnet as qt
 from qttnet import QTT, QTTError, Solution
+from qttnet.physics.contour import in_trains
+from qttnet.physics.contour.drives import probed
+from qttnet.physics.contour.formulas import Formula, Times, Unknown
 from qttnet.physics.contour.function import ContourFunction
-from qttnet.physics.contour.quadrature import FINE, resolvent_of, unit_matrix
-from qttnet.physics.contour.windows import Progress, Windows, restored
-from qttnet.toolkit import (
-    Checkpoint,
-    check_integer,
-    check_rtol,
-    converged,
-    same_grid,
-    samples_of,
-    warn_accuracy,
-)
+from qttnet.physics.contour.in_trains import Functional, checked
+from qttnet.physics.contour.levels import Level
+from qttnet.physics.contour.problem import Problem
+from qttnet.physics.contour.stepping import Stepper
+from qttnet.toolkit import Checkpoint, check_integer, check_real, check_rtol, converged, same_grid
 
 if TYPE_CHECKING:
     from qttnet.support.atomic import FilePath
 
-Functional = Callable[[ContourFunction], ContourFunction]
-
-_MAX_MATSUBARA_ITERATIONS = 200
-# The first windows last this long, in units of the inverse strength of Σ.
-_WINDOW = 4.0
-_FINEST_ACCURACY = 1e-13
-# The product of the step and the largest energy, from which on errors reach several percent.
-_COARSE_STEP = 0.25
-# In units of rtol: how far a stored G may miss the present equation and still be kept,
-# and from where on it is not even taken as a guess.
-_OWN_MISFIT, _FOREIGN = 2, 30
+# For a fixed scalar Σ trains cost the logarithm of t_max, and are faster from so many nodes on.
+_MANY_NODES = 4096
+# The share of rtol that the result's trains may lose.
+_TRAINS = 1 / 20
+_PROBLEM = "contour_dyson by panels"
 
 
-def _matsubara(free: ContourFunction, self_energy: QTT, guess: QTT, rtol: float) -> QTT:
-    grid = free._grid
-    product = qt.einsum(
-        "tau s, s -> tau", grid.matsubara_kernel(free.matsubara), self_energy, cutoff=FINE
-    )
-    kernel = grid.matsubara_kernel(product)
-    op = qt.operators.from_kernel(
-        qt.add(unit_matrix(kernel.layout), -kernel, cutoff=FINE), {"tau": "s"}
-    )
-    return qt.solve(op, free.matsubara, rtol=max(rtol, 1e-11), guess=guess).value
+def _traced(free: ContourFunction, functional: Functional) -> tuple[Unknown, Formula] | None:
+    """Σ as a formula in G, unless the callback looks at G's values or convolves it."""
+    unknown = Unknown(free._formula)
+
+    def opened(name: str) -> QTT:
+        unknown.was_read = True
+        return free._part(name)
+
+    g = ContourFunction._lazy(free._grid, opened, unknown, free.cutoff)
+    formula = checked("self_energy(g)", functional(g), free)._formula
+    if formula is None or unknown.was_read:
+        return None
+    foreign = any(isinstance(x, Unknown) and x is not unknown for x in formula.parts())
+    return None if foreign else (unknown, formula)
 
 
-def _real_times(
-    free: ContourFunction, self_energy: ContourFunction, matsubara: QTT, cutoff: float
-) -> ContourFunction:
-    grid, source = free._grid, replace(free, cutoff=cutoff).convolve(self_energy)
-    resolvent = resolvent_of(source.retarded * grid.t.step, grid, cutoff)
-    weighted = qt.multiply(resolvent, grid.from_start.rename({"t": "tp"}), cutoff=cutoff)
-
-    def solved(bare: QTT, rest: QTT) -> QTT:
-        right_side = qt.add(bare, rest, cutoff=cutoff)
-        return qt.add(right_side, grid.matmul(weighted, right_side, cutoff), cutoff=cutoff)
-
-    correction = grid.matmul(resolvent, free.retarded * grid.retarded_weights, cutoff)
-    green = ContourFunction(
-        matsubara,
-        qt.add(free.retarded, correction, cutoff=cutoff),
-        free.lesser,
-        solved(free.left_mixing, grid.times_matsubara(source.left_mixing, matsubara, cutoff)),
-        cutoff,
-    )
-    return replace(green, lesser=solved(free.lesser, source._lesser_source(green, cutoff)))
+def _as_formula(
+    free: ContourFunction, self_energy: ContourFunction | Functional
+) -> tuple[Unknown, Formula] | None:
+    if isinstance(self_energy, ContourFunction):
+        return self_energy._formula and (Unknown(free._formula), self_energy._formula)
+    # A callback that remembers its earlier calls, to mix or to ramp, has no one formula.
+    if (first := _traced(free, self_energy)) is None or not (second := _traced(free, self_energy)):
+        return None
+    times = np.linspace(0, free._grid.t.stop, 5, endpoint=False)
+    same = np.allclose(probed(first[1], times), probed(second[1], times), 1e-12, 0, equal_nan=True)
+    return second if same else None
 
 
-def _misfit(a: ContourFunction, b: ContourFunction) -> float:
-    """The largest root mean square difference of a component, relative to the retarded one."""
-    differences = [
-        qt.distance(x, y) / math.sqrt(x.layout.size) for x, y in zip(a._components, b._components)
-    ]
-    return max(differences) * a._grid.t.size / qt.norm(a.retarded)
+def _is_in_trains(checkpoint: FilePath | None) -> bool:
+    """Whether the folder holds a run of the other solver, as those of earlier releases do."""
+    if checkpoint is None or not (path := Path(checkpoint) / "problem.npz").is_file():
+        return False
+    return any(path.with_name(f"{name}.npz").is_file() for name in ("windows", "iterate"))
 
 
-def _checked(name: str, f: ContourFunction, free: ContourFunction) -> ContourFunction:
-    free._joint_cutoff(name, f)
-    f._require_hermitian(name)
-    return f
+def _matsubara_of(g: ContourFunction) -> Callable[[np.ndarray], np.ndarray]:
+    space, formula = g._grid, g._formula
+    if formula is not None:
+        return lambda tau: -1j * formula(Times.imaginary(tau))[0, ..., 0, :, :, :]
 
-
-def _equilibrium(free: ContourFunction, functional: Functional, start: QTT, rtol: float) -> QTT:
-    """The imaginary branch knows nothing of real times, so it is converged first, and cheaply."""
-    zeros = [qt.constant(0.0, f.layout) for f in free._components[1:]]
-
-    def step(green: QTT) -> QTT:
-        self_energy = _checked(
-            "self_energy(g)", functional(free._with_components([green, *zeros])), free
+    def nearest(tau: np.ndarray) -> np.ndarray:
+        indices = np.minimum(np.round(tau / space.tau.step), space.tau.size - 1).astype(np.int64)
+        if space.is_scalar:
+            return g.matsubara.at(tau=indices)[:, None, None] + 0j
+        shape = *space.zone, space.dimension, space.dimension
+        return np.stack(
+            [g.matsubara.slice(tau=i).to_array().reshape(shape) + 0j for i in indices], -3
         )
-        return _matsubara(free, self_energy.matsubara, green, rtol / 10)
 
-    try:
-        return qt.fixed_point(step, start, rtol, _MAX_MATSUBARA_ITERATIONS, mixing=0.5).value
-    except qt.ConvergenceError as error:
-        found = replace(error.solution, value=free._with_components([error.solution.value, *zeros]))
-    return converged(found, rtol, "contour_dyson on the imaginary branch", "give a better guess")
+    return nearest
 
 
-def _confirmed(
-    stored: Progress, free: ContourFunction, functional: Functional, rtol: float, store: Checkpoint
-) -> Progress:
-    """With the residual that one step of the present equation leaves on the stored times."""
-    green, t = stored.green, free._grid.t
-    bare = replace(free, cutoff=green.cutoff)
-    new = bare + bare.convolve(replace(functional(green), cutoff=green.cutoff)).convolve(green)
-    until = qt.shift(qt.constant(1.0, t), {"t": t.size - stored.end}, "open")
-    parts = [qt.multiply(f, until, cutoff=FINE) for f in new._components[1:]]
-    parts[1] = qt.multiply(parts[1], until.rename({"t": "tp"}), cutoff=FINE)
-    misfit = _misfit(green, new._with_components([new.matsubara, *parts]))
-    if misfit > _FOREIGN * rtol:
-        raise store.foreign(f"its G misses this equation by {misfit:.1g}")
-    return replace(stored, residual=misfit) if misfit > _OWN_MISFIT * rtol else stored
-
-
-def _self_consistent(
-    free: ContourFunction,
-    functional: Functional,
-    guess: ContourFunction,
-    covered: int,
-    rtol: float,
-    max_iterations: int,
-    path: FilePath | None,
-) -> Solution:
-    first = _checked("self_energy(g)", functional(free), free)
-    samples = samples_of([] if path is None else [*free._components, *first._components])
-    store = Checkpoint(path, f"contour_dyson on {free._grid}", samples)
-    energy, size = _checked_energy(free, first, rtol), free._grid.t.size
-    length = min(
-        2 ** max(math.floor(math.log2(_WINDOW / (energy * free._grid.t.step + 1e-300))), 1), size
-    )
-    if (stored := restored(store, free)) is not None and stored.residual <= rtol:
-        stored = _confirmed(stored, free, functional, rtol, store)
-    if stored is not None and stored.residual <= rtol and stored.end == size:
-        return Solution(stored.green, stored.residual, stored.iterations)
-    spent = stored.iterations if stored else 0
-    if stored is not None and (stored.residual > rtol or stored.end == size):
-        guess, covered, stored = stored.green, stored.end, None
-    if stored is None:
-        matsubara = _equilibrium(free, functional, guess.matsubara, max(rtol / 30, 1e-10))
-        zeros = [0 * f for f in free._components[1:]]
-        stored = Progress(
-            free._with_components([matsubara, *zeros]), 0, covered or length, 0.0, spent
-        )
-    solver = Windows(free, functional, guess, covered, rtol, max_iterations, length)
-    return solver.extended(stored, store)
-
-
-def _checked_energy(free: ContourFunction, self_energy: ContourFunction, rtol: float) -> float:
-    """The strength of Σ. Warns if the step of t is too long for that, or for the level."""
-    t, strength = free._grid.t, math.sqrt(qt.max_abs(self_energy.retarded))
-    later, earlier = free.retarded.at(t=[t.size - 1, 1], tp=[t.size - 2, 0])
-    energy = (
-        strength
-        + bool(strength) * max(abs(np.angle(1j * x)) for x in (later, earlier) if x) / t.step
-    )
-    if energy * t.step > _COARSE_STEP and strength * t.step <= 1:
-        bits = math.ceil(math.log2(energy * t.stop / math.sqrt(max(rtol, 1e-6))))
-        warn_accuracy(
-            f"the step of t is too long for energies of {energy:.2g}, which leaves errors of about "
-            f"{(energy * t.step) ** 2:.1g}; give t {bits} bits or more",
-            (energy * t.step) ** 2,
-        )
-    return strength
-
-
-def _padded(guess: ContourFunction, free: ContourFunction) -> tuple[ContourFunction, int]:
-    """On the axes of ``free``, and how many times it covers."""
+def _checked_guess(guess: Any, free: ContourFunction) -> ContourFunction:
     if not isinstance(guess, ContourFunction) or guess._grid.t.bits >= free._grid.t.bits:
-        return _checked("guess", guess, free), free._grid.t.size
-    short, t = guess._grid.t, free._grid.t
-    if not math.isclose(short.step, t.step, rel_tol=1e-12) or not same_grid(
-        guess._grid.tau, free._grid.tau
+        return checked("guess", guess, free)
+    own, space = guess._grid, free._grid
+    if not math.isclose(own.t.step, space.t.step, rel_tol=1e-12) or not same_grid(
+        own.tau, space.tau
     ):
         raise QTTError(
-            f"guess is on {short!r} and {guess._grid.tau!r}, but needs the step {t.step:g} and "
-            f"the same grid, {free._grid.tau!r}"
+            f"guess is on {own.t!r} and {own.tau!r}, but needs the step {space.t.step:g} and "
+            f"the same grid, {space.tau!r}"
         )
-    pairs = zip(guess._components[1:], free._components[1:])
-    longer = [qt.substitute(f, {}, layout=like.layout, cutoff=guess.cutoff) for f, like in pairs]
-    return _checked("guess", guess._with_components([guess.matsubara, *longer]), free), short.size
+    space.require_same("guess", replace(own, t=space.t))
+    guess._require_hermitian("guess")
+    return guess
 
 
-def _for_fixed_self_energy(
-    free: ContourFunction, self_energy: ContourFunction, guess: ContourFunction, rtol: float
-) -> Solution:
-    t, strength = free._grid.t, _checked_energy(free, self_energy, rtol)
-    matsubara = _matsubara(free, self_energy.matsubara, guess.matsubara, rtol / 30)
-    accuracy = max(rtol / 100, _FINEST_ACCURACY)
-    while True:
-        sigma, bare = (replace(f, cutoff=accuracy**2) for f in (self_energy, free))
-        green = _real_times(free, sigma, matsubara, accuracy**2)
-        residual = _misfit(green, bare + bare.convolve(sigma).convolve(green))
-        if residual <= rtol or accuracy <= _FINEST_ACCURACY or strength * t.step > 1:
-            break
-        # A long window magnifies what is truncated.
-        accuracy = max(accuracy * min(rtol / residual / 10, 0.1), _FINEST_ACCURACY)
-    advice = "rounding errors, which grow with the window, allow no less; raise rtol"
-    if strength * t.step > 1:
-        bits = math.ceil(math.log2(10 * strength * t.stop))
-        advice = (
-            f"the step of t is too long for energies of {strength:.2g}; give t {bits} bits or more"
-        )
-    return converged(Solution(green, residual, 1), rtol, "contour_dyson", advice)
+def _checked_breakpoints(breakpoints: Any) -> list[float]:
+    if np.ndim(breakpoints) != 1:
+        raise QTTError(f"breakpoints={breakpoints!r} must be a list of times")
+    times = sorted(check_real("each of breakpoints", x) for x in breakpoints)
+    if times and times[0] < 0:
+        raise QTTError(f"breakpoints has {times[0]:g}, but times start at 0")
+    return times
+
+
+def _on_panels(stepper: Stepper, guess: ContourFunction, checkpoint: FilePath | None) -> Solution:
+    space, rtol = stepper.problem.level.space, stepper.rtol
+    stepper.require_memory()
+    sizes = [space.t.stop, space.tau.stop, space.orbitals, *space.zone]
+    store = Checkpoint(checkpoint, _PROBLEM, sizes)
+    green = stepper.start(_matsubara_of(guess), store)
+    stepper.run(green, store)
+    value = ContourFunction._of_formula(green, max(_TRAINS * rtol, 1e-12) ** 2)
+    found = Solution(value, stepper.pace.residual, stepper.pace.iterations)
+    return converged(
+        found, rtol, "contour_dyson", stepper.advice or "rounding errors allow no less"
+    )
 
 
 def contour_dyson(
@@ -220,25 +131,36 @@ def contour_dyson(
     guess: ContourFunction | None = None,
     max_iterations: int = 100,
     checkpoint: FilePath | None = None,
+    mean_field: Callable[[Any, float], Any] | None = None,
+    breakpoints: Sequence[float] = (),
 ) -> Solution:
-    """G = G₀ + G₀ ∗ Σ ∗ G, with errors of second order in the steps of t and τ.
+    """G = G₀ + G₀ ∗ Σ ∗ G. The axes of ``free`` only say where the result is wanted.
+
+    That holds if Σ is made of sums, `weighted`, `second_order_self_energy` and `pointwise`. One
+    that convolves or reads trains is solved in trains, to second order in the axes' steps.
 
     Parameters
     ----------
     free
         G₀, such as `ContourFunction.free`.
     self_energy
-        Σ, or a function from G to Σ, which is then iterated to self-consistency. That goes window
-        by window, so Σ(t, t′) must not depend on G at later times than those.
+        Σ, or a function from G to Σ, which is then iterated to self-consistency. That goes forward
+        in time, so Σ(t, t′) must not depend on G at later times than those.
     rtol
-        For ``residual``: the largest root mean square of a component of G₀ + G₀ ∗ Σ ∗ G − G, or
-        of the last iteration's change, relative to that of G^R.
+        For ``residual``: the largest estimate of G's error on any stretch of time. In trains it is
+        the root mean square of G₀ + G₀ ∗ Σ ∗ G − G or of the last change, relative to that of G^R.
     guess
-        Where the loop starts. It may end earlier than ``free``, with the same step and τ.
+        Where the loop starts, which picks one of several equilibria. It may end earlier than
+        ``free``, with the same step and τ.
     max_iterations
-        A limit for each window.
+        A limit for each stretch of time.
     checkpoint
-        A folder in which the loop keeps the windows that are done, and from which it resumes.
+        A folder in which the loop keeps the times that are done, and from which it resumes.
+    mean_field
+        ``mean_field(rho, t)`` is added to h. It gets one time, which is negative on the imaginary
+        branch, and the density of one spin: [momenta…], followed by [a, b] if there are orbitals.
+    breakpoints
+        Times at which a drive jumps or has a kink. Others are found, at some cost.
 
     Returns
     -------
@@ -255,11 +177,37 @@ def contour_dyson(
     """
     if not isinstance(free, ContourFunction):
         raise QTTError(f"free is a {type(free).__name__}, but must be a ContourFunction")
-    rtol, start = check_rtol(rtol), _checked("free", free, free)
-    start, covered = (start, 0) if guess is None else _padded(guess, free)
+    rtol, start = check_rtol(rtol), checked("free", free, free)
+    start = start if guess is None else _checked_guess(guess, free)
     check_integer("max_iterations", max_iterations, 1)
-    if callable(self_energy) and not isinstance(self_energy, QTT):
-        return _self_consistent(free, self_energy, start, covered, rtol, max_iterations, checkpoint)
-    if checkpoint is not None:
+    times = _checked_breakpoints(breakpoints)
+    if mean_field is not None and not callable(mean_field):
+        raise QTTError(
+            f"mean_field is a {type(mean_field).__name__}, but must be a function of rho and t"
+        )
+    if not callable(self_energy) or isinstance(self_energy, QTT):
+        self_energy = checked("self_energy", self_energy, free)
+    needs_panels = mean_field is not None or not free._grid.is_scalar
+    is_fixed = isinstance(self_energy, ContourFunction)
+    if is_fixed and not needs_panels and checkpoint is not None:
         raise QTTError("checkpoint is for a self-consistent loop; a fixed self_energy needs none")
-    return _for_fixed_self_energy(free, _checked("self_energy", self_energy, free), start, rtol)
+
+    usable = isinstance(free._formula, Level) and (needs_panels or not _is_in_trains(checkpoint))
+    if usable and (traced := _as_formula(free, self_energy)):
+        problem = Problem(free._formula, *traced, mean_field)
+        stepper, space = Stepper(problem, rtol, max_iterations, times), free._grid
+        fine = (problem.energy * max(space.t.step, space.tau.step)) ** 2 <= rtol
+        if needs_panels or not (is_fixed and fine and stepper.nodes > _MANY_NODES):
+            return _on_panels(stepper, start, checkpoint)
+    if needs_panels:
+        raise QTTError(
+            "with momenta, orbitals or a mean_field, free must come from ContourFunction.free, and "
+            "self_energy from sums, weighted, second_order_self_energy and pointwise; it may not "
+            "convolve, read trains, hold a loaded function, or change from call to call"
+        )
+    start, covered = (start, 0) if guess is None else in_trains.padded(start, free)
+    if isinstance(self_energy, ContourFunction):
+        return in_trains.for_fixed_self_energy(free, self_energy, start, rtol)
+    return in_trains.self_consistent(
+        free, self_energy, start, covered, rtol, max_iterations, checkpoint
+    )

@@ -1,0 +1,161 @@
+"""Functions of time that a user gives, and panels on which they are smooth."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+import qttnet as qt
+from qttnet import QTT, Axis, QTTError
+from qttnet.physics.contour.formulas import Formula, Times
+from qttnet.physics.contour.panels import inner_nodes, rule
+from qttnet.toolkit import check_real, same_grid
+
+Drive = float | Callable[[np.ndarray], ArrayLike] | QTT
+# From times to [time, quantity], in units of an energy.
+Signal = Callable[[np.ndarray], np.ndarray]
+
+# Drives are looked at on so many times in all, and on each panel on the second number at least.
+SCAN, _PANEL_SCAN = 2**13, 64
+# As a share of t_max.
+SHORTEST = 2.0**-32
+
+
+def _real(name: str, values: np.ndarray) -> np.ndarray:
+    if not np.isfinite(values).all():
+        raise QTTError(f"{name} has values that are not finite")
+    if abs(values.imag).max(initial=0) > 1e-10 * abs(values).max(initial=0):
+        raise QTTError(f"{name} has an imaginary part, but must be a real function of time")
+    return values.real
+
+
+def as_train(name: str, drive: Drive, t: Axis) -> QTT:
+    if isinstance(drive, QTT):
+        if drive.backend != "numpy":
+            raise QTTError(f"{name} is on {drive.backend}; use to_backend('numpy')")
+        if len(drive.layout.axes) != 1 or not same_grid(drive.layout.axes[0], t):
+            raise QTTError(f"{name} and t are on different grids: {drive.layout.axes} and {t!r}")
+        f = drive.rename({drive.layout.names[0]: "t"}).relayout(qt.Layout.serial(t))
+    elif callable(drive):
+        f = qt.from_function(drive, t, tol=1e-11)
+    else:
+        f = qt.constant(check_real(name, drive), t)
+    if "complex" not in f.dtype:
+        return f
+    if qt.norm(f.imag) > 1e-10 * qt.norm(f):
+        raise QTTError(f"{name} has an imaginary part, but must be a real function of time")
+    return f.real
+
+
+def _between_points(f: QTT, t: Axis, times: np.ndarray) -> np.ndarray:
+    order = min(4, t.size)
+    first = np.clip(np.floor(times / t.step).astype(np.int64) - 1, 0, t.size - order)
+    x, places = np.clip(times / t.step - first, 0, order), np.arange(order)
+    weights = np.vander(x, order) @ np.linalg.inv(np.vander(places, order))
+    return (weights * f.at(t=first[:, None] + places)).sum(1)
+
+
+def as_function(
+    name: str, drive: Drive, initial: float | None, t: Axis
+) -> Callable[[np.ndarray], np.ndarray]:
+    """On arrays of any shape, with ``initial`` before t = 0. A train is interpolated by cubics."""
+    given: Any = drive
+    train = as_train(name, drive, t) if isinstance(drive, QTT) else None
+    if not callable(drive):
+        check_real(name, drive)
+
+    def after(times: np.ndarray) -> np.ndarray:
+        if train is not None:
+            return _between_points(train, t, times)
+        values = np.asarray(given(times) if callable(given) else given)
+        if values.dtype.kind not in "biufc" or values.shape not in ((), times.shape):
+            raise QTTError(f"{name} must give one real number for each time of an array")
+        return np.broadcast_to(_real(name, values + 0.0), times.shape)
+
+    start = after(np.linspace(0, t.stop, 17, endpoint=False))[0]
+    before = start if initial is None else check_real("initial", initial)
+    return lambda x: np.where(x < 0, before, after(x.ravel().clip(0)).reshape(x.shape))
+
+
+@cache
+def _mixture(count: int) -> np.ndarray:
+    return np.random.default_rng(0).normal(size=(count, 2)) / math.sqrt(count)
+
+
+def summary(values: np.ndarray) -> np.ndarray:
+    """[time, 2]: random combinations of [*momenta, time, a, b], which jump if any entry does."""
+    rows = np.moveaxis(values, -3, 0).reshape(values.shape[-3], -1)
+    return rows @ _mixture(rows.shape[1])
+
+
+def probed(formula: Formula, times: np.ndarray) -> np.ndarray:
+    """[…, time, a, b]: on the diagonal, and against the first time, to show a change of sign."""
+    columns = np.stack([times, np.full_like(times, times[0])], 1)
+    return np.moveaxis(formula(Times("probe", times, columns)), -3, 0)
+
+
+def roundest(start: float, end: float, span: float) -> float:
+    """The point between them that the fewest bits of an axis on [0, span) reach."""
+    step, margin = span, span * SHORTEST / 4
+    while (point := step * (math.floor((start + margin) / step) + 1)) >= end - margin:
+        step /= 2
+    return point
+
+
+@dataclass(frozen=True)
+class Scanner:
+    """Finds where panels must end, so that ``signal`` times their length is right to ``tol``."""
+
+    signal: Signal
+    span: float
+    tol: float
+    breakpoints: Iterable[float] = ()
+
+    def sampled(self, start: float, end: float, size: int) -> tuple[np.ndarray, np.ndarray, float]:
+        """Even times, the signal on them, and the integral of what ``size`` nodes miss of it."""
+        count = max(round(SCAN * (end - start) / self.span), _PANEL_SCAN)
+        x = np.clip(np.linspace(0, 1, count + 1), 1e-4 * SHORTEST * self.span / (end - start), None)
+        times, nodes = start + (end - start) * x, inner_nodes(start, end, size)
+        times[-1] = nodes[-1]
+        values = self.signal(np.append(times, nodes))
+        if not np.isfinite(values).all():
+            raise QTTError(f"a drive is not finite somewhere from t = {start:g} to {end:g}")
+        missed = abs(values[:-size] - rule(size).at(x) @ values[-size:])
+        return times, values[:-size], float(missed.mean(0).max()) * (end - start)
+
+    def _jump(self, times: np.ndarray, values: np.ndarray) -> float | None:
+        """A difference that stays as its interval shrinks."""
+        origin, heights = times[:1], abs(np.diff(values, axis=0)).max(1)
+        height = heights.max()
+        while times[(n := heights.argmax()) + 1] - times[n] > 1e-14 * self.span:
+            times = np.linspace(times[n], times[n + 1], 17)
+            heights = abs(np.diff(self.signal(np.append(origin, times))[1:], axis=0)).max(1)
+            if heights.max() < height / 8:
+                return None
+        return float(times[n + 1])
+
+    def end(self, start: float, end: float, size: int) -> float:
+        """The end of a panel of ``size`` nodes that may reach to ``end``."""
+        least = SHORTEST * self.span
+        end = min([end, *(x for x in self.breakpoints if start + least < x < end - least)])
+        while end - start > 4 * least:
+            times, values, missed = self.sampled(start, end, size)
+            if missed <= self.tol:
+                break
+            jump = self._jump(times, values)
+            inside = jump is not None and start + least < jump < end - least
+            end = jump if jump is not None and inside else roundest(start, end, self.span)
+        return end
+
+    def edges(self, coarse: np.ndarray, size: int) -> np.ndarray:
+        found = [0.0]
+        for end in coarse:
+            while found[-1] < end - SHORTEST * self.span:
+                found.append(self.end(found[-1], end, size))
+        return np.array(found)
