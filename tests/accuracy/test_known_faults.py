@@ -2,6 +2,7 @@
 
 import math
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -288,13 +289,21 @@ def test_functions_of_numbers(wrap):
 
 
 def test_contour_dyson_names_the_true_cause():
-    def solved(bits, t_max, rtol):
+    def solved(bits, t_max, rtol, in_trains=True):
         tau = A.imaginary_time("tau", 6, 1.0, "fermion")
         level = P.ContourFunction.free(A.real_time("t", bits, t_max), tau, 0.3)
-        return P.contour_dyson(level, level.weighted(3.0), rtol=rtol)
+        sigma = level.weighted(3.0)
+        # A copy holds the trains alone, so the equation is solved in them.
+        return P.contour_dyson(level, replace(sigma) if in_trains else sigma, rtol=rtol)
 
     assert solved(14, 60.0, 1e-5).residual < 1e-5
+    coarse = solved(5, 60.0, 1e-5, in_trains=False).value.retarded
+    assert coarse(t=56.25, tp=0.0) == pytest.approx(
+        -1j * np.exp(-0.3j * 56.25) * np.cos(3 * 56.25), abs=1e-4
+    )
     with pytest.raises(qt.ConvergenceError, match="give t 11 bits"):
         solved(5, 60.0, 1e-5)
     with pytest.raises(qt.ConvergenceError, match="rounding errors.*raise rtol"):
         solved(8, 2.0, 1e-15)
+    with pytest.raises(qt.ConvergenceError, match="rounding errors"):
+        solved(8, 2.0, 1e-15, in_trains=False)

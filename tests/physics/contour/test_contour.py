@@ -57,9 +57,15 @@ def test_convolution_is_of_second_order_everywhere():
     assert (found[0] / found[1] > 13).all()
 
 
-def test_dyson_equals_the_diagonalized_dimer():
+def in_trains(functional):
+    """A copy of G holds its trains alone, so the equation has to be solved in them."""
+    return lambda g: functional(replace(g))
+
+
+@pytest.mark.parametrize("given", [lambda sigma: sigma, replace], ids=["panels", "trains"])
+def test_dyson_equals_the_diagonalized_dimer(given):
     level, bath = (ContourFunction.free(*axes(9), e) for e in (0.3, -0.6))
-    found = contour_dyson(level, bath.weighted(0.8))
+    found = contour_dyson(level, given(bath.weighted(0.8)))
     energies, vectors = np.linalg.eigh([[0.3, 0.8], [0.8, -0.6]])
     assert errors(found.value, dense_levels(*axes(9), energies, vectors[0] ** 2)).max() < 1e-5
     assert found.residual < 1e-6
@@ -68,8 +74,9 @@ def test_dyson_equals_the_diagonalized_dimer():
 @pytest.mark.parametrize("bits", [1, 2])
 def test_zero_self_energy_changes_nothing(bits):
     level = ContourFunction.free(*axes(bits), 0.3)
-    found = contour_dyson(level, 0 * level).value
-    assert errors(found, dense_levels(*axes(bits), [0.3], [1])).max() < 1e-7
+    for zero in (0 * level, replace(0 * level)):
+        found = contour_dyson(level, zero).value
+        assert errors(found, dense_levels(*axes(bits), [0.3], [1])).max() < 1e-7
 
 
 def test_second_order_self_energy_of_a_level_is_a_level():
@@ -89,13 +96,15 @@ def driven(g):
     return g.weighted(lambda t: 1 + 0.5 * np.sin(t))
 
 
-def test_the_driven_bethe_lattice_resumes_and_is_exact(tmp_path):
+@pytest.mark.parametrize("route", ["panels", "windows"])
+def test_the_driven_bethe_lattice_resumes_and_is_exact(route, tmp_path):
     free = ContourFunction.free(*axes(8))
+    bath, other = (in_trains(f) if route == "windows" else f for f in (driven, lambda g: g))
     with pytest.raises(qt.ConvergenceError, match="max_iterations") as stopped:
-        contour_dyson(free, driven, rtol=1e-4, max_iterations=2, checkpoint=tmp_path)
+        contour_dyson(free, bath, rtol=1e-4, max_iterations=2, checkpoint=tmp_path)
     assert stopped.value.solution.iterations == 2
-    found = contour_dyson(free, driven, rtol=1e-4, checkpoint=tmp_path)
-    assert found.iterations > 3
+    found = contour_dyson(free, bath, rtol=1e-4, checkpoint=tmp_path)
+    assert found.iterations > 3 and (tmp_path / f"{route}.npz").is_file()
     t, tp = mesh(free.retarded.layout)
     phase = t - tp + 0.5 * (np.cos(tp) - np.cos(t)) + 1e-300
     angles = np.pi * np.arange(1, 40) / 40
@@ -103,9 +112,9 @@ def test_the_driven_bethe_lattice_resumes_and_is_exact(tmp_path):
     lesser = 1j * np.exp(-2j * phase[..., None] * np.cos(angles)) @ weights
     assert abs(found.value.retarded.to_array() + 1j * np.tril(j1(2 * phase) / phase)).max() < 1e-4
     assert abs(found.value.lesser.to_array() - lesser).max() < 1e-4
-    assert contour_dyson(free, driven, rtol=1e-4, guess=found.value).iterations == 1
+    assert contour_dyson(free, in_trains(driven), rtol=1e-4, guess=found.value).iterations == 1
     with pytest.raises(qt.QTTError, match="another problem"):
-        contour_dyson(free, lambda g: g, checkpoint=tmp_path)
+        contour_dyson(free, other, checkpoint=tmp_path)
 
 
 def test_bad_input_names_its_cause():
@@ -129,11 +138,10 @@ def test_a_shorter_guess_is_extended_and_windows_resume(tmp_path):
         qt.physics.ContourFunction.free(qt.Axis.real_time("t", bits, stop), tau)
         for bits, stop in ((6, 1.0), (7, 2.0), (7, 3.0))
     )
-    guess, calls = qt.physics.contour_dyson(short, lambda g: g, rtol=1e-3).value, []
+    guess = qt.physics.contour_dyson(short, lambda g: g, rtol=1e-3).value
 
     def interrupted(g):
-        calls.append(abs(g.retarded(t=1.5, tp=1.4)))
-        if len(calls) > 1 and calls[-1] > 0.5:
+        if abs(g.retarded(t=1.5, tp=1.4)) > 0.5 and (tmp_path / "windows.npz").is_file():
             raise KeyboardInterrupt
         return g
 
@@ -145,19 +153,20 @@ def test_a_shorter_guess_is_extended_and_windows_resume(tmp_path):
     with pytest.raises(qt.QTTError, match="step"):
         qt.physics.contour_dyson(other, lambda g: g, guess=guess)
     with pytest.raises(qt.AccuracyWarning, match=r"give t \d+ bits"):
-        qt.physics.contour_dyson(other, lambda g: 400 * g)
+        qt.physics.contour_dyson(other, in_trains(lambda g: 400 * g))
 
 
 def test_a_stored_run_is_tested_on_the_present_equation(tmp_path, monkeypatch):
     # As if the probes had missed the pulse.
-    monkeypatch.setattr("qttnet.physics.contour.dyson.samples_of", lambda _: np.zeros(0))
+    monkeypatch.setattr("qttnet.physics.contour.in_trains.samples_of", lambda _: np.zeros(0))
     free = ContourFunction.free(*axes(7, 2.0))
 
     def run(U):
         def pulse(t):
             return np.where((t >= 1) & (t < 1.125), U, 1.0)
 
-        return contour_dyson(free, lambda g: g.weighted(pulse), rtol=1e-4, checkpoint=tmp_path)
+        bath = in_trains(lambda g: g.weighted(pulse))
+        return contour_dyson(free, bath, rtol=1e-4, checkpoint=tmp_path)
 
     first = run(1.0)
     with pytest.raises(qt.QTTError, match="misses this equation"):
@@ -171,13 +180,16 @@ def test_a_window_leaves_finished_times_as_they_are(monkeypatch):
     short, free = (
         ContourFunction.free(qt.Axis.real_time("t", n, 2**n / 32), axes(5)[1]) for n in (5, 6)
     )
-    guess, corrected = contour_dyson(short, driven, rtol=1e-5).value, windows._corrected
+    bath, corrected, leaks = in_trains(driven), windows._corrected, []
+    guess = contour_dyson(short, bath, rtol=1e-5).value
 
     def leaking(rows, steps, cutoff):
         """A coarse truncation spreads its error over all times."""
+        leaks.append(cutoff)
         retarded, lesser, mixing = corrected(rows, steps, cutoff)
         return [retarded, qt.add(lesser, 1j * cutoff**0.5, cutoff=1e-24), mixing]
 
     monkeypatch.setattr(windows, "_corrected", leaking)
-    longer = contour_dyson(free, driven, rtol=1e-5, guess=guess).value
+    longer = contour_dyson(free, bath, rtol=1e-5, guess=guess).value
+    assert leaks
     assert abs(longer.lesser.to_array()[:30, :30] - guess.lesser.to_array()[:30, :30]).max() < 3e-5
