@@ -7,6 +7,7 @@ from qttnet.grids.orbitals import orbital_names
 from qttnet.grids.probing import samples_of, spread
 from qttnet.grids.radices import MAX_BITS
 from qttnet.grids.resolution import Box, check_diagram, check_ladder, warn_if_coarse
+from qttnet.io.bundles import register_storable
 from qttnet.io.directions import named_direction
 from qttnet.io.wannier import read_hoppings
 from qttnet.solvers.stages import Step
@@ -32,6 +33,7 @@ __all__ = [
     "check_diagram", "check_integer", "check_ladder", "check_number", "check_positive",
     "check_real", "check_rtol", "check_spectrum", "check_type", "converged", "html_table",
     "lone_axis", "named_direction", "orbital_names", "packed", "progress", "read_hoppings",
-    "require_memory", "require_same_grid", "same_grid", "samples_of", "show_figure", "spread",
-    "unpacked", "warn_accuracy", "warn_if_coarse", "without_accuracy_warnings",
+    "register_storable", "require_memory", "require_same_grid", "same_grid", "samples_of",
+    "show_figure", "spread", "unpacked", "warn_accuracy", "warn_if_coarse",
+    "without_accuracy_warnings",
 ]  # fmt: skip

@@ -6,11 +6,15 @@ from argparse import Namespace
 from typing import Any
 
 from qttnet.io import hdf5
+from qttnet.io.bundles import bundle_of
 from qttnet.io.storage import is_stored_object, read_object
 from qttnet.support.errors import QTTError
 
 
 def summary(f: Any) -> dict[str, Any]:
+    if bundle := bundle_of(f):
+        trains = {name: summary(x) for name, x in bundle.trains_of(f).items()}
+        return {"type": type(f).__name__, **bundle.numbers_of(f), **trains}
     report = {
         "type": type(f).__name__,
         "axes": [repr(axis) for axis in f.layout.axes],

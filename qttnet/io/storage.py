@@ -18,6 +18,7 @@ from qttnet.grids.dlr import Basis
 from qttnet.grids.grid import Grid
 from qttnet.grids.layout import Layout, as_layout
 from qttnet.io import hdf5, packed
+from qttnet.io.bundles import bundle_of, stored_bundle
 from qttnet.io.indices import (
     CPP_TAGS,
     JULIA_TAGS,
@@ -31,7 +32,7 @@ from qttnet.io.itensor_layout import MAX_SITES, is_lone_tensor, read_chain, read
 from qttnet.kernels.linalg.backend import to_numpy
 from qttnet.kernels.rounding.trees import bare_leaves
 from qttnet.patches.patched import PatchedQTT
-from qttnet.support.atomic import FilePath
+from qttnet.support.atomic import FilePath, writable_path
 from qttnet.support.errors import QTTError, check_choice
 from qttnet.trains.constructors import require_finite
 from qttnet.trains.operator import QTTOperator
@@ -40,14 +41,16 @@ from qttnet.trains.terms import plain
 from qttnet.trees.layout import TreeLayout
 from qttnet.trees.qttree import QTTree
 
-# Version 2 has axes of any size, end points and nodes, and version 3 has DLR axes.
+# Version 2 has axes of any size, end points and nodes, 3 has DLR axes, and 4 has bundles.
 # A file has the lowest version that describes it.
-FORMATS = (1, 2, 3)
+FORMATS = (1, 2, 3, 4)
 _TYPES = {"MPS": QTT, "MPO": QTTOperator, "PatchedQTT": PatchedQTT, "QTTree": QTTree}
 
 
 def is_stored_object(item: Any) -> bool:
-    return isinstance(item, h5py.Group) and hdf5.attribute(item, "type") in _TYPES
+    return isinstance(item, h5py.Group) and (
+        hdf5.attribute(item, "type") in _TYPES or {"type", "qttnet_format"} <= set(item.attrs)
+    )
 
 
 def describe(layout: Grid) -> dict[str, Any]:
@@ -99,17 +102,21 @@ def _rebuilt(description: dict[str, Any]) -> Any:
     return Layout(axes, description["sites"])
 
 
-def _stored_layouts(group: h5py.Group) -> list[Any]:
-    version = hdf5.attribute(group, "qttnet_format")
-    if version is None and hdf5.attribute(group, "type") in ("MPS", "MPO"):
-        return []
-    if version not in FORMATS:
+def _check_format(group: h5py.Group) -> None:
+    if (version := hdf5.attribute(group, "qttnet_format")) not in FORMATS:
         raise hdf5.fault(
             group,
             f"has qttnet format version {version}, but this release reads versions up to "
             f"{FORMATS[-1]}; "
             "upgrade qttnet",
         )
+
+
+def _stored_layouts(group: h5py.Group) -> list[Any]:
+    version = hdf5.attribute(group, "qttnet_format")
+    if version is None and hdf5.attribute(group, "type") in ("MPS", "MPO"):
+        return []
+    _check_format(group)
     try:
         return [_rebuilt(entry) for entry in json.loads(hdf5.attribute(group, "qttnet_layouts"))]
     except (TypeError, ValueError, LookupError, AttributeError, RecursionError) as error:
@@ -117,6 +124,8 @@ def _stored_layouts(group: h5py.Group) -> list[Any]:
 
 
 def write_object(file: h5py.Group, name: str, f: Any, tag_length: int = CPP_TAGS) -> h5py.Group:
+    if bundle := bundle_of(f):
+        return bundle.write(file, name, f, partial(write_object, tag_length=tag_length))
     kind = next(kind for kind, cls in _TYPES.items() if isinstance(f, cls))
     layouts = [f.layout, f.input_layout] if kind == "MPO" else [f.layout]
     arrays = [to_numpy(array) for array in f._cores()]
@@ -167,7 +176,7 @@ def _copy_into(file: h5py.File, name: str, group: h5py.Group, path: FilePath) ->
 
 
 def save(path: FilePath, f: Any, name: str = "f", *, tag_length: int = CPP_TAGS) -> None:
-    """Write a train, operator, patched function or tree to an HDF5 file, under ``name``.
+    """Write a function of any kind, or an operator, to an HDF5 file, under ``name``.
 
     Trains and operators are in ITensor's layout. Other objects in the file are kept, and an
     earlier one of this name is replaced. A save that fails leaves the file as it was.
@@ -177,7 +186,7 @@ def save(path: FilePath, f: Any, name: str = "f", *, tag_length: int = CPP_TAGS)
     path
         The file, which need not exist.
     f
-        A function of any kind, or an operator.
+        A train, operator, patched function, tree or contour function.
     name
         A group in the file, such as "run/g".
     tag_length
@@ -196,15 +205,20 @@ def save(path: FilePath, f: Any, name: str = "f", *, tag_length: int = CPP_TAGS)
     >>> float(qt.load(path)(x=0.3))
     2.0
     """
-    if not any(isinstance(f, kind) for kind in _TYPES.values()):
+    if not (bundle := bundle_of(f)) and not isinstance(f, tuple(_TYPES.values())):
         raise QTTError(
-            f"f is a {type(f).__name__}, but must be a QTT, QTTOperator, PatchedQTT or QTTree"
+            f"f is a {type(f).__name__}, but must be a QTT, QTTOperator, PatchedQTT, QTTree or "
+            "ContourFunction"
         )
     if not isinstance(name, str) or not all(part.strip(".") for part in name.strip("/").split("/")):
         raise QTTError(f"name={name!r} must be a name for an HDF5 group, such as 'f' or 'run/g'")
     check_choice("tag_length", tag_length, (CPP_TAGS, JULIA_TAGS))
-    if len(f.layout.sites) > MAX_SITES:
-        raise QTTError(f"f has {len(f.layout.sites)} sites, but files are limited to {MAX_SITES}")
+    # A bundle may make its trains only now: after the path is checked, and before it is locked.
+    if bundle and hdf5.open_for_writing(path) is None:
+        writable_path(path)
+    parts = bundle.trains_of(f).values() if bundle else [f]
+    if (count := max(len(x.layout.sites) for x in parts)) > MAX_SITES:
+        raise QTTError(f"f has {count} sites, but files are limited to {MAX_SITES}")
     if isinstance(f, QTTOperator):
         f = plain(f, "a file")
     name = name.strip("/")
@@ -273,7 +287,12 @@ def read_object(group: h5py.Group, wanted: Layout | None = None) -> Any:
         raise hdf5.fault(
             group, "is not a saved train or operator; for plain arrays see qt.from_array"
         )
-    kind, stored = hdf5.attribute(group, "type"), _stored_layouts(group)
+    if (kind := hdf5.attribute(group, "type")) not in _TYPES:
+        _check_format(group)
+        if wanted is not None:
+            raise hdf5.fault(group, f"a {kind} needs its own stored layouts, and takes no other")
+        return stored_bundle(group).read(group, read_object)
+    stored = _stored_layouts(group)
     if hdf5.attribute(group, "version") not in (1, None):
         raise hdf5.fault(
             group,
@@ -318,7 +337,7 @@ def load(path: FilePath, name: str | None = None, layout: Layout | Axis | None =
 
     Returns
     -------
-    QTT, QTTOperator, PatchedQTT or QTTree
+    QTT, QTTOperator, PatchedQTT, QTTree or ContourFunction
         What the group holds. A lone ITensor gives a ``quimb.tensor.Tensor``.
 
     Examples

@@ -203,7 +203,7 @@ def replace(file, name, value):
 
 
 DAMAGE = {
-    "format version 4": lambda f: f["f"].attrs.modify("qttnet_format", 4),
+    "format version 5": lambda f: f["f"].attrs.modify("qttnet_format", 5),
     "links do not match": lambda f: replace(f, "f/MPS[2]/inds/index_1/id", np.uint64(5)),
     r"MPS\[1\]/storage/data.*dimensions": lambda f: replace(f, "f/MPS[1]/inds/index_1/dim", 2**40),
     "limit": lambda f: replace(f, "f/length", 10**9),
