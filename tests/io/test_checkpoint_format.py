@@ -50,6 +50,12 @@ def test_loops_that_were_stopped_after_one_iteration(solve, part, tmp_path):
     assert abs(resumed - fresh).max() < 2e-3
 
 
+def test_a_contour_run_that_was_stopped_before_its_first_record(tmp_path):
+    shutil.copy(STORED / "contour" / "problem.npz", tmp_path)
+    resumed, fresh = (contour(x).value.lesser.to_array() for x in (tmp_path, None))
+    assert abs(resumed - fresh).max() < 2e-3
+
+
 def test_a_feature_that_the_probes_miss_is_found_in_stored_patches(tmp_path):
     x = qt.Axis.interval("x", 16)
 

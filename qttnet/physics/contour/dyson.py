@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+from zipfile import BadZipFile
 
 import numpy as np
 
@@ -64,7 +66,10 @@ def _is_in_trains(checkpoint: FilePath | None) -> bool:
     """Whether the folder holds a run of the other solver, as those of earlier releases do."""
     if checkpoint is None or not (path := Path(checkpoint) / "problem.npz").is_file():
         return False
-    return any(path.with_name(f"{name}.npz").is_file() for name in ("windows", "iterate"))
+    # Such a run may have stopped before its first record. Checkpoint reports any damage.
+    with suppress(OSError, ValueError, EOFError, KeyError, BadZipFile), np.load(path) as record:
+        return str(record["problem"]) != _PROBLEM
+    return False
 
 
 def _matsubara_of(g: ContourFunction) -> Callable[[np.ndarray], np.ndarray]:
