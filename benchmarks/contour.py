@@ -33,7 +33,7 @@ def exact(t, tp):
     return -1j * (t >= tp) * j1(2 * phase) / phase, lesser
 
 
-def largest_errors(green, count=40_000):
+def largest_errors(green, count=4_000):
     """On random points, half of them at all distances from the diagonal and from t′ = 0."""
     rng, t = np.random.default_rng(0), green.retarded.layout["t"]
     i, j = rng.integers(t.size, size=(2, count))

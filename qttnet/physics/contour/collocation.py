@@ -26,6 +26,9 @@ from qttnet.physics.contour.panels import Interpolation, Panels, inner_nodes, ru
 from qttnet.physics.contour.space import Space
 from qttnet.toolkit import packed, unpacked
 
+# The share of the history's tolerance that the forgotten part of an integral over Σ may have.
+_FORGOTTEN = 1e-4
+
 
 class Rows(NamedTuple):
     """`joined` matrices: ``real`` is A and G^<, up to the end of the rows' own panel."""
@@ -93,10 +96,18 @@ class Solved(Formula):
 
     def integrals(self, memory: np.ndarray, scattering: np.ndarray) -> np.ndarray:
         """∫ S A, and ∫ S G^< − ∫ Σ^< A, over the past. S and Σ^< come with their weights."""
-        found, crossed = self.history.products(memory, np.stack([scattering, memory]))
+        both = np.array([scattering, memory], order="C")
+        # Once a system relaxes, Σ forgets the distant past altogether.
+        sizes = abs(both.view(float)).max(tuple(range(both.ndim - 1)), initial=0)
+        start = int(np.searchsorted(np.cumsum(sizes), _FORGOTTEN * self.tol)) // 2
+        found, crossed = self.history.products(memory, both, start)
         found[1] += crossed[0] - crossed[1]
         for columns, factors in self._runs:
-            shape = *memory.shape[:-1], -1, factors.shape[-1]
+            size = factors.shape[-1]
+            if (skipped := max(start - columns.start, 0) // size) >= factors.shape[-3]:
+                continue
+            columns = slice(columns.start + skipped * size, columns.stop)
+            factors, shape = factors[..., skipped:, :, :], (*memory.shape[:-1], -1, size)
             s, sigma = (
                 x[..., columns].reshape(shape).swapaxes(-2, -3) for x in (memory, scattering)
             )

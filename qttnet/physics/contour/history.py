@@ -95,14 +95,16 @@ class History:
             (left, right), start, merges = self._reduced(both, stacked), upper.row, merges + 1
         self._strips.append(_Block(start, 0, left, right, merges))
 
-    def _blocks(self) -> Iterator[_Block]:
-        return (b for b in (*self._finished, *self._strips, self._open) if b.right.size)
+    def _blocks(self, start: int) -> Iterator[_Block]:
+        """Those that reach beyond the row ``start``."""
+        blocks = *self._finished, *self._strips, self._open
+        return (b for b in blocks if b.rows.stop > start and b.right.size)
 
-    def products(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """x T and y T†."""
+    def products(self, x: np.ndarray, y: np.ndarray, start: int) -> tuple[np.ndarray, np.ndarray]:
+        """x T and y T†, where the entries of x and y before ``start`` need not count."""
         shape = *self.batch, x.shape[-2], self.size
         plain, crossed, y = np.zeros(shape, complex), np.zeros(shape, complex), y.conj()
-        for block in self._blocks():
+        for block in self._blocks(start):
             rows, columns, left, right = block.rows, block.columns, block.left, block.right
             ahead, back = x[..., rows], y[..., columns] @ right.swapaxes(-1, -2)
             if left is not None:
@@ -115,7 +117,7 @@ class History:
         """That part of T − T†."""
         shape = rows.stop - rows.start, columns.stop - columns.start
         found = np.zeros((*self.batch, *shape), complex)
-        for block in self._blocks():
+        for block in self._blocks(max(rows.start, columns.start)):
             for mirrored, (a, b) in enumerate([(rows, columns), (columns, rows)]):
                 if (i := _shared(a, block.rows)) and (j := _shared(b, block.columns)):
                     part = block.right[..., j[1]]

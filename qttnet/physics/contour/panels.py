@@ -98,6 +98,8 @@ class Interpolation:
         self.points, (n, x) = points, panels.located(points)
         used, first, counts = np.unique(n, return_index=True, return_counts=True)
         self.nodes = slice(panels.offsets[used[0]], panels.offsets[used[-1] + 1])
+        own = panels.nodes[self.nodes]
+        self._is_identity = len(own) == len(points) and np.array_equal(own, points)
         group = np.repeat(np.arange(len(used)), counts)
         self._places = group, np.arange(len(n)) - first[group]
         self._weights = np.zeros((len(used), counts.max(), panels.sizes[used].max()))
@@ -109,6 +111,8 @@ class Interpolation:
         self._sources = sources.clip(max=self.nodes.stop - 1) - self.nodes.start
 
     def __call__(self, values: np.ndarray, axis: int) -> np.ndarray:
+        if self._is_identity:
+            return values
         gathered = np.ascontiguousarray(np.moveaxis(values, axis, 0)[self._sources], complex)
         # Real weights act on real and imaginary parts alike, at a quarter of the cost.
         found = self._weights @ gathered.reshape(*self._sources.shape, -1).view(float)
