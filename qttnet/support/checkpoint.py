@@ -17,10 +17,12 @@ FORMAT = 1
 class Checkpoint:
     """Named records of arrays. ``problem`` and ``samples`` of its input tell problems apart.
 
-    With ``path=None`` nothing is kept.
+    Samples may differ by ``tol`` times the largest. With ``path=None`` nothing is kept.
     """
 
-    def __init__(self, path: FilePath | None, problem: str, samples: Any = ()) -> None:
+    def __init__(
+        self, path: FilePath | None, problem: str, samples: Any = (), tol: float = 1e-11
+    ) -> None:
         self.folder = None if path is None else checked_path(path)
         if self.folder is None:
             return
@@ -44,7 +46,7 @@ class Checkpoint:
             stored["problem"] != problem
             or stored["samples"].shape != samples.shape
             or not np.allclose(
-                stored["samples"], samples, rtol=1e-9, atol=1e-11 * abs(samples).max(initial=0)
+                stored["samples"], samples, rtol=1e-9, atol=tol * abs(samples).max(initial=0)
             )
         ):
             cause = "other input values" if stored["problem"] == problem else f"{stored['problem']}"

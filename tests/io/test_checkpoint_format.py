@@ -56,6 +56,19 @@ def test_a_contour_run_that_was_stopped_before_its_first_record(tmp_path):
     assert abs(resumed - fresh).max() < 2e-3
 
 
+def test_a_contour_run_whose_input_was_rounded_otherwise(tmp_path):
+    folder = shutil.copytree(STORED / "contour", tmp_path / "run")
+    record = dict(np.load(folder / "problem.npz"))
+
+    def resumed(factor):
+        np.savez(folder / "problem.npz", **record | {"samples": record["samples"] * factor})
+        return contour(folder)
+
+    assert resumed(1 + 1e-6).residual <= 1e-4
+    with pytest.raises(qt.QTTError, match="another problem"):
+        resumed(1 + 1e-3)
+
+
 def test_a_feature_that_the_probes_miss_is_found_in_stored_patches(tmp_path):
     x = qt.Axis.interval("x", 16)
 

@@ -134,7 +134,9 @@ def self_consistent(
 ) -> Solution:
     first = checked("self_energy(g)", functional(free), free)
     samples = samples_of([] if path is None else [*free._components, *first._components])
-    store = Checkpoint(path, f"contour_dyson on {Branches(free._grid.t, free._grid.tau)}", samples)
+    # Another release rounds G₀ and Σ otherwise. What is stored is tested on the equation below.
+    problem = f"contour_dyson on {Branches(free._grid.t, free._grid.tau)}"
+    store = Checkpoint(path, problem, samples, max(rtol, 100 * first.cutoff**0.5))
     energy, size = _checked_energy(free, first, rtol), free._grid.t.size
     length = min(
         2 ** max(math.floor(math.log2(_WINDOW / (energy * free._grid.t.step + 1e-300))), 1), size
