@@ -30,6 +30,9 @@ class Bundle:
         return {name: getattr(f, name) for name in self.trains}
 
     def numbers_of(self, f: Any) -> dict[str, Any]:
+        for name in self.numbers:
+            if not isinstance(number := getattr(f, name), bool | np.bool_):
+                check_real(f"f.{name}", number)
         return {name: kind(getattr(f, name)) for name, kind in self.numbers.items()}
 
     def write(self, file: h5py.Group, name: str, f: Any, write: Callable[..., Any]) -> h5py.Group:

@@ -69,6 +69,7 @@ def test_it_is_replaced_as_a_whole_or_not_at_all(tmp_path):
     before = path.read_bytes()
     for f, name, cause in [
         (level().lesser, "run/g/lesser", "cannot hold"),
+        (replace(level(), cutoff=None), "run/g", "f.cutoff=None"),
         (level(energy=H).convolve(level(energy=H)), "run/g", "no matsubara"),
     ]:
         with pytest.raises(qt.QTTError, match=cause):
