@@ -19,6 +19,7 @@ from qttnet.toolkit import packed, unpacked
 
 # Rows stay dense until there are so many.
 LEAF = 64
+_PIECE = 512
 
 
 class _Block(NamedTuple):
@@ -65,8 +66,12 @@ class History:
         """``left`` is orthonormal, and stays so."""
         if not right.size:
             return left[..., :0], right[..., :0, :]
-        triangle = np.asarray(np.linalg.qr(right.swapaxes(-1, -2), "r")).swapaxes(-1, -2)
-        vectors, values, _ = np.linalg.svd(triangle, full_matrices=False)
+        # By pieces, since a factorization copies its matrix several times.
+        triangle = right[..., :0].swapaxes(-1, -2)
+        for start in range(0, right.shape[-1], _PIECE):
+            piece = right[..., start : start + _PIECE].swapaxes(-1, -2)
+            triangle = np.asarray(np.linalg.qr(np.concatenate([triangle, piece], -2), "r"))
+        vectors, values, _ = np.linalg.svd(triangle.swapaxes(-1, -2), full_matrices=False)
         kept = vectors[..., : (values > self.tol).sum(-1).max()]
         return left @ kept, adjoint(kept) @ right
 
