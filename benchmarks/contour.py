@@ -63,28 +63,32 @@ def _scattering(U, initial=0.0):
     return lambda g: g.second_order_self_energy(U, initial=initial)
 
 
-def _bethe(g):
+def bethe(g):
     return g + _scattering(2.0)(g)
+
+
+def drive(g):
+    return g.weighted(hopping)
+
+
+def gaps_to_nessi(green):
+    return [
+        max(abs(green.retarded(t=t, tp=tp) - retarded), abs(green.lesser(t=t, tp=tp).real - lesser))
+        for (t, tp), (retarded, lesser) in NESSI.items()
+        if t < green.retarded.layout["t"].stop
+    ]
 
 
 def driven():
     """v(t) = 1 + 0.5 sin t up to t = 16, on 2^16 times"""
-    green = _solved(16, 16.0, lambda g: g.weighted(hopping))
+    green = _solved(16, 16.0, drive)
     print("  largest errors: retarded {:.2g}, lesser {:.2g}".format(*largest_errors(green)))
 
 
 def quench(ends=(32, 64)):
     """U from 0 to 2 at half filling, on 1024 times per unit, beside NESSi's values"""
     for end in ends:
-        green = _solved(9 + end.bit_length(), float(end), _bethe)
-        gaps = [
-            max(
-                abs(green.retarded(t=t, tp=tp) - retarded),
-                abs(green.lesser(t=t, tp=tp).real - lesser),
-            )
-            for (t, tp), (retarded, lesser) in NESSI.items()
-            if t < end
-        ]
+        gaps = gaps_to_nessi(_solved(9 + end.bit_length(), float(end), bethe))
         print(f"  {len(gaps)} points of NESSi within {max(gaps):.1e}", flush=True)
 
 
@@ -96,8 +100,8 @@ def long_quench():
 def energy():
     """The total energy after that quench, up to t = 32"""
     for rtol in (1e-5, 1e-6):
-        green = _solved(15, 32.0, _bethe, rtol=rtol)
-        total, seconds = timed(lambda g=green: (g + _bethe(g)).convolve(g).density().real)
+        green = _solved(15, 32.0, bethe, rtol=rtol)
+        total, seconds = timed(lambda g=green: (g + bethe(g)).convolve(g).density().real)
         print(f"  rtol {rtol:g}: varies by {np.ptp(total.to_array()):.1e}, in {seconds:.2f} s")
 
 
@@ -144,5 +148,5 @@ def large_lattice():
 if __name__ == "__main__":
     with threadpool_limits(1):
         # The first call loads the compiled sweeps.
-        _solved(8, 1.0, _bethe)
+        _solved(8, 1.0, bethe)
         run_named(driven, quench, long_quench, energy, lattices, large_lattice)

@@ -207,13 +207,19 @@ def flex(bits):
 LONG |= {"flex_64": partial(flex, 6), "flex_1024": partial(flex, 10)}
 
 
-def driven_bethe_lattice():
-    t, tau = qt.Axis.real_time("t", 16, 16.0), qt.Axis.imaginary_time("tau", 14, 5.0, "fermion")
+def bethe_lattice(self_energy, t_max, bits, errors):
+    t, tau = qt.Axis.real_time("t", bits, t_max), qt.Axis.imaginary_time("tau", 14, 5.0, "fermion")
     free = qt.physics.ContourFunction.free(t, tau)
-    return (
-        partial(qt.physics.contour_dyson, free, lambda g: g.weighted(contour.hopping)),
-        lambda found: f"error {max(contour.largest_errors(found.value)):.1e}",
-    )
+
+    def call():
+        green = qt.physics.contour_dyson(free, self_energy).value
+        return green, green.retarded, green.lesser
+
+    return call, lambda found: f"error {max(errors(found[0])):.1e}"
 
 
-LONG["driven_bethe_lattice"] = driven_bethe_lattice
+LONG |= {
+    "driven_bethe_lattice": partial(bethe_lattice, contour.drive, 16.0, 16, contour.largest_errors),
+    "quench_32": partial(bethe_lattice, contour.bethe, 32.0, 15, contour.gaps_to_nessi),
+    "quench_64": partial(bethe_lattice, contour.bethe, 64.0, 16, contour.gaps_to_nessi),
+}
