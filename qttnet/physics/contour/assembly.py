@@ -23,6 +23,8 @@ Cuts = tuple[float, ...]
 # The cuts of each axis, and whether all above the diagonal counts as zero.
 Kind = tuple[tuple[Cuts, ...], bool]
 Expansion = tuple[np.ndarray, list[np.ndarray]]
+# A matrix as a product, with orthonormal rows on the right. Most kinds have a rank of a few.
+Factors = tuple[np.ndarray, np.ndarray]
 
 # Cuts are rounded to so many bits, so that one that is meant to be a point of the grid is one.
 _CUT_BITS = 42
@@ -120,18 +122,23 @@ class _Cells:
         """The fine bits. A slot is weighed by its largest coefficient, for absolute errors."""
         state, peaks = {}, np.maximum(self.peaks, self.tol)
         for kind, (basis, slots) in self.kinds.items():
-            values = np.zeros((len(peaks), basis.rows.shape[1]), complex)
-            values[slots] = peaks[slots, None] * basis.rows
-            state[kind] = values
+            if slots:
+                left = np.zeros((len(peaks), len(slots)), complex)
+                left[slots, range(len(slots))] = peaks[slots]
+                state[kind] = left, basis.rows
         cores = []
         for _ in range(levels):
-            halves = _halved(state, size)
-            u, values, v = _leading(np.concatenate(list(halves.values()), 1), self.tol / 4)
-            ends = np.cumsum([x.shape[1] for x in halves.values()])
-            rank = len(next(iter(state.values())))
-            state = dict(zip(halves, np.split(values[:, None] * v, ends[:-1], 1)))
+            halves = _halved(state, size, self.tol / 16)
+            lefts, rights = zip(*halves.values())
+            u, values, v = _leading(np.concatenate(lefts, 1), self.tol / 4)
+            ends = np.cumsum([len(x) for x in rights])
+            rank = len(next(iter(state.values()))[0])
+            state = dict(zip(halves, zip(np.split(values[:, None] * v, ends[:-1], 1), rights)))
             cores.append(u.reshape(rank, -1, len(values)))
-        corner = sum(_read(x, cuts, size, [None] * len(cuts))[1] for (cuts, _), x in state.items())
+        corner = sum(
+            left @ _read(right, cuts, size, [None] * len(cuts))[1]
+            for (cuts, _), (left, right) in state.items()
+        )
         cores = [*cores[:-1], cores[-1] @ corner]
         return [cores[0] / peaks[:, None, None], *cores[1:]]
 
@@ -144,19 +151,29 @@ def _read(
     return inner, (matrices[0] @ values if len(cuts) == 2 else values).reshape(len(values), -1)
 
 
-def _halved(state: dict[Kind, np.ndarray], size: int) -> dict[Kind, np.ndarray]:
+def _halved(state: dict[Kind, Factors], size: int, tol: float) -> dict[Kind, Factors]:
     """For each kind of half cell, a matrix [(bond, digits), node]."""
-    found: dict[Kind, np.ndarray] = {}
-    for (cuts, causal), values in state.items():
+    found: dict[Kind, list[Factors]] = {}
+    for (cuts, causal), (left, values) in state.items():
         digits = list(product((0, 1), repeat=len(cuts)))
         for n, halves in enumerate(digits):
             if causal and halves == (0, 1):
                 continue
             inner, part = _read(values, cuts, size, halves)
             kind = inner, causal and halves[0] == halves[1]
-            empty = np.zeros((len(part), len(digits), part.shape[1]), complex)
-            found.setdefault(kind, empty)[:, n] += part
-    return {kind: x.reshape(-1, x.shape[-1]) for kind, x in found.items()}
+            placed = np.zeros((len(left), len(digits), len(part)), complex)
+            placed[:, n] = left
+            found.setdefault(kind, []).append((placed.reshape(-1, len(part)), part))
+    return {kind: _summed(terms, tol) for kind, terms in found.items()}
+
+
+def _summed(terms: list[Factors], tol: float) -> Factors:
+    lefts, rights = zip(*terms)
+    frame, triangle = np.linalg.qr(np.concatenate(lefts, 1))
+    matrix = triangle @ np.concatenate(rights)
+    # The norm doubles with each fine bit, so that rounding errors outgrow any fixed tolerance.
+    u, values, v = _leading(matrix, max(tol, 1e-14 * float(np.linalg.norm(matrix))))
+    return frame @ (u * values), v
 
 
 def _on_cells(panels: Panels, bits: int) -> tuple[int, list[Cuts], Panels]:
