@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
 
@@ -22,9 +22,13 @@ Drive = float | Callable[[np.ndarray], ArrayLike] | QTT
 Signal = Callable[[np.ndarray], np.ndarray]
 
 # Drives are looked at on so many times in all, and on each panel on the second number at least.
-SCAN, _PANEL_SCAN = 2**13, 64
+_SCAN, _PANEL_SCAN = 2**13, 64
+# Those that take whole arrays of times are cheap, and are looked at so many times more often.
+_CLOSER = 4
 # As a share of t_max.
 SHORTEST = 2.0**-32
+_PHASE_BITS = 24
+_SINGLE_PRECISION = 1e-7
 
 
 def _real(name: str, values: np.ndarray) -> np.ndarray:
@@ -33,6 +37,18 @@ def _real(name: str, values: np.ndarray) -> np.ndarray:
     if abs(values.imag).max(initial=0) > 1e-10 * abs(values).max(initial=0):
         raise QTTError(f"{name} has an imaginary part, but must be a real function of time")
     return values.real
+
+
+def phase_of(name: str, drive: Drive, t: Axis) -> QTT:
+    """∫₀ᵗ drive. A function is integrated on finer steps than a coarse axis has."""
+    if isinstance(drive, QTT) or t.bits >= _PHASE_BITS:
+        return qt.cumulative_integral(as_train(name, drive, t), "t")
+    fine = Axis.real_time("t", _PHASE_BITS, t.stop)
+    cores = qt.cumulative_integral(as_train(name, drive, fine), "t").cores()
+    while len(cores) > t.bits:
+        last = cores.pop()
+        cores[-1] = cores[-1] @ last[:, 0]
+    return qt.from_cores(cores, t)
 
 
 def as_train(name: str, drive: Drive, t: Axis) -> QTT:
@@ -61,6 +77,14 @@ def _between_points(f: QTT, t: Axis, times: np.ndarray) -> np.ndarray:
     return (weights * f.at(t=first[:, None] + places)).sum(1)
 
 
+def _at_each(drive: Callable[[Any], ArrayLike], times: np.ndarray) -> np.ndarray:
+    """A function with `if` or `math.sin` takes only single times."""
+    try:
+        return np.asarray(drive(times))
+    except (TypeError, ValueError):
+        return np.array([drive(t) for t in times])
+
+
 def as_function(
     name: str, drive: Drive, initial: float | None, t: Axis
 ) -> Callable[[np.ndarray], np.ndarray]:
@@ -73,7 +97,7 @@ def as_function(
     def after(times: np.ndarray) -> np.ndarray:
         if train is not None:
             return _between_points(train, t, times)
-        values = np.asarray(given(times) if callable(given) else given)
+        values = _at_each(given, times) if callable(given) else np.asarray(given)
         if values.dtype.kind not in "biufc" or values.shape not in ((), times.shape):
             raise QTTError(f"{name} must give one real number for each time of an array")
         return np.broadcast_to(_real(name, values + 0.0), times.shape)
@@ -116,10 +140,13 @@ class Scanner:
     span: float
     tol: float
     breakpoints: Iterable[float] = ()
+    is_cheap: bool = False
+    _found: set[float] = field(default_factory=set)
 
     def sampled(self, start: float, end: float, size: int) -> tuple[np.ndarray, np.ndarray, float]:
         """Even times, the signal on them, and the integral of what ``size`` nodes miss of it."""
-        count = max(round(SCAN * (end - start) / self.span), _PANEL_SCAN)
+        count = max(round(_SCAN * (end - start) / self.span), _PANEL_SCAN)
+        count *= _CLOSER if self.is_cheap else 1
         x = np.clip(np.linspace(0, 1, count + 1), 1e-4 * SHORTEST * self.span / (end - start), None)
         times, nodes = start + (end - start) * x, inner_nodes(start, end, size)
         times[-1] = nodes[-1]
@@ -140,17 +167,55 @@ class Scanner:
                 return None
         return float(times[n + 1])
 
+    def _kink(self, times: np.ndarray, values: np.ndarray) -> float | None:
+        """A change of slope that stays as its interval shrinks."""
+        origin, rounding = times[:1], 1e-13 * abs(values).max()
+        bends = abs(np.diff(values, 2, axis=0)).max(1)
+        change = bends.max() / (times[2] - times[1])
+        while bends[n := bends.argmax()] > rounding and times[2] - times[1] > 1e-14 * self.span:
+            times = np.linspace(times[n], times[n + 2], 17)
+            bends = abs(np.diff(self.signal(np.append(origin, times))[1:], 2, axis=0)).max(1)
+            if bends.max() / (times[2] - times[1]) < change / 4:
+                return None
+        return float(times[n + 1])
+
+    def _noise(self, start: float, end: float, size: int, height: float) -> float:
+        """What no shorter panel would follow. That of single precision is put up with."""
+        length = 1e-4 * (end - start)
+        places = start + (end - start) * np.array([0.29, 0.61, 0.83])
+        noise = min(self.sampled(x, x + length, size)[2] for x in places) / length
+        if noise <= _SINGLE_PRECISION * height:
+            return noise
+        if noise * length > self.tol / 10:
+            raise QTTError(
+                f"a drive is noisy, or far too fast, from t = {start:g} to {end:g}; it must be "
+                "smooth between its jumps and kinks"
+            )
+        return 0.0
+
     def end(self, start: float, end: float, size: int) -> float:
         """The end of a panel of ``size`` nodes that may reach to ``end``."""
         least = SHORTEST * self.span
-        end = min([end, *(x for x in self.breakpoints if start + least < x < end - least)])
+        known = (*self.breakpoints, *self._found)
+        end = min([end, *(x for x in known if start + least < x < end - least)])
+        noise = None
         while end - start > 4 * least:
             times, values, missed = self.sampled(start, end, size)
             if missed <= self.tol:
                 break
+            if noise is None:
+                is_long = end - start > 1e5 * least
+                noise = self._noise(start, end, size, abs(values).max()) if is_long else 0.0
+            if missed <= 4 * noise * (end - start):
+                break
             jump = self._jump(times, values)
-            inside = jump is not None and start + least < jump < end - least
-            end = jump if jump is not None and inside else roundest(start, end, self.span)
+            # Halving soon meets a loose tolerance at a kink, and its edges suit the trains better.
+            if jump is None and self.tol < 1e-9:
+                jump = self._kink(times, values)
+            if jump is not None and start + least < jump < end - least:
+                self._found.add(end := jump)
+            else:
+                end = roundest(start, end, self.span)
         return end
 
     def edges(self, coarse: np.ndarray, size: int) -> np.ndarray:

@@ -122,7 +122,7 @@ def _on_panels(stepper: Stepper, guess: ContourFunction, checkpoint: FilePath | 
     green = stepper.start(_matsubara_of(guess), store)
     stepper.run(green, store)
     value = ContourFunction._of_formula(green, max(_TRAINS * rtol, 1e-12) ** 2)
-    found = Solution(value, stepper.pace.residual, stepper.pace.iterations)
+    found = Solution(value, float(stepper.pace.residual), stepper.pace.iterations)
     return converged(
         found, rtol, "contour_dyson", stepper.advice or "rounding errors allow no less"
     )

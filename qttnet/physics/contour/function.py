@@ -19,7 +19,7 @@ from qttnet import QTT, Axis, Layout, QTTError
 from qttnet.physics.contour import formulas, langreth
 from qttnet.physics.contour.collocation import Solved
 from qttnet.physics.contour.components import Sampler
-from qttnet.physics.contour.drives import Drive, as_function, as_train
+from qttnet.physics.contour.drives import Drive, as_function, as_train, phase_of
 from qttnet.physics.contour.formulas import BEFORE, Formula
 from qttnet.physics.contour.levels import Level, count_orbitals, hamiltonian
 from qttnet.physics.contour.quadrature import FINE
@@ -42,7 +42,7 @@ def _space(t: Axis, tau: Axis, momenta: Layout | None = None, orbitals: int = 0)
 
 def _free_trains(space: Space, energy: Drive, initial: float) -> dict[str, QTT]:
     if isinstance(energy, QTT) or callable(energy):
-        phase = qt.cumulative_integral(as_train("energy", energy, space.t), "t")
+        phase = phase_of("energy", energy, space.t)
         wave = qt.map(lambda x: np.exp(-1j * x), phase, tol=1e-11)
     else:
         wave = qt.exponential(-1j * energy, space.t)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cached_property
 from typing import Any
 
@@ -24,10 +25,10 @@ Hamiltonian = Callable[[np.ndarray], np.ndarray]
 _NODES, _ANGLE = 20, 6.0
 
 
-def hermitian(name: str, h: np.ndarray) -> np.ndarray:
+def hermitian(name: str, h: np.ndarray, space: Space) -> np.ndarray:
     if not np.isfinite(h).all():
         raise QTTError(f"{name} has values that are not finite")
-    if (defect := abs(h - adjoint(h)).max()) > 1e-9 * abs(h).max() + 1e-14:
+    if (defect := abs(h - adjoint(h)).max()) > 1e-9 * abs(h).max() + space.negligible_energy:
         need = "real" if h.shape[-1] == 1 else "Hermitian"
         raise QTTError(f"{name} is not Hermitian, by {defect:.2g}; it must be {need} at all times")
     return (h + adjoint(h)) / 2
@@ -49,6 +50,16 @@ def _orbitals_of(name: str, value: Any) -> int:
     return shape[0] if shape else 0
 
 
+def _require_arguments(name: str, function: Any, *arguments: str) -> None:
+    try:
+        inspect.signature(function).bind(*arguments)
+    except ValueError:
+        # Some compiled functions have no signature.
+        return
+    except TypeError:
+        raise QTTError(f"{name} must take the arguments {name}({', '.join(arguments)})") from None
+
+
 def count_orbitals(energy: Any, momenta: Layout | None) -> int:
     """0 for a number."""
     if isinstance(energy, QTT):
@@ -56,6 +67,7 @@ def count_orbitals(energy: Any, momenta: Layout | None) -> int:
     if not callable(energy):
         return _orbitals_of("energy", energy)
     if momenta:
+        _require_arguments("energy", energy, "t", *momenta.names)
         return _orbitals_of("energy", energy(*np.zeros(1 + len(momenta.axes))))
     try:
         value = energy(np.float64(0))
@@ -69,6 +81,8 @@ def _on_the_zone(name: str, h: Any, space: Space, *trial: float) -> Callable[...
     """h as [*momenta, a, b]. It gets whole arrays of momenta if that gives what single ones do."""
     d, zone = space.dimension, space.zone
     axes = space.momenta.axes if space.momenta else ()
+    work = f"{name} on {math.prod(zone)} momenta"
+    require_memory(1024 * space.width, work, "take fewer momenta")
     mesh = np.meshgrid(*(x.coordinate(np.arange(x.size)) for x in axes), indexing="ij")
 
     def checked(value: Any) -> np.ndarray:
@@ -92,15 +106,29 @@ def _on_the_zone(name: str, h: Any, space: Space, *trial: float) -> Callable[...
         return lambda *_: constant
     if not zone:
         return lambda *time: checked(h(*time))
-    expected = one_by_one(*trial)
-    for way in (orbitals_last, orbitals_first):
+
+    def tried(way: Callable[..., np.ndarray], where: Any, *time: float) -> np.ndarray | None:
+        """None unless it agrees with single momenta, at the index ``where`` or else at all."""
         try:
-            found = way(*trial)
+            found = way(*time)
         except (TypeError, ValueError, IndexError):
-            continue
-        if found.shape == expected.shape and np.allclose(found, expected, rtol=1e-12, atol=1e-14):
-            return way
-    return one_by_one
+            return None
+        if found.shape != (*zone, d, d):
+            return None
+        single = checked(h(*time, *(x[where] for x in mesh))) if where else one_by_one(*time)
+        allowed = 1e-12 * abs(found).max() + space.negligible_energy
+        return found if abs(found[where] - single).max() <= allowed else None
+
+    ways = (x for x in (orbitals_last, orbitals_first) if tried(x, (), *trial) is not None)
+    if (way := next(ways, None)) is None:
+        return one_by_one
+
+    def at_once(*time: float) -> np.ndarray:
+        # A branch of h that the trial did not take may treat arrays in another way.
+        found = tried(way, tuple(n // 3 for n in zone), *time)
+        return one_by_one(*time) if found is None else found
+
+    return at_once
 
 
 def hamiltonian(energy: Any, initial: Any, space: Space) -> Hamiltonian:
@@ -111,12 +139,15 @@ def hamiltonian(energy: Any, initial: Any, space: Space) -> Hamiltonian:
         raise QTTError(
             "with momenta, energy is a function h(t, k) and initial one of k, not a train"
         )
+    if callable(initial):
+        _require_arguments("initial", initial, *(space.momenta.names if space.momenta else ()))
     later = _on_the_zone("energy", energy, space, np.float64(0.37 * space.t.stop))
     start = later(np.float64(0)) if initial is None else _on_the_zone("initial", initial, space)()
-    before = hermitian("energy" if initial is None else "initial", start)
+    before = hermitian("energy" if initial is None else "initial", start, space)
 
     def h(times: np.ndarray) -> np.ndarray:
-        return hermitian("energy", np.stack([before if t < 0 else later(t) for t in times], -3))
+        values = np.stack([before if t < 0 else later(t) for t in times], -3)
+        return hermitian("energy", values, space)
 
     h(np.linspace(0, space.t.stop, 17, endpoint=False))
     return h
@@ -136,6 +167,14 @@ class Level(Formula):
 
     def __init__(self, space: Space, h: Hamiltonian) -> None:
         self.space, self.h = space, h
+        self._breakpoints: set[float] = set()
+
+    def add_breakpoints(self, times: Iterable[float]) -> None:
+        """They may reveal a pulse that the scan passed over."""
+        if new := set(times) - self._breakpoints:
+            self._breakpoints |= new
+            for name in ("panels", "_propagators"):
+                vars(self).pop(name, None)
 
     @cached_property
     def energy(self) -> float:
@@ -148,7 +187,13 @@ class Level(Formula):
         count = round(t.stop / dyadic_length(t, _ANGLE / (self.energy + 1e-300)))
         work = f"a free level through {count} panels of time"
         require_memory(64 * count * _NODES * self.space.width, work, "shorten t_max")
-        scanner = Scanner(lambda times: summary(self.h(times)), t.stop, 1e-11)
+        scanner = Scanner(
+            lambda times: summary(self.h(times)),
+            t.stop,
+            1e-11,
+            self._breakpoints,
+            self.space.is_scalar,
+        )
         edges = list(scanner.edges(np.linspace(0, t.stop, count + 1), _NODES))
         # A tall pulse may lie between the times at which the energy was taken.
         for n in reversed(range(len(edges) - 1)):

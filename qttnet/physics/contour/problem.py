@@ -21,6 +21,8 @@ from qttnet.physics.contour.matrices import adjoint, along
 _MAX_ITERATIONS = 500
 # The basis reaches so many times the largest energy, since Σ is wider than G.
 _MARGIN = 4
+# Drives are probed on so many numbers at once.
+_CHUNK = 2**18
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +58,7 @@ class Problem:
                     + (", or one matrix for all momenta" if space.orbitals and space.zone else "")
                 )
             found[..., n, :, :] = value
-        return hermitian("mean_field", found)
+        return hermitian("mean_field", found, space)
 
     def _probe(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         h = self.level.h(times)
@@ -74,8 +76,24 @@ class Problem:
 
     def signal(self, times: np.ndarray) -> np.ndarray:
         """All that the equation holds of time, apart from G."""
-        h, sigma = self._probe(times)
-        return np.concatenate([summary(h), summary(sigma) / self.energy], 1)
+        found = []
+        for part in np.array_split(
+            times, min(len(times), 1 + len(times) * self.level.space.width // _CHUNK)
+        ):
+            # A probe compares each time with the first.
+            h, sigma = self._probe(np.append(times[0], part))
+            found.append(np.concatenate([summary(h), summary(sigma) / self.energy], 1)[1:])
+        return np.concatenate(found)
+
+    def response(self) -> np.ndarray:
+        """Σ of a made-up G at a few times. Unlike the signal, it tells fixed baths apart."""
+        space, rng = self.level.space, np.random.default_rng(0)
+        t, tau = (x.stop * np.sort(rng.uniform(size=7)) for x in (space.t, space.tau))
+        shape, found = (2, *space.zone, 7, 7, space.dimension, space.dimension, 2), []
+        for times in (Times("real", t, t), Times("mixed", t, tau)):
+            times.known[self.unknown] = rng.uniform(-0.5, 0.5, shape).view(complex)[..., 0]
+            found.append(summary(self.self_energy(times)) / self.energy)
+        return np.concatenate(found)
 
     def _on_branch(
         self, branch: ImaginaryBranch, tau: np.ndarray

@@ -58,6 +58,10 @@ class Space(Branches):
         """How many numbers there are for each pair of times."""
         return math.prod(self.zone) * self.dimension**2
 
+    @property
+    def negligible_energy(self) -> float:
+        return 1e-10 / max(self.t.stop, self.tau.stop)
+
     @cached_property
     def extra_axes(self) -> list[Axis]:
         orbitals = [Axis.discrete(name, self.orbitals) for name in "ab" if self.orbitals]

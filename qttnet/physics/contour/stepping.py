@@ -14,7 +14,7 @@ from qttnet.physics.contour.drives import SHORTEST, Scanner
 from qttnet.physics.contour.formulas import BEFORE, Times
 from qttnet.physics.contour.history import LEAF
 from qttnet.physics.contour.imaginary import ImaginaryBranch
-from qttnet.physics.contour.levels import dyadic_length
+from qttnet.physics.contour.levels import Level, dyadic_length
 from qttnet.physics.contour.matrices import along, at_equal_times, joined, split
 from qttnet.physics.contour.problem import Problem
 from qttnet.toolkit import Checkpoint, progress, require_memory, show_figure
@@ -30,6 +30,8 @@ _AMPLE = 1 / 100
 # A panel that needs more iterations is halved, and one that needs fewer may be doubled.
 _HARD, _EASY = 40, 10
 _PARTS = 256
+# So many panels within next to no time mean that the run will not get any further.
+_CROWD = 96
 RECORD = "panels"
 
 
@@ -49,6 +51,11 @@ def memory_needed(problem: Problem, nodes: float, tau_nodes: int = 40) -> int:
     return int(16 * problem.level.space.width * nodes * (tau_nodes + 2 * blocks + 30 * 16))
 
 
+def _require_memory(problem: Problem, nodes: float) -> None:
+    work = f"contour_dyson on {nodes:.0f} times or more"
+    require_memory(memory_needed(problem, nodes), work, "shorten t_max, or take fewer momenta")
+
+
 class Stepper:
     """``advice`` says why the run stopped, if it did."""
 
@@ -57,7 +64,15 @@ class Stepper:
     ) -> None:
         self.problem, self.rtol, self.max_iterations = problem, rtol, max_iterations
         self.t = problem.level.space.t
-        self.scanner = Scanner(problem.signal, self.t.stop, self._share(_DRIVES), breakpoints)
+        # Even the probes of the drives may be too large.
+        _require_memory(problem, _FEWEST_NODES)
+        is_cheap = problem.level.space.is_scalar and problem.mean_field is None
+        self.scanner = Scanner(
+            problem.signal, self.t.stop, self._share(_DRIVES), breakpoints, is_cheap
+        )
+        for part in problem.self_energy.parts():
+            if isinstance(part, Level):
+                part.add_breakpoints(breakpoints)
         size = 2 * round(np.clip(3 - math.log10(rtol), 6, 11))
         self.pace = Pace(dyadic_length(self.t, _ANGLE / problem.energy), size)
         self.advice = ""
@@ -70,9 +85,7 @@ class Stepper:
         return self.t.stop / self.pace.length * self.pace.size
 
     def require_memory(self) -> None:
-        work = f"contour_dyson on about {self.nodes:.0f} times"
-        advice = "shorten t_max, or take fewer momenta"
-        require_memory(memory_needed(self.problem, self.nodes), work, advice)
+        _require_memory(self.problem, self.nodes)
 
     def start(self, guess: Callable[[np.ndarray], np.ndarray], store: Checkpoint) -> Solved:
         space, tol = self.problem.level.space, max(self.rtol / 1000, 1e-10)
@@ -84,22 +97,30 @@ class Stepper:
             self.advice = "the imaginary branch has not settled; give a better guess"
         return Solved(space, branch, found.value, self._share(_HISTORY))
 
-    def _drives_until(self, end: float) -> np.ndarray:
+    def _fingerprint(self) -> np.ndarray:
         """Means of the signal over many short stretches, so that no pulse is passed over."""
-        edges = np.linspace(0, end, 65)
+        edges = np.linspace(0, self.t.stop, 65)
         means = [self.scanner.sampled(a, b, 2)[1].mean(0) for a, b in zip(edges, edges[1:])]
-        return np.array([*means, *self.problem.signal(np.array([BEFORE]))])
+        return np.append(
+            [*means, *self.problem.signal(np.array([BEFORE]))], self.problem.response()
+        )
+
+    def _on_each_panel(self, edges: np.ndarray) -> np.ndarray:
+        """The signal, also where a pulse is known only by its breakpoints."""
+        return self.problem.signal(np.append(0, (edges[1:] + edges[:-1]) / 2))
 
     def _resumed(self, record: dict[str, np.ndarray], store: Checkpoint) -> Solved:
         space, (w_max, rtol, energy) = self.problem.level.space, record["scales"]
-        stored, drives = record["drives"], self._drives_until(self.t.stop)
+        edges = record["edges"]
+        present = {"drives": self._fingerprint(), "signal": self._on_each_panel(edges)}
         if not (
-            np.allclose(stored, drives, 1e-9, 1e-11 * energy)
+            all(np.allclose(record[name], x, 1e-9, 1e-9 * energy) for name, x in present.items())
             and math.isclose(energy, self.problem.energy)
         ):
             raise store.foreign("other energies, drives or interactions")
         branch = ImaginaryBranch(space.tau.stop, w_max)
-        if rtol > self.rtol:
+        passed = (x for x in self.scanner.breakpoints if x < edges[-1])
+        if rtol > self.rtol or any(abs(edges - x).min() > SHORTEST * self.t.stop for x in passed):
             # Its panels are too coarse, but its equilibrium is a good start.
             guess = lambda tau: along(branch.at(tau), record["matsubara"])  # noqa: E731
             return self.start(guess, Checkpoint(None, ""))
@@ -174,7 +195,7 @@ class Stepper:
             if store.folder is None
             else {
                 "scales": np.array([green.branch.w_max, self.rtol, self.problem.energy]),
-                "drives": self._drives_until(self.t.stop),
+                "drives": self._fingerprint(),
             }
         )
 
@@ -185,7 +206,11 @@ class Stepper:
             whole = green.history.size == len(green.nodes) * green.space.dimension
             if fixed and whole and len(green.squares) > kept:
                 pace = replace(self.pace, residual=min(self.pace.residual, self.rtol))
-                store.write(RECORD, green.record() | fixed | {"pace": np.array(astuple(pace))})
+                own = {
+                    "pace": np.array(astuple(pace)),
+                    "signal": self._on_each_panel(green.panels.edges),
+                }
+                store.write(RECORD, green.record() | fixed | own)
                 kept = len(green.squares)
             return began + 10 * (time.monotonic() - began)
 
@@ -201,9 +226,16 @@ class Stepper:
             keep()
             raise
         keep()
+        if not green.squares:
+            # The last iterate is zero wherever the run did not get, and must still open.
+            green.append(self.t.stop, Panel(green, self.t.stop, 2).predicted())
 
     def _require_room(self, green: Solved) -> None:
         """Panels may turn out far shorter than the first estimate had them."""
+        edges = green.panels.edges[-_CROWD - 1 :]
+        if len(edges) > _CROWD and edges[-1] - edges[0] < 1e-3 / self.problem.energy:
+            self.advice = f"a drive is singular near t = {edges[-1]:g}"
+            self.pace = replace(self.pace, residual=max(self.pace.residual, 2 * self.rtol))
         if len(green.squares) and len(green.squares) % 256 == 0:
             work = f"contour_dyson beyond t = {green.panels.edges[-1]:g}"
             advice = "look for a drive that is not smooth, or shorten t_max"
