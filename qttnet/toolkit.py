@@ -1,5 +1,6 @@
 """What the writer of an equation needs beside the verbs. `qttnet.physics` uses nothing else."""
 
+from qttnet.functions.callbacks import on_arrays
 from qttnet.functions.spectrum import check_spectrum
 from qttnet.grids.grid import require_same_grid, same_grid
 from qttnet.grids.layout import as_layout, lone_axis
@@ -32,8 +33,8 @@ __all__ = [
     "Box", "Checkpoint", "MAX_BITS", "Step", "as_layout", "check_accuracy", "check_choice",
     "check_diagram", "check_integer", "check_ladder", "check_number", "check_positive",
     "check_real", "check_rtol", "check_spectrum", "check_type", "converged", "html_table",
-    "lone_axis", "named_direction", "orbital_names", "packed", "progress", "read_hoppings",
-    "register_storable", "require_memory", "require_same_grid", "same_grid", "samples_of",
-    "show_figure", "spread", "unpacked", "warn_accuracy", "warn_if_coarse",
+    "lone_axis", "named_direction", "on_arrays", "orbital_names", "packed", "progress",
+    "read_hoppings", "register_storable", "require_memory", "require_same_grid", "same_grid",
+    "samples_of", "show_figure", "spread", "unpacked", "warn_accuracy", "warn_if_coarse",
     "without_accuracy_warnings",
 ]  # fmt: skip

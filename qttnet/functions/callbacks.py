@@ -173,6 +173,21 @@ class Checked:
         )
 
 
+def on_arrays(name: str, function: Callable[..., Any], *names: str) -> Callable[..., np.ndarray]:
+    """A user's function of the flat arrays ``names``, with the checks of `from_function`."""
+    checked = Checked(function, names, finite=False)
+
+    def called(*arguments: np.ndarray) -> np.ndarray:
+        if not len(arguments[0]):
+            return np.zeros(0)
+        try:
+            return checked(list(arguments))
+        except QTTError as error:
+            raise QTTError(f"{name}: {error}") from None
+
+    return called
+
+
 class OnIndices:
     """A function of coordinates as one of grid indices, counted from ``corner``.
 

@@ -6,7 +6,6 @@ import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import cache
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,7 +14,7 @@ import qttnet as qt
 from qttnet import QTT, Axis, QTTError
 from qttnet.physics.contour.formulas import Formula, Times
 from qttnet.physics.contour.panels import inner_nodes, rule
-from qttnet.toolkit import check_real, same_grid
+from qttnet.toolkit import check_real, on_arrays, same_grid
 
 Drive = float | Callable[[np.ndarray], ArrayLike] | QTT
 # From times to [time, quantity], in units of an energy.
@@ -77,30 +76,17 @@ def _between_points(f: QTT, t: Axis, times: np.ndarray) -> np.ndarray:
     return (weights * f.at(t=first[:, None] + places)).sum(1)
 
 
-def _at_each(drive: Callable[[Any], ArrayLike], times: np.ndarray) -> np.ndarray:
-    """A function with `if` or `math.sin` takes only single times."""
-    try:
-        return np.asarray(drive(times))
-    except (TypeError, ValueError):
-        return np.array([drive(t) for t in times])
-
-
 def as_function(
     name: str, drive: Drive, initial: float | None, t: Axis
 ) -> Callable[[np.ndarray], np.ndarray]:
     """On arrays of any shape, with ``initial`` before t = 0. A train is interpolated by cubics."""
-    given: Any = drive
     train = as_train(name, drive, t) if isinstance(drive, QTT) else None
-    if not callable(drive):
-        check_real(name, drive)
+    given = on_arrays(name, drive, "t") if callable(drive) else check_real(name, drive)
 
     def after(times: np.ndarray) -> np.ndarray:
         if train is not None:
             return _between_points(train, t, times)
-        values = _at_each(given, times) if callable(given) else np.asarray(given)
-        if values.dtype.kind not in "biufc" or values.shape not in ((), times.shape):
-            raise QTTError(f"{name} must give one real number for each time of an array")
-        return np.broadcast_to(_real(name, values + 0.0), times.shape)
+        return _real(name, given(times)) if callable(given) else np.full(times.shape, given)
 
     start = after(np.linspace(0, t.stop, 17, endpoint=False))[0]
     before = start if initial is None else check_real("initial", initial)

@@ -1,3 +1,4 @@
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -44,6 +45,17 @@ def test_a_driven_level_gathers_the_integral_of_its_energy():
     g = ContourFunction.free(*axes(30), np.cos, initial=-0.4)
     expected = 1j * expit(0.4 * BETA) * np.exp(-1j * (np.sin(1.125) - np.sin(0.375)))
     assert g.lesser(t=1.125, tp=0.375) == pytest.approx(expected, abs=1e-9)
+
+
+@pytest.mark.parametrize("wrap", [np.vectorize, lambda fn: fn])
+def test_drives_may_take_only_numbers(wrap):
+    level = ContourFunction.free(*axes(5), math.sin)
+    hopping = wrap(lambda t: 0 if t < 0.75 else 0.8)
+    g = contour_dyson(level, level.weighted(hopping)).value
+    expected = -1j * np.exp(1j * (np.cos(1.125) - 1)) * np.cos(0.8 * 0.375)
+    assert g.retarded(t=1.125, tp=0.0) == pytest.approx(expected, abs=1e-5)
+    with pytest.raises(qt.QTTError, match="factor.*not pointwise"):
+        level.weighted(lambda t: t - t.mean())
 
 
 def test_convolution_is_of_second_order_everywhere():
