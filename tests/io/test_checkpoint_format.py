@@ -5,7 +5,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from references import points
+from references import mesh, points
+from scipy.special import j1
 
 import qttnet as qt
 
@@ -67,6 +68,27 @@ def test_a_contour_run_whose_input_was_rounded_otherwise(tmp_path):
     assert resumed(1 + 1e-6).residual <= 1e-4
     with pytest.raises(qt.QTTError, match="another problem"):
         resumed(1 + 1e-3)
+
+
+def driven_lattice(folder, hopping=np.cos):
+    axes = qt.Axis.real_time("t", 4, 8.0), qt.Axis.imaginary_time("tau", 4, 1.0, "fermion")
+    free = qt.physics.ContourFunction.free(*axes)
+    return qt.physics.contour_dyson(
+        free, lambda g: g.weighted(hopping), rtol=1e-3, checkpoint=folder
+    )
+
+
+def test_panels_that_were_stopped_halfway(tmp_path):
+    folder = shutil.copytree(STORED.with_name("checkpoints2") / "panels", tmp_path / "run")
+    before = dict(np.load(folder / "panels.npz"))
+    found, after = driven_lattice(folder).value, dict(np.load(folder / "panels.npz"))
+    assert 0 < before["edges"][-1] < after["edges"][-1] == 8
+    np.testing.assert_array_equal(after["square.0"], before["square.0"])
+    t, tp = mesh(found.retarded.layout)
+    phase = np.sin(t) - np.sin(tp) + 1e-300
+    assert abs(found.retarded.to_array() + 1j * np.tril(j1(2 * phase) / phase)).max() < 1e-3
+    with pytest.raises(qt.QTTError, match="another problem"):
+        driven_lattice(folder, lambda t: np.cos(1.01 * t))
 
 
 def test_a_feature_that_the_probes_miss_is_found_in_stored_patches(tmp_path):
