@@ -28,6 +28,8 @@ if TYPE_CHECKING:
 
 # For a fixed scalar Σ trains cost the logarithm of t_max, and are faster from so many nodes on.
 _MANY_NODES = 4096
+# Beyond these, panels would take many minutes.
+_TOO_MANY_NODES = 2**17
 # The share of rtol that the result's trains may lose.
 _TRAINS = 1 / 20
 _PROBLEM = "contour_dyson by panels"
@@ -112,6 +114,24 @@ def _checked_breakpoints(breakpoints: Any) -> list[float]:
     if times and times[0] < 0:
         raise QTTError(f"breakpoints has {times[0]:g}, but times start at 0")
     return times
+
+
+def _suits_trains(stepper: Stepper) -> bool:
+    """Whether trains are faster for a fixed Σ, and their trapezoid rule is good enough."""
+    problem, rtol, space = stepper.problem, stepper.rtol, stepper.problem.level.space
+    if stepper.nodes <= _MANY_NODES:
+        return False
+    baths = (x.energy for x in problem.self_energy.parts() if isinstance(x, Level))
+    energy = max([problem.energy, *baths])
+    angle = energy * space.t.step
+    if max(angle, energy * space.tau.step) ** 2 > rtol:
+        return False
+    if stepper.nodes > _TOO_MANY_NODES or angle <= rtol:
+        return True
+    # A jump makes an error of first order, and the errors of a phase add up.
+    drives = stepper.scanner.sampled(0, space.t.stop, 2)[1]
+    is_steady = abs(drives - drives[0]).max() <= 1e-12 * energy
+    return bool(is_steady and angle**2 * energy * space.t.stop <= 12 * rtol)
 
 
 def _on_panels(stepper: Stepper, guess: ContourFunction, checkpoint: FilePath | None) -> Solution:
@@ -200,9 +220,8 @@ def contour_dyson(
     usable = isinstance(free._formula, Level) and (needs_panels or not _is_in_trains(checkpoint))
     if usable and (traced := _as_formula(free, self_energy)):
         problem = Problem(free._formula, *traced, mean_field)
-        stepper, space = Stepper(problem, rtol, max_iterations, times), free._grid
-        fine = (problem.energy * max(space.t.step, space.tau.step)) ** 2 <= rtol
-        if needs_panels or not (is_fixed and fine and stepper.nodes > _MANY_NODES):
+        stepper = Stepper(problem, rtol, max_iterations, times)
+        if needs_panels or not is_fixed or times or not _suits_trains(stepper):
             return _on_panels(stepper, start, checkpoint)
     if needs_panels:
         raise QTTError(

@@ -12,6 +12,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -70,6 +71,10 @@ class Formula:
     def _evaluate(self, times: Times) -> np.ndarray:
         raise NotImplementedError
 
+    @cached_property
+    def depth(self) -> int:
+        return 1 + max((x.depth for x in self.operands), default=0)
+
     def parts(self) -> Iterator[Formula]:
         seen, waiting = set(), [self]
         while waiting:
@@ -100,7 +105,13 @@ class Unknown(Formula):
 
 class Sum(Formula):
     def __init__(self, weights: list[float], *operands: Formula) -> None:
-        self.space, self.weights, self.operands = operands[0].space, weights, operands
+        # Sums of sums are flattened, since a bath may be added up from hundreds of levels.
+        terms: dict[Formula, float] = {}
+        for weight, f in zip(weights, operands):
+            for share, term in zip(f.weights, f.operands) if isinstance(f, Sum) else [(1.0, f)]:
+                terms[term] = terms.get(term, 0.0) + weight * share
+        self.space, self.operands = operands[0].space, tuple(terms)
+        self.weights: list[float] = list(terms.values())
 
     def _evaluate(self, times: Times) -> np.ndarray:
         first, *rest = (

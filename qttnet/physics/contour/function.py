@@ -116,7 +116,14 @@ class ContourFunction:
         g = self._lazy(self._grid, make, formula, cutoff, hermitian)
         vars(g)["_depth"] = depth = 1 + max(vars(x).get("_depth", 0) for x in operands)
         # A user's own loop would pile up waiting operations until Python's stack overflows.
-        return g if depth < _DEEPEST else g._with_components(g._components)
+        if depth < _DEEPEST:
+            return g
+        kept = formula if formula and formula.depth < _DEEPEST else None
+        if kept and not self._grid.is_scalar:
+            return self._of_formula(kept, cutoff)
+        g = g._with_components(g._components)
+        vars(g)["_formula"] = kept
+        return g
 
     @classmethod
     def _of_formula(cls, formula: Formula, cutoff: float = _CUTOFF) -> ContourFunction:

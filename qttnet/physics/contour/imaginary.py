@@ -11,7 +11,8 @@ from qttnet import Axis
 from qttnet.physics.contour.matrices import adjoint, along, joined
 from qttnet.physics.contour.panels import Panels
 
-_TOL = 1e-11
+_ERROR, _ROUNDING, _COARSEST = 1e-9, 3e-17, 1e-11
+_FREQUENCIES_PER_OCTAVE = 5
 
 
 class ImaginaryBranch:
@@ -19,10 +20,18 @@ class ImaginaryBranch:
 
     def __init__(self, beta: float, w_max: float) -> None:
         self.beta, self.w_max = beta, w_max
-        self._basis = basis = Axis.dlr("nu", beta, max(w_max, 4 / beta), "fermion", _TOL).basis
-        self.nodes, self.frequencies = np.array(basis.times), basis.frequencies("fermion")
+        # Both the basis's largest error and the rounding of β − τ grow with β w_max.
+        reach = beta * w_max + 1
+        tol = min(max(_ERROR / reach, _ROUNDING * reach), _COARSEST)
+        self._basis = basis = Axis.dlr("nu", beta, max(w_max, 4 / beta), "fermion", tol).basis
+        self.nodes, top = np.array(basis.times), 4 * max(beta * w_max, 16)
+        # A fit on the basis's own few frequencies would magnify errors by about β w_max.
+        count = round(_FREQUENCIES_PER_OCTAVE * math.log2(top))
+        odd = 2 * np.unique(np.geomspace(1, top, count).astype(np.int64)) - 1
+        self.frequencies = np.pi / beta * np.append(-odd[::-1], odd)
         self.to_frequencies = basis.from_times(basis.in_frequency(self.frequencies, "fermion"))
-        self.to_times = basis.from_frequencies(basis.in_time(self.nodes), "fermion")
+        weights = abs(self.frequencies)
+        self.to_times = np.linalg.pinv(weights[:, None] * self.to_frequencies, 1e-13) * weights
         self.mirror = self.at(beta - self.nodes)
 
     def at(self, tau: np.ndarray) -> np.ndarray:

@@ -134,20 +134,28 @@ class Problem:
 
     def equilibrium(
         self, guess: Callable[[np.ndarray], np.ndarray], rtol: float
-    ) -> tuple[ImaginaryBranch, Solution]:
-        """G^M, on a basis that is widened until it holds Σ between its nodes too."""
-        beta, w_max = self.level.space.tau.stop, _MARGIN * max(self.energy, self.level.energy)
+    ) -> tuple[ImaginaryBranch, Solution, float]:
+        """G^M, and the share of Σ that its basis misses. That is widened as long as it helps."""
+        baths = (x.energy for x in self.self_energy.parts() if isinstance(x, Level))
+        w_max = max([_MARGIN * max(self.energy, self.level.energy), *(1.1 * x for x in baths)])
+        beta = self.level.space.tau.stop
+        tried: list[tuple[ImaginaryBranch, Solution, float]] = []
         for _ in range(12):
             branch = ImaginaryBranch(beta, w_max)
             found = self.iterated(branch, guess(branch.nodes), rtol)
+            if not found.residual <= rtol:
+                return tried[0] if tried else (branch, found, 0.0)
             between = np.append(0, (branch.nodes[1:] + branch.nodes[:-1]) / 2)
             tau = np.concatenate([branch.nodes, between, [beta]])
             h, sigma = self._on_branch(branch, tau)(found.value)
             missed = abs(along(branch.at(tau), sigma[..., : len(branch.nodes), :, :]) - sigma).max()
             reach = largest_energy(h) + 2 * math.sqrt(largest_energy(sigma))
-            held = missed <= max(10 * rtol, 1e-8) * abs(sigma).max() and 2 * reach <= w_max
-            if held or not found.residual <= rtol:
-                return branch, found
+            if 2 * reach <= w_max:
+                tried.append((branch, found, missed / (abs(sigma).max() or 1.0)))
+                tried.sort(key=lambda x: x[2])
+                stalled = len(tried) > 2 and tried[0][0] is not branch and tried[0][2] < 1e-3
+                if tried[0][2] <= max(10 * rtol, 1e-8) or stalled:
+                    return tried[0]
             w_max = max(3 * w_max, _MARGIN * reach)
         raise QTTError(
             "self_energy is no sum of exponentials in τ, as a function with a spectrum must be"

@@ -91,7 +91,10 @@ class Stepper:
         space, tol = self.problem.level.space, max(self.rtol / 1000, 1e-10)
         if (record := store.read(RECORD)) is not None:
             return self._resumed(record, store)
-        branch, found = self.problem.equilibrium(guess, tol)
+        branch, found, missed = self.problem.equilibrium(guess, tol)
+        if missed > max(self.rtol, 1e-8):
+            self.pace = replace(self.pace, residual=missed)
+            self.advice = "the imaginary branch allows no less at this β; raise rtol"
         if not found.residual <= tol:
             self.pace = replace(self.pace, residual=max(found.residual, 2 * self.rtol))
             self.advice = "the imaginary branch has not settled; give a better guess"

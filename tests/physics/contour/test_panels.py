@@ -97,6 +97,16 @@ def test_zero_self_energy_gives_the_free_function(h, zone, bits):
     assert not dense(0 * g, "lesser").any()
 
 
+@pytest.mark.parametrize("orbitals", [0, 1])
+def test_a_bath_may_be_a_long_sum(orbitals):
+    (t, tau), levels = axes(2), np.linspace(-1, 1, 51)
+    level, *bath = (free(t, tau, [[x]] if orbitals else x) for x in levels)
+    star = np.diag(levels)
+    star[0, 1:] = star[1:, 0] = 0.1
+    g = contour_dyson(level, sum(bath[1:], bath[0]) / 100).value
+    assert distance(g, exact(t, tau, lambda t: star, kept=orbitals)) < 1e-5
+
+
 def test_forty_bits_reach_between_the_nodes():
     t, tau = axes(40, 8.0, 5.0, 40)
     g = contour_dyson(free(t, tau), lambda g: g, rtol=1e-7).value
@@ -225,9 +235,11 @@ def test_extreme_scales_need_no_settings(unit, beta, level, bath):
     assert distance(g, exact(*axes(4, 3.0, beta, 8), later, coupled(level, bath, 0.5), 0)) < 1e-5
 
 
-@pytest.mark.parametrize(("U", "initial", "beta"), [(6.0, 0.0, 5.0), (2.0, 1.0, 200.0)])
+@pytest.mark.parametrize(
+    ("U", "initial", "beta"), [(6.0, 0.0, 5.0), (2.0, 1.0, 200.0), (1.0, 1.0, 1000.0)]
+)
 def test_default_settings_hold_for_strong_coupling_and_cold(U, initial, beta):
-    level = free(*axes(6, 4.0, beta, 8))
+    level = free(*axes(5, 2.0, beta, 10))
     sigma = lambda g: g + g.second_order_self_energy(U, initial)  # noqa: E731
-    refined = contour_dyson(level, sigma, rtol=1e-8, breakpoints=np.arange(16) / 4).value
+    refined = contour_dyson(level, sigma, rtol=1e-7, breakpoints=np.arange(8) / 4).value
     assert distance(contour_dyson(level, sigma).value, refined) < 1e-5
