@@ -31,7 +31,7 @@ class ImaginaryBranch:
         self.frequencies = np.pi / beta * np.append(-odd[::-1], odd)
         self.to_frequencies = basis.from_times(basis.in_frequency(self.frequencies, "fermion"))
         weights = abs(self.frequencies)
-        self.to_times = np.linalg.pinv(weights[:, None] * self.to_frequencies, 1e-13) * weights
+        self.to_times = np.linalg.pinv(weights[:, None] * self.to_frequencies, 1e-9) * weights
         self.mirror = self.at(beta - self.nodes)
 
     def at(self, tau: np.ndarray) -> np.ndarray:
@@ -56,6 +56,17 @@ class ImaginaryBranch:
         free = 1j * self.frequencies[:, None, None] * np.eye(h.shape[-1]) - h
         green = along(self.to_times, np.linalg.inv(free - along(self.to_frequencies, self_energy)))
         return (green + adjoint(green)) / 2
+
+    def is_causal(self, green: np.ndarray) -> bool:
+        """Whether Im G(iν) ≤ 0 for ν > 0, as for any function whose spectrum is positive."""
+        values = along(self.to_frequencies[self.frequencies > 0], green)
+        worst = np.linalg.eigvalsh((values - adjoint(values)) / 2j).max()
+        return bool(worst <= 1e-3 / self.w_max)
+
+    def distance(self, first: np.ndarray, second: np.ndarray) -> float:
+        """The largest relative one at any frequency. In τ, the lowest count only as 1/β."""
+        a, b = (along(self.to_frequencies, x) for x in (first, second))
+        return float((abs(a - b).max((-1, -2)) / (abs(a).max((-1, -2)) + 1 / self.w_max)).max())
 
     def kernel(self, green: np.ndarray) -> np.ndarray:
         """∫ F(σ) G(σ − τ) dσ is F @ this. In frequencies it is F(iν) G(−iν)."""

@@ -18,7 +18,9 @@ from qttnet.physics.contour.imaginary import ImaginaryBranch
 from qttnet.physics.contour.levels import Level, hermitian, largest_energy
 from qttnet.physics.contour.matrices import adjoint, along
 
-_MAX_ITERATIONS = 500
+_MAX_ITERATIONS, _PLAIN_ITERATIONS = 300, 40
+# The share of each new iterate, and the change at which Anderson mixing takes over.
+_APPROACHES = (0.5, 1e-2), (0.15, 1e-4)
 # The basis reaches so many times the largest energy, since Σ is wider than G.
 _MARGIN = 4
 # Drives are probed on so many numbers at once.
@@ -126,11 +128,23 @@ class Problem:
         def step(f: qt.QTT) -> qt.QTT:
             return as_train(branch.dyson(*terms(as_array(f))))
 
-        try:
-            found = qt.fixed_point(step, as_train(start), rtol, _MAX_ITERATIONS, mixing=0.5)
-        except qt.ConvergenceError as error:
-            found = error.solution
-        return Solution(as_array(found.value), found.residual, found.iterations)
+        # At low frequencies the equation has roots of the wrong sign, on which Anderson mixing may
+        # land. Plain mixing keeps the sign, so it goes first until the right root is near.
+        near, count = start, 0
+        for mixing, closeness in _APPROACHES:
+            for _ in range(round(_PLAIN_ITERATIONS / mixing)):
+                new, count = branch.dyson(*terms(near)), count + 1
+                if not branch.distance(new, near) > closeness:
+                    break
+                near = near + mixing * (new - near)
+            try:
+                found = qt.fixed_point(step, as_train(near), rtol, _MAX_ITERATIONS, mixing=0.5)
+            except qt.ConvergenceError as error:
+                found = error.solution
+            green, count = as_array(found.value), count + found.iterations
+            if found.residual <= rtol and (branch.is_causal(green) or not branch.is_causal(near)):
+                return Solution(green, found.residual, count)
+        return Solution(near, max(branch.distance(new, near), found.residual, 2 * rtol), count)
 
     def equilibrium(
         self, guess: Callable[[np.ndarray], np.ndarray], rtol: float

@@ -210,6 +210,18 @@ def test_a_mean_field_shifts_the_levels(zone):
     assert distance(g, free(t, tau, lambda *x: band(*x) + 2 * n, momenta=momenta)) < 1e-5
 
 
+@pytest.mark.parametrize(("beta", "level"), [(200.0, 0.3), (1000.0, 0.0), (1e5, 0.3)])
+def test_a_cold_metal_has_a_positive_spectrum(beta, level):
+    """At its lowest frequencies, G = 1 / (iν − ε − G) has a second root of the same size."""
+    t, tau = axes(2, 1.0, beta)
+    g = contour_dyson(free(t, tau, level), lambda g: g, rtol=1e-8).value
+    distances = np.geomspace(1e-12, 1, 20001)
+    w = np.concatenate([(level - 2) * distances[::-1], (level + 2) * distances])
+    spectrum = np.sqrt(abs(4 - (w - level) ** 2)) / (2 * np.pi)
+    weights = np.exp(-w * points(tau)[1:, None] - np.logaddexp(0, -beta * w))
+    assert abs(g.matsubara.to_array()[1:] + np.trapezoid(weights * spectrum, w)).max() < 1e-7
+
+
 def test_a_guess_picks_one_of_two_equilibria():
     t, tau = axes(2, beta=10.0)
     n = brentq(lambda n: expit(10 * (n - 0.5)) - n, 0.6, 1)
