@@ -11,7 +11,7 @@ from qttnet import Axis
 from qttnet.physics.contour.matrices import adjoint, along, joined
 from qttnet.physics.contour.panels import Panels
 
-_ERROR, _ROUNDING, _COARSEST = 1e-9, 3e-17, 1e-11
+_TOL = 1e-11
 _FREQUENCIES_PER_OCTAVE = 5
 
 
@@ -20,12 +20,9 @@ class ImaginaryBranch:
 
     def __init__(self, beta: float, w_max: float) -> None:
         self.beta, self.w_max = beta, w_max
-        # Both the basis's largest error and the rounding of β − τ grow with β w_max.
-        reach = beta * w_max + 1
-        tol = min(max(_ERROR / reach, _ROUNDING * reach), _COARSEST)
-        self._basis = basis = Axis.dlr("nu", beta, max(w_max, 4 / beta), "fermion", tol).basis
+        self._basis = basis = Axis.dlr("nu", beta, max(w_max, 4 / beta), "fermion", _TOL).basis
         self.nodes, top = np.array(basis.times), 4 * max(beta * w_max, 16)
-        # A fit on the basis's own few frequencies would magnify errors by about β w_max.
+        # With more frequencies than nodes, the fit is well conditioned at any β.
         count = round(_FREQUENCIES_PER_OCTAVE * math.log2(top))
         odd = 2 * np.unique(np.geomspace(1, top, count).astype(np.int64)) - 1
         self.frequencies = np.pi / beta * np.append(-odd[::-1], odd)
