@@ -100,6 +100,11 @@ def _equilibrium(free: ContourFunction, functional: Functional, start: QTT, rtol
         )
         return _matsubara(free, self_energy.matsubara, green, rtol / 10)
 
+    # Plain mixing keeps G causal, where Anderson's may land on a root of the wrong sign.
+    for _ in range(40):
+        if qt.norm((new := step(start)) - start) <= 3e-3 * qt.norm(new):
+            break
+        start = qt.add(start * 0.5, new * 0.5, cutoff=1e-16)
     try:
         return qt.fixed_point(step, start, rtol, _MAX_MATSUBARA_ITERATIONS, mixing=0.5).value
     except qt.ConvergenceError as error:

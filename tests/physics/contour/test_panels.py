@@ -222,6 +222,13 @@ def test_a_cold_metal_has_a_positive_spectrum(beta, level):
     assert abs(g.matsubara.to_array()[1:] + np.trapezoid(weights * spectrum, w)).max() < 1e-7
 
 
+def test_a_cold_metal_is_the_same_in_trains():
+    level = free(*axes(4, 0.1, 200.0, 14), 0.3)
+    opened = lambda g: ContourFunction(g.matsubara, g.retarded, g.lesser, g.left_mixing)  # noqa: E731
+    g = contour_dyson(level, opened, rtol=1e-3).value
+    assert distance(g, contour_dyson(level, lambda g: g).value, ["matsubara"]) < 1e-3
+
+
 def test_a_guess_picks_one_of_two_equilibria():
     t, tau = axes(2, beta=10.0)
     n = brentq(lambda n: expit(10 * (n - 0.5)) - n, 0.6, 1)
