@@ -1,9 +1,10 @@
 """This checkout beside an earlier commit, by default the last release.
 
-    python -m benchmarks.release [--commit HASH] [WORKLOAD ...]
+    python -m benchmarks.release [--commit HASH] [--limit SECONDS] [WORKLOAD ...]
 
 The commit comes from ``git archive``. Each version runs in a process of its own, and the two take
 turns, so that a busy machine slows both. Without names, all the quick workloads run.
+A call that passes the limit is stopped, which leaves a bound on the ratio.
 """
 
 import argparse
@@ -35,7 +36,7 @@ def _serve(folder, name, pipe):
     call, describe = (workloads.QUICK | workloads.LONG)[name]()
     if name in workloads.LONG:
         # Compiling is no part of the work.
-        workloads.one_shot_bse(3, 8)[0](), workloads.dyson()[0]()
+        workloads.warm_up(name)
     pipe.send("ready")
     pipe.recv()
     result, first = timed(call)
@@ -56,7 +57,15 @@ def _asked(pipe):
     return _answer(pipe)
 
 
-def compare(name, folders):
+def _first(pipe, child, limit):
+    pipe.send(True)
+    if pipe.poll(limit):
+        return pipe.recv()
+    child.kill()
+    return limit, "stopped unfinished"
+
+
+def compare(name, folders, limit):
     context, pipes, children = multiprocessing.get_context("spawn"), [], []
     try:
         for folder in folders:
@@ -66,8 +75,8 @@ def compare(name, folders):
             theirs.close()
             pipes.append(ours)
             _answer(ours)
-        firsts, details = zip(*map(_asked, pipes))
-        rounds = [firsts] if min(firsts) > LONG else [[*map(_asked, pipes)] for _ in range(ROUNDS)]
+        firsts, details = zip(*(_first(*pair, limit) for pair in zip(pipes, children)))
+        rounds = [firsts] if max(firsts) > LONG else [[*map(_asked, pipes)] for _ in range(ROUNDS)]
     finally:
         for child in children:
             child.kill()
@@ -83,6 +92,7 @@ def compare(name, folders):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--commit", default=RELEASE)
+    parser.add_argument("--limit", type=float, default=TIME_LIMIT)
     parser.add_argument("workloads", nargs="*")
     arguments = parser.parse_args()
     listing = "from benchmarks.workloads import QUICK; print(*QUICK)"
@@ -95,7 +105,7 @@ def main():
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         print(f"| Workload | {arguments.commit} | Now | Times as fast |\n| --- | --- | --- | --- |")
         for name in names:
-            compare(name, [folder, os.fspath(ROOT)])
+            compare(name, [folder, os.fspath(ROOT)], arguments.limit)
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ import numpy as np
 import quimb.tensor as qtn
 
 import qttnet as qt
-from benchmarks import contour
+from benchmarks import contour, parquet
 from benchmarks.measure import largest_error
 
 SQUARE = qt.physics.TightBinding.square()
@@ -223,3 +223,21 @@ LONG |= {
     "quench_32": partial(bethe_lattice, contour.bethe, 32.0, 15, contour.gaps_to_nessi),
     "quench_64": partial(bethe_lattice, contour.bethe, 64.0, 16, contour.gaps_to_nessi),
 }
+
+
+def impurity(case):
+    green0, U, tol, describe = parquet.CASES[case]()
+    return partial(qt.physics.parquet, green0, U, tol), lambda found: describe(found.value)
+
+
+LONG |= {f"parquet_{case}": partial(impurity, case) for case in parquet.CASES}
+
+
+def warm_up(name):
+    """Small problems, which compile what the workload needs."""
+    one_shot_bse(3, 8)[0](), dyson()[0]()
+    if name.startswith("parquet"):
+        for level in 0.0, 0.1:
+            qt.physics.parquet(parquet.flat_band(level, 0.0, 1.0, 1.0, 3), 0.2, 1e-2)
+    if name.startswith(("quench", "driven")):
+        bethe_lattice(contour.bethe, 0.25, 8, None)[0]()

@@ -11,6 +11,7 @@ from qttnet.grids.resolution import Box, check_diagram, check_ladder, warn_if_co
 from qttnet.io.bundles import register_storable
 from qttnet.io.directions import named_direction
 from qttnet.io.wannier import read_hoppings
+from qttnet.kernels.linalg.compiled import compiled
 from qttnet.solvers.stages import Step
 from qttnet.support.checkpoint import Checkpoint, packed, unpacked
 from qttnet.support.convergence import check_rtol, converged
@@ -32,7 +33,8 @@ from qttnet.support.progress import progress, show_figure
 __all__ = [
     "Box", "Checkpoint", "MAX_BITS", "Step", "as_layout", "check_accuracy", "check_choice",
     "check_diagram", "check_integer", "check_ladder", "check_number", "check_positive",
-    "check_real", "check_rtol", "check_spectrum", "check_type", "converged", "html_table",
+    "check_real", "check_rtol", "check_spectrum", "check_type", "compiled",
+    "converged", "html_table",
     "lone_axis", "named_direction", "on_arrays", "orbital_names", "packed", "progress",
     "read_hoppings", "register_storable", "require_memory", "require_same_grid", "same_grid",
     "samples_of", "show_figure", "spread", "unpacked", "warn_accuracy", "warn_if_coarse",

@@ -1,15 +1,12 @@
-"""A reducible vertex, split by how it decays (Krien, Valli and Capone, Phys. Rev. B 100, 155149).
+"""Parquet results and checkpoints of release 0.1, which held the parts of each Φ as trains.
 
-Φ(ν, ν′, ω) = K₁(ω) + K₂(ν, ω) + K₂′(ν′, ω) + R(ν, ν′, ω)
-
-Each part decays in all of its own frequencies, so the 2-norm sees it. Their sum has a background
-and ridges, and would need a far larger bond. Vertices are in units of U here.
+Φ(ν, ν′, ω) = K₁(ω) + K₂(ν, ω) + K₂′(ν′, ω) + R(ν, ν′, ω), in units of U and zero beyond the box.
 """
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -19,13 +16,29 @@ import qttnet as qt
 from qttnet import QTT, Layout
 from qttnet.physics.frequencies import telling_points
 from qttnet.physics.two_particle.channels import FORMULAS
+from qttnet.toolkit import unpacked
 
-_PRODUCT = "nu s w, s nup w -> nu nup w"
-_COARSEST, _SIZE_POINTS = 0.05, 300
-# Errors in a ridge shrink on their way into M. Those of several roundings add up in l.
-_RIDGE_SHARE, _ROUNDING_SHARE = 2, 1 / 3
-# For functions of one frequency. At a low temperature, Σ(πT) is a tiny part of the norm of Σ.
-FINE = 1e-14
+_COARSEST, _SIZE_POINTS, _ROUNDING_SHARE = 0.05, 300, 1 / 3
+_BARE = {"density": 1, "magnetic": -1, "singlet": 2, "triplet": 0}
+# For each channel and each change of frequencies that leads to it, the factors of the others' Φ.
+_CROSSED = {
+    "density": {
+        ("pp", "ph"): {"singlet": 0.5, "triplet": 1.5},
+        ("ph_bar", "ph"): {"density": -0.5, "magnetic": -1.5},
+    },
+    "magnetic": {
+        ("pp", "ph"): {"singlet": -0.5, "triplet": 0.5},
+        ("ph_bar", "ph"): {"density": -0.5, "magnetic": 0.5},
+    },
+    "singlet": {
+        ("ph", "pp"): {"density": 0.5, "magnetic": -1.5},
+        ("ph_bar", "pp"): {"density": 0.5, "magnetic": -1.5},
+    },
+    "triplet": {
+        ("ph", "pp"): {"density": 0.5, "magnetic": 0.5},
+        ("ph_bar", "pp"): {"density": -0.5, "magnetic": -0.5},
+    },
+}
 
 
 @dataclass(frozen=True)
@@ -45,9 +58,6 @@ class Budget:
         points = telling_points(self.box, _SIZE_POINTS, 0)
         points[:, 0] = np.array(self.box.shape) // 2
         return dict(zip(self.box.names, points))
-
-    def times(self, share: float) -> Budget:
-        return replace(self, error=share * self.error)
 
     def size(self, f: QTT) -> float:
         return float(abs(f.at(**{name: self._points[name] for name in f.layout.names})).max())
@@ -118,66 +128,70 @@ class Crossed:
         return budget.sum([1, 1], self._moved(3, budget))
 
 
-def _screened(bare: float, polarization: QTT, before: QTT) -> QTT:
-    """K₁. An early Π may overshoot the pole, so the static denominator halves at most."""
-    centre = {"w": polarization.layout.size // 2}
-    static, least = (
-        bare * polarization.at(**centre).real,
-        0.5 / (1 + before.at(**centre).real / bare),
+@dataclass(frozen=True, eq=False)
+class InTrains:
+    """``state`` has K₁, l, r and M of each channel in turn, and then Σ."""
+
+    U: float
+    hartree: float
+    state: Sequence[QTT]
+    polarizations: Mapping[str, QTT]
+    budget: Budget
+
+    @property
+    def beta(self) -> float:
+        return self.budget.box["nu"].beta  # type: ignore[return-value]
+
+    @property
+    def _exchanges(self) -> dict[str, Exchange]:
+        return {r: Exchange(*self.state[4 * n : 4 * n + 4]) for n, r in enumerate(_BARE)}
+
+    def _at(self, f: QTT, **indices: Any) -> np.ndarray:
+        half = self.budget.box.shape[0] // 2
+        points = np.array(np.broadcast_arrays(*(indices[name] for name in f.layout.names)))
+        inside = ((-half <= points) & (points < half)).all(0)
+        found = np.zeros(inside.shape, complex)
+        if inside.any():
+            found[inside] = f.at(**dict(zip(f.layout.names, points[:, inside] + half)))
+        return found
+
+    def dynamic(self, n: np.ndarray) -> np.ndarray:
+        return self._at(self.state[-1] - self.hartree, nu=n)
+
+    def reducible(self, kind: int, n: Any, p: Any, m: Any) -> np.ndarray:
+        found = []
+        for r, parts in list(self._exchanges.items())[2 * kind : 2 * kind + 2]:
+            boson, left, right, rest = (
+                self._at(f, nu=n, nup=p, w=-m if kind else m) for f in parts
+            )
+            found.append((boson + _BARE[r]) * (1 + left) * (1 + right) - _BARE[r] + rest)
+        return np.stack(found, -1)
+
+    def vertex(self, channel: str, irreducible: bool, reducible: bool) -> QTT:
+        budget = self.budget
+        parts = {r: x.parts(_BARE[r], budget) for r, x in self._exchanges.items()}
+        terms = [qt.constant(float(_BARE[channel] * irreducible), budget.box)]
+        if irreducible:
+            crossed = Crossed(parts, _CROSSED[channel])
+            terms += [*crossed.ridges(budget), crossed.rest(budget)]
+        if reducible:
+            terms += parts[channel]
+        return qt.combine([self.U] * len(terms), terms, tol=budget.error, max_bond=budget.max_bond)
+
+    def susceptibility(self, channel: str) -> QTT:
+        polarization = self.polarizations[channel]
+        return -polarization / (1 - _BARE[channel] * self.U * polarization)
+
+
+def from_record(record: Mapping[str, np.ndarray], U: float, box: Layout) -> InTrains:
+    """The last finished stage of a checkpoint."""
+    line, parts = (
+        Layout.serial(box["nu"]),
+        [box.without("nu", "nup"), *map(box.without, ("nup", "nu"))],
     )
-    if 1 - static < least < 1:
-        polarization = polarization * ((1 - least) / static)
-    return qt.compress(bare**2 * polarization / (1 - bare * polarization), cutoff=FINE)
-
-
-def _hedin(old: QTT, crossed: Sequence[QTT], weight: QTT, loop: float, budget: Budget) -> QTT:
-    """The frequency of ``old`` stays, and the other one of ``crossed`` is summed over."""
-    (name,) = set(old.layout.names) - {"w"}
-    fine, sizes = budget.finely(loop), [loop * budget.size(part) for part in crossed]
-    dressed = qt.add(weight, qt.multiply(weight, old.rename({name: "nu"}), **fine), **fine)
-    formula = {"nu": "nu s w, s w -> nu w", "nup": "s nup w, s w -> nup w"}[name]
-    legs = [
-        qt.einsum(formula, part, dressed, **budget.finely(size))
-        for part, size in zip(crossed, sizes)
+    state = [
+        qt.from_cores(unpacked(f"part{n}", record), layout)
+        for n, layout in enumerate([*[*parts, box] * 4, line])
     ]
-    return qt.combine([1] * len(legs), legs, **budget.finely(max(sizes)))
-
-
-def _multiple(old: QTT, crossed: Sequence[QTT], weight: QTT, loop: float, budget: Budget) -> QTT:
-    sizes, inner = list(map(budget.size, crossed)), weight.rename({"nu": "nup"})
-    leg = max(sizes) * loop
-    kernels = [
-        qt.multiply(part, inner, **budget.within(size * leg)) for part, size in zip(crossed, sizes)
-    ]
-    kernel = qt.combine([1] * len(kernels), kernels, **budget.within(leg * max(sizes)))
-    ladder = [*crossed[:-1], budget.sum([1, 1], [crossed[-1], old])]
-    rungs = [qt.einsum(_PRODUCT, kernel, x, **budget.within(leg * budget.size(x))) for x in ladder]
-    return budget.sum([1] * len(rungs), rungs)
-
-
-def renewed(
-    old: Exchange,
-    bare: float,
-    crossed: Crossed,
-    weight: QTT,
-    bubble: QTT,
-    U: float,
-    budget: Budget,
-) -> tuple[Exchange, QTT]:
-    """One step of a channel's Bethe-Salpeter equation, and its polarization Π.
-
-    With I for ``crossed``, w the ``weight``, and ``bubble`` its sum over ν:
-    l = I U w (1 + l),  r = (1 + r) U w I,  M = I U w (I + M),  Π = Σ w (1 + l),
-    K₁ = bare² U Π / (1 − bare U Π).
-    """
-    rung, rest = (U * weight, abs(U) * budget.size(bubble), budget), crossed.rest(budget)
-    terms = [*crossed.ridges(budget.times(_RIDGE_SHARE)), rest]
-    multiple = _multiple(old.multiple, terms, *rung)
-    if not bare:
-        # The triplet has no boson, so nothing depends on its l and r.
-        return old._replace(multiple=multiple), bubble
-    terms = [*crossed.ridges(budget.times(budget.self_energy_share)), rest]
-    left, right = _hedin(old.left, terms, *rung), _hedin(old.right, terms, *rung)
-    polarization = bubble + qt.einsum("nu w, nu w -> w", weight, left, cutoff=FINE)
-    boson = _screened(bare, U * polarization, old.boson)
-    return Exchange(boson, left, right, multiple), polarization
+    hartree = float(state[-1].at(nu=0).real)
+    return InTrains(U, hartree, state, {}, Budget(box, float(record["error"]), 1.0, None))

@@ -1,199 +1,192 @@
-"""The parquet approximation for one impurity (Rohshap et al., Phys. Rev. Research 7, 023087).
+"""The parquet approximation for one impurity, on one sparse grid.
 
-Γ_r = U_r + the Φ of the other channels          F_r = Γ_r + Φ_r          Φ_r = Γ_r · weight_r · F_r
-Σ(ν) = U (n − ½) − U T² Σ F↑↓(ν, s, ω) G(s) G(s + ω) G(ν + ω)
+With I = Γ − bare from the parquet equations, and w the weight U T G G of a channel's pair,
 
-The loop holds the vertices and Σ in units of U, and each Φ in the parts of `boson_exchange`.
+    l = I w (1 + l)        M = I w (I + M)        Π = Σ w (1 + l)        K₁ = bare² Π / (1 − bare Π)
+    Σ(ν) / U = n − ½ − (T/2) Σ_ω G(ν + ω) (K₁ + W l)(ν, ω), of both particle-hole channels
+
+The equations are those of Rohshap et al., Phys. Rev. Research 7, 023087 (2025).
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from itertools import cycle
-from typing import Any
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-import qttnet as qt
-from qttnet import QTT, QTTError
-from qttnet.physics.one_particle.filling import occupation
-from qttnet.physics.two_particle.boson_exchange import FINE, Budget, Crossed, Exchange, renewed
 from qttnet.physics.two_particle.impurity import Impurity
-from qttnet.toolkit import Step, check_choice
+from qttnet.physics.two_particle.parquet_result import Parquet, Source, State, Tabulated
+from qttnet.physics.two_particle.sparse_grid import SparseGrid, doublings, half_summation, summation
+from qttnet.physics.two_particle.tables import (
+    BARE,
+    EXCHANGE,
+    FAR,
+    PAIR_FACTORS,
+    PH,
+    PP,
+    Tables,
+    crossed,
+    from_particle_hole,
+    interpolation,
+    reducible,
+)
 
-_BARE = {"density": 1, "magnetic": -1, "singlet": 2, "triplet": 0}
-# For each channel and each change of frequencies that leads to it, the factors of the others' Φ.
-_CROSSED = {
-    "density": {
-        ("pp", "ph"): {"singlet": 0.5, "triplet": 1.5},
-        ("ph_bar", "ph"): {"density": -0.5, "magnetic": -1.5},
-    },
-    "magnetic": {
-        ("pp", "ph"): {"singlet": -0.5, "triplet": 0.5},
-        ("ph_bar", "ph"): {"density": -0.5, "magnetic": 0.5},
-    },
-    "singlet": {
-        ("ph", "pp"): {"density": 0.5, "magnetic": -1.5},
-        ("ph_bar", "pp"): {"density": 0.5, "magnetic": -1.5},
-    },
-    "triplet": {
-        ("ph", "pp"): {"density": 0.5, "magnetic": 0.5},
-        ("ph_bar", "pp"): {"density": -0.5, "magnetic": -0.5},
-    },
-}
-# The second line of each channel's pair of propagators, and the pair's factor.
-_PAIRS = {
-    "density": ("nu + w", 1.0),
-    "magnetic": ("nu + w", 1.0),
-    "singlet": ("w - nu", -0.5),
-    "triplet": ("w - nu", 0.5),
-}
-CHANNELS = tuple(_BARE)
-# The lowest powers of U in K₁, l, r and M, in units of U.
-_ORDERS = 1, 2, 2, 3
+# Pickles of release 0.1 look for `Parquet` here.
+__all__ = ["Equations", "Parquet"]
 
-State = tuple[QTT, ...]
+# Points per gap: for vertices between neighbouring nodes, and for lines between doublings.
+_VERTEX_ORDER, _LINE_ORDER = 3, 6
+_INFINITE = 2**48
+# Σ(ν) needs the vertices at ω ≈ −ν and well beyond.
+_MARGIN = 64
 
 
-def _exchanges(state: State) -> dict[str, Exchange]:
-    """A state has K₁, l, r and M of each channel in turn, and then Σ."""
-    return {r: Exchange(*state[4 * n : 4 * n + 4]) for n, r in enumerate(CHANNELS)}
+class _Sum(NamedTuple):
+    """Indices and their weights. ``lines`` says where G is kept for each, in one list."""
+
+    points: np.ndarray
+    weights: np.ndarray
+    lines: list[np.ndarray]
 
 
-@dataclass(frozen=True, eq=False)
-class Parquet:
-    """What `parquet` finds. Σ includes U (n − ½), and ``density`` is n for one spin.
-
-    The channels "density" and "magnetic" are in particle-hole frequencies, and "singlet" and
-    "triplet" in particle-particle ones. A vertex is assembled when it is first asked for.
-    """
-
-    U: float
-    green: QTT
-    self_energy: QTT
-    density: float
-    _state: State = field(repr=False)
-    _polarizations: dict[str, QTT] = field(repr=False)
-    _budget: Budget = field(repr=False)
-    _assembled: dict[Any, QTT] = field(repr=False, default_factory=dict)
-
-    def _vertex(self, channel: str, irreducible: bool, reducible: bool) -> QTT:
-        check_choice("channel", channel, CHANNELS)
-        if (key := (channel, irreducible, reducible)) not in self._assembled:
-            budget, box = self._budget, self._budget.box
-            parts = {r: x.parts(_BARE[r], budget) for r, x in _exchanges(self._state).items()}
-            terms = [qt.constant(float(_BARE[channel] * irreducible), box)]
-            if irreducible:
-                crossed = Crossed(parts, _CROSSED[channel])
-                terms += [*crossed.ridges(budget), crossed.rest(budget)]
-            if reducible:
-                terms += parts[channel]
-            self._assembled[key] = qt.combine(
-                [self.U] * len(terms), terms, tol=budget.error, max_bond=budget.max_bond
-            )
-        return self._assembled[key]
-
-    def full_vertex(self, channel: str) -> QTT:
-        """F(ν, ν′, ω)."""
-        return self._vertex(channel, True, True)
-
-    def irreducible_vertex(self, channel: str) -> QTT:
-        """Γ(ν, ν′, ω)."""
-        return self._vertex(channel, True, False)
-
-    def reducible_vertex(self, channel: str) -> QTT:
-        """Φ(ν, ν′, ω) = F − Γ."""
-        return self._vertex(channel, False, True)
-
-    def susceptibility(self, channel: str) -> QTT:
-        """χ(ω), as `qt.physics.susceptibility` gives it. A pair's bubble is ∓G(ν) G(ω − ν) / 2."""
-        check_choice("channel", channel, CHANNELS)
-        polarization = self._polarizations[channel]
-        return -polarization / (1 - _BARE[channel] * self.U * polarization)
+def _screened(bare: np.ndarray, polarization: np.ndarray, before: np.ndarray) -> np.ndarray:
+    """K₁. An early Π may overshoot the pole, so the static denominator halves at most."""
+    static = bare * polarization[0].real
+    least = 0.5 / np.maximum(1 + before[0].real / np.where(bare, bare, 1), 0.5)
+    overshoots = (1 - static < least) & (least < 1)
+    polarization = polarization * np.where(overshoots, (1 - least) / (static + ~overshoots), 1)
+    return bare**2 * polarization / (1 - bare * polarization)
 
 
 class Equations:
-    def __init__(self, green0: QTT, U: float, max_bond: int | None) -> None:
-        self.impurity, self.U, self.max_bond = Impurity(green0, U), U, max_bond
-
-    def _green(self, sigma: QTT) -> QTT:
-        return self.impurity.green(self.U * sigma, self.U * float(sigma.at(nu=0).real))
-
-    def start(self) -> State:
-        """The vertices of second order."""
-        box, sigma = self.impurity.box, qt.constant(0.0, self.impurity.nu)
-        green, state = self._green(sigma), []
-        for r, (argument, factor) in _PAIRS.items():
-            bubble = self.impurity.pair(green, argument, 1e-12)[1] * (factor * self.U)
-            zeros = (qt.constant(0.0, x) for x in (box.without("nup"), box.without("nu"), box))
-            state += [_BARE[r] ** 2 * bubble, *zeros]
-        return *state, sigma
-
-    def _self_energy(self, channels: dict[str, Exchange], green: QTT, cutoff: float) -> QTT:
-        """Summed over one leg, F↑↓ is half the sum of K₁ + K₂ over both particle-hole channels."""
-        line, dynamic = self.impurity.line(green, "nu + w"), []
-        for r in ("density", "magnetic"):
-            x = channels[r]
-            edge = qt.multiply(x.boson + _BARE[r], x.left, cutoff=cutoff)
-            dynamic += [
-                qt.einsum("nu w, w -> nu", line, x.boson, cutoff=FINE),
-                qt.einsum("nu w, nu w -> nu", line, edge, cutoff=FINE),
-            ]
-        weights = [-0.5 / self.impurity.beta] * len(dynamic)
-        sigma = qt.combine(weights, dynamic, cutoff=FINE)
-        if self.impurity.is_symmetric:
-            return 1j * sigma.imag
-        return sigma + self._hartree(sigma, occupation(green) - 0.5)
-
-    def _hartree(self, dynamic: QTT, first: float) -> float:
-        """n − ½. Left to the loop it would overshoot, so it takes a secant step of its own."""
-        second = occupation(self._green(dynamic + first)) - 0.5
-        third = occupation(self._green(dynamic + second)) - 0.5
-        slope = (third - second) / (second - first) if abs(second - first) > 1e-7 else 0.0
-        return first + (second - first) / (1 - min(slope, 0.0))
-
-    def _share(self, sigma: QTT) -> float:
-        """A truncation looks like a jump of Σ at ν = 0, where Σ is small at a low temperature."""
-        values = abs(
-            sigma.at(nu=sigma.layout.size // 2 - 2 ** np.arange(self.impurity.nu.bits)).imag
+    def __init__(self, impurity: Impurity, U: float, grid: SparseGrid) -> None:
+        self.impurity, self.U, self.grid = impurity, U, grid
+        self.dtype = float if impurity.is_symmetric else complex
+        nodes, near, far = grid.nodes, doublings(grid.nodes[-1]), doublings(_INFINITE)
+        rungs = [grid.summation(k, _VERTEX_ORDER) for k in range(len(nodes))]
+        bubbles = [
+            half_summation(np.append(far, -near[near < m / 2] - 1), m, _LINE_ORDER) for m in nodes
+        ]
+        self._fermions = nodes[nodes * _MARGIN <= nodes[-1]]
+        loops = [
+            summation(np.concatenate([near, -near, near - n, -near - n - 1]), _LINE_ORDER)
+            for n in self._fermions
+        ]
+        shifts = [*nodes, *nodes, *self._fermions]
+        wanted = [(x, x + shift) for (x, _), shift in zip([*rungs, *bubbles, *loops], shifts)]
+        everywhere = np.concatenate([x for pair in wanted for x in pair])
+        self._indices = np.unique(np.maximum(everywhere, -everywhere - 1))
+        self._bare = impurity.bare(self._indices)
+        signed = np.append(-self._indices[::-1] - 1, self._indices)
+        sums = [
+            _Sum(x, weights / impurity.beta, [np.searchsorted(signed, n) for n in pair])
+            for (x, weights), pair in zip([*rungs, *bubbles, *loops], wanted)
+        ]
+        size = len(nodes)
+        self._rungs, self._bubbles, self._loops = (
+            sums[:size],
+            sums[size : 2 * size],
+            sums[2 * size :],
         )
-        return float(np.clip(values[0] / (values.max() or 1.0), 0.03, 0.3))
 
-    def step(self, error: float, state: State) -> Step:
-        """Its side result is all that `result` needs."""
-        budget = Budget(self.impurity.box, error, self._share(state[-1]), self.max_bond)
-        channels = _exchanges(state)
-        green, cutoff = self._green(state[-1]), budget.finely(1.0)["cutoff"]
-        parts = {r: x.parts(_BARE[r], budget) for r, x in channels.items()}
-        pairs = {x: self.impurity.pair(green, x, cutoff) for x in ("nu + w", "w - nu")}
-        polarizations = {}
-        for r, (argument, factor) in _PAIRS.items():
-            weight, bubble = (factor * f for f in pairs[argument])
-            crossed = Crossed(parts, _CROSSED[r])
-            channels[r], polarizations[r] = renewed(
-                channels[r], _BARE[r], crossed, weight, bubble, self.U, budget
-            )
-            # The next channels see this one's news at once, which damps their oscillation.
-            parts[r] = channels[r].parts(_BARE[r], budget)
-        sigma = self._self_energy(channels, green, cutoff)
-        state = *(f for x in channels.values() for f in x), sigma
-        return Step(state, side=(state, polarizations, budget))
+    def empty(self) -> State:
+        arrays = self.grid.arrays
+        sizes = len(arrays.nodes), arrays.row_starts[-1], arrays.square_starts[-1]
+        tables = Tables(*(np.zeros((2, size, 2), self.dtype) for size in sizes))
+        return State(np.zeros(1), np.zeros(len(self._fermions), complex), tables)
 
-    def result(self, side: Any) -> Parquet:
-        sigma = side[0][-1]
-        green, name = self._green(sigma), {"nu": self.impurity.axis.name}
-        inside = qt.substitute(green, {}, layout=self.impurity.nu).rename(name)
-        return Parquet(self.U, inside, self.U * sigma.rename(name), occupation(green), *side)
+    def _cast(self, values: np.ndarray) -> np.ndarray:
+        return values.real if self.impurity.is_symmetric else values
 
+    def sampled(self, source: Source) -> State:
+        """Each part is taken at the nearest frequency, and scaled as its lowest order in U."""
+        state, stretch = self.empty(), source.beta / self.impurity.beta
+        ratio = self.U / source.U
 
-def from_guess(guess: Any, equations: Equations) -> tuple[State, float]:
-    """Each function scaled as its lowest order in U, and the ratio of the two U."""
-    guess, impurity = getattr(guess, "value", guess), equations.impurity
-    state = guess._state if isinstance(guess, Parquet) else None  # noqa: SLF001
-    if state is None or state[3].layout != impurity.box:
-        raise QTTError(f"guess must be a result of parquet on {impurity.nu!r}")
-    if not guess.U:
-        return equations.start(), 0.0
-    (*vertices, sigma), ratio, hartree = state, equations.U / guess.U, guess.density - 0.5
-    scaled = (f * ratio**order for f, order in zip(vertices, cycle(_ORDERS)))
-    return (*scaled, (sigma - hartree) * ratio + hartree), ratio
+        def moved(n: np.ndarray) -> np.ndarray:
+            return n if stretch == 1 else np.floor((n + 0.5) * stretch).astype(np.int64)
+
+        for kind, bare in enumerate(BARE):
+            for k, m in enumerate(self.grid.nodes):
+                n, m = moved(self.grid.rows(k)), round(m * stretch)
+                boson = source.reducible(kind, np.array([FAR]), FAR, m)
+                edge = source.reducible(kind, n, FAR, m) - boson
+                left = edge / np.where(bare, boson + bare, 1)
+                right = np.stack([left, left.conj() if kind == PH else left])
+                rest = source.reducible(kind, n[:, None, None], np.stack([n, -n - m - 1]), m)
+                rest -= boson + edge[:, None, None] * (1 + right) + (boson + bare) * right
+                hedin, multiple = state.tables.at_node(self.grid.arrays, kind, k)
+                state.tables.boson[kind, k] = ratio * self._cast(boson[0])
+                hedin[:], multiple[:] = ratio**2 * self._cast(left), ratio**3 * self._cast(rest)
+        state.dynamic[:] = ratio * source.dynamic(moved(self._fermions))
+        state.hartree[:] = source.hartree
+        return state
+
+    def _green(self, state: State) -> tuple[np.ndarray, float]:
+        """G on all indices, and n − ½. That would overshoot, so it takes a step of Newton's."""
+        inverse = 1 / self._bare - self.U * self.grid.along(state.dynamic, self._indices)
+        (hartree,), whole = state.hartree, self._bubbles[0]
+        if self.impurity.is_symmetric:
+            inverse, hartree = 1j * inverse.imag, 0.0
+        else:
+            line = 1 / (inverse[whole.lines[0] - len(inverse)] - self.U * hartree)
+            excess, slope = (2 * whole.weights @ x.real for x in (line, self.U * line**2))
+            hartree += (excess - hartree) / (1 - min(slope, 0.0))
+        green = 1 / (inverse - self.U * hartree)
+        return np.append(green[::-1].conj(), green), hartree
+
+    def _pair(self, green: np.ndarray, kind: int, rule: _Sum) -> np.ndarray:
+        first, second = (green[x] for x in rule.lines)
+        pair = self._cast(first * (second if kind == PH else second.conj()))
+        return (rule.weights * pair)[:, None] * PAIR_FACTORS[kind]
+
+    def _ladder(
+        self, source: Tables, old: Tables, new: Tables, kind: int, k: int, green: np.ndarray
+    ) -> np.ndarray:
+        """Renews l and M at one bosonic node, and returns Π / U."""
+        arrays, rule, n, m = self.grid.arrays, self._rungs[k], self.grid.rows(k), self.grid.nodes[k]
+        phi, mirror = partial(reducible, arrays, source), np.conj if kind == PH else np.asarray
+        sides = n[:, None, None], np.stack([rule.points, -rule.points - m - 1]), m
+        if kind == PH:
+            rung = crossed(phi, PH, *sides)
+        else:
+            direct = from_particle_hole(phi, *sides)
+            rung = direct + EXCHANGE * direct[:, ::-1]
+        onto = interpolation(arrays, k, rule.points)
+        weight, (hedin, multiple) = self._pair(green, kind, rule), old.at_node(arrays, kind, k)
+        new_hedin, new_multiple = new.at_node(arrays, kind, k)
+        for c, bare in enumerate(BARE[kind]):
+            own, mirrored = (np.ascontiguousarray(rung[:, side, :, c]) for side in (0, 1))
+            kernels = own * (self.U * weight[:, c]), mirrored * mirror(self.U * weight[:, c])
+            if bare:
+                leg = 1 + onto @ hedin[:, c]
+                new_hedin[:, c] = kernels[0] @ leg + kernels[1] @ mirror(leg)
+            earlier = np.ascontiguousarray(multiple[..., c]).reshape(len(n), -1)
+            full = (onto @ earlier.view(float)).view(self.dtype).reshape(-1, 2, len(n))
+            full += np.stack([own.T, mirror(mirrored.T)], 1)
+            found = kernels[0] @ full.reshape(len(full), -1)
+            found += kernels[1] @ mirror(full[:, ::-1]).reshape(len(full), -1)
+            # Time reversal holds on the grid too, and with it the crossing symmetry.
+            same, other = found[:, : len(n)], found[:, len(n) :]
+            new_multiple[:, 0, :, c] = (same + same.T) / 2
+            new_multiple[:, 1, :, c] = (other + mirror(other.T)) / 2
+        half = self._pair(green, kind, self._bubbles[k]).sum(0) + (weight * (onto @ new_hedin)).sum(
+            0
+        )
+        return half + mirror(half)
+
+    def step(self, state: State) -> Tabulated:
+        (green, hartree), old, new = self._green(state), state.tables, self.empty().tables
+        polarizations = np.empty_like(new.boson)
+        # Pairs see the news of the particle-hole channels at once, which damps their oscillation.
+        for kind, source in (PH, old), (PP, new):
+            for k in range(len(self.grid.nodes)):
+                polarizations[kind, k] = self._ladder(source, old, new, kind, k, green)
+            new.boson[kind] = _screened(BARE[kind], self.U * polarizations[kind], old.boson[kind])
+        renewed = State(np.array([hartree]), np.empty_like(state.dynamic), new)
+        for i, (n, rule) in enumerate(zip(self._fermions, self._loops)):
+            exchanged = reducible(self.grid.arrays, new, PH, n, FAR, rule.points).sum(1)
+            renewed.dynamic[i] = -(rule.weights * green[rule.lines[1]]) @ exchanged / 2
+        on_nodes = green[len(self._indices) + np.searchsorted(self._indices, self.grid.nodes)]
+        return Tabulated(self.U, self.impurity.beta, self.grid, renewed, on_nodes, polarizations)
