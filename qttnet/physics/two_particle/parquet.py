@@ -42,8 +42,8 @@ from qttnet.toolkit import (
 if TYPE_CHECKING:
     from qttnet.support.atomic import FilePath
 
-# The shares of tol for the last change of a stage's loop, and for the trains of the vertices.
-_ITERATION, _TRAINS = 1 / 20, 0.4
+# The shares of tol for the last change of a stage's loop, and for the error of its grid.
+_ITERATION, _GRID = 1 / 20, 0.6
 _TEST_POINTS, _MEMORY = 20_000, 5
 # A first stage that ends above this residual, after so many steps, is tried from a weaker U.
 _ASTRAY, _PATIENCE = 1e-2, 10
@@ -130,7 +130,8 @@ class _Run:
         return stage.residual <= _ITERATION * self.tol
 
     def result(self, found: Tabulated, residual: float) -> Solution:
-        parts = OnBox(found, self.impurity.box, _TRAINS * self.tol, self.max_bond)
+        rest = self.tol - min(residual, _GRID * self.tol)
+        parts = OnBox(found, self.impurity.box, rest, self.max_bond)
         return Solution(delivered(parts, self.impurity), residual, self.iterations)
 
     def first_stage(self, level: int, source: Source | None) -> Solution:
@@ -235,8 +236,8 @@ def parquet(
     Solution
         Its value has ``green``, ``self_energy``, ``density``, and for each channel
         ``full_vertex``, ``irreducible_vertex`` and ``susceptibility``. Its ``residual``
-        estimates that error: the largest difference between the last two stages, plus the
-        share of ``tol`` that the trains may lose.
+        estimates that error by the largest difference between the last two stages. The trains
+        of the vertices may lose the rest of ``tol``.
 
     Examples
     --------
@@ -266,12 +267,12 @@ def parquet(
                 run.result(found, max(stage.residual, 2 * tol)),
             )
         probes = run.probes(found)
-        error = math.inf if before is None else float(abs(probes - before).max()) + _TRAINS * tol
-        if error <= tol:
+        error = math.inf if before is None else float(abs(probes - before).max())
+        if error <= _GRID * tol:
             return run.result(found, max(error, stage.residual))
         try:
             run.require_memory(level := max(found.grid.level + 1, useful))
         except QTTError as refusal:
-            message = f"parquet reached {error:.2g}, not tol={tol:g}: {refusal}"
+            message = f"parquet reached {error:.2g}, short of tol={tol:g}: {refusal}"
             raise ConvergenceError(message, run.result(found, error)) from None
         before, stage = probes, run.solved(level, found, U)

@@ -17,7 +17,13 @@ import numpy as np
 
 from qttnet.physics.two_particle.impurity import Impurity
 from qttnet.physics.two_particle.parquet_result import Parquet, Source, State, Tabulated
-from qttnet.physics.two_particle.sparse_grid import SparseGrid, doublings, half_summation, summation
+from qttnet.physics.two_particle.sparse_grid import (
+    Curve,
+    SparseGrid,
+    doublings,
+    half_summation,
+    summation,
+)
 from qttnet.physics.two_particle.tables import (
     BARE,
     EXCHANGE,
@@ -125,7 +131,7 @@ class Equations:
 
     def _green(self, state: State) -> tuple[np.ndarray, float]:
         """G on all indices, and n − ½. That would overshoot, so it takes a step of Newton's."""
-        inverse = 1 / self._bare - self.U * self.grid.along(state.dynamic, self._indices)
+        inverse = 1 / self._bare - self.U * Curve(self.grid, state.dynamic, True)(self._indices)
         (hartree,), whole = state.hartree, self._bubbles[0]
         if self.impurity.is_symmetric:
             inverse, hartree = 1j * inverse.imag, 0.0

@@ -15,14 +15,16 @@ from qttnet import QTT, Axis, Layout
 from qttnet.physics.two_particle.boson_exchange import InTrains
 from qttnet.physics.two_particle.impurity import Impurity
 from qttnet.physics.two_particle.ridges import WithRidges
-from qttnet.physics.two_particle.sparse_grid import SparseGrid, doublings
+from qttnet.physics.two_particle.sparse_grid import Curve, SparseGrid, doublings
 from qttnet.physics.two_particle.tables import BARE, CHANNELS, PP, Tables, crossed
 from qttnet.toolkit import check_choice, warn_accuracy, without_accuracy_warnings
 
 NAMES = tuple(name for pair in CHANNELS for name in pair)
 # A vertex has ridges where one of these is small: its four legs, and its three bosonic frequencies.
 _RIDGES = np.array([[1, 0, 0], [0, 1, 0], [1, 0, 1], [0, 1, 1], [0, 0, 1], [1, -1, 0], [1, 1, 1]])
-_PIVOTS, _TEST_POINTS, _ATTEMPTS, _CAP = 4000, 40_000, 3, 1000
+_PIVOTS, _TEST_POINTS, _ATTEMPTS, _CAP = 4000, 40_000, 4, 1000
+# A cross ends well below its tolerance, and a tighter one would fit the seams of the interpolation.
+_BOLDNESS = 3
 
 
 def ridge_points(half: int, count: int, seed: int) -> np.ndarray:
@@ -83,7 +85,7 @@ class Tabulated:
         return float(self.state.hartree[0])
 
     def dynamic(self, n: np.ndarray) -> np.ndarray:
-        return self.grid.along(self.state.dynamic, n)
+        return Curve(self.grid, self.state.dynamic, True)(n)
 
     def reducible(self, kind: int, n: Any, p: Any, m: Any) -> np.ndarray:
         return self._with_ridges(kind, n, p, m)
@@ -148,7 +150,7 @@ class OnBox:
         pivots = ridge_points(half, _PIVOTS, 0)
         if not self.found.U or not (size := abs(formula(*pivots)).max()):
             return qt.constant(0.0, self.box)
-        tol, cap = min(self.error / size, 0.1), self.max_bond or _CAP
+        tol, cap = min(_BOLDNESS * self.error / size, 0.1), self.max_bond or _CAP
         for attempt in range(_ATTEMPTS):
             with without_accuracy_warnings():
                 f = _learned(formula, self.box, pivots, tol=tol, max_bond=cap, thorough=False)
@@ -156,7 +158,7 @@ class OnBox:
             errors = abs(f.at(**dict(zip(self.box.names, points + half))) - formula(*points))
             if errors.max() <= self.error or f.max_bond() >= cap:
                 break
-            pivots, tol = np.hstack([pivots, points[:, errors > self.error / 2]]), tol / 1.5
+            pivots, tol = np.hstack([pivots, points[:, errors > self.error / 2]]), tol / 1.6
         if errors.max() > self.error:
             warn_accuracy(
                 f"the train of this vertex is off by {errors.max():.1g} U at bond {f.max_bond()}; "
@@ -167,11 +169,11 @@ class OnBox:
 
     def susceptibility(self, channel: str) -> QTT:
         (kind, c), found = divmod(NAMES.index(channel), 2), self.found
+        curve = Curve(found.grid, found.polarizations[kind, :, c], False)
 
         def formula(m: np.ndarray) -> np.ndarray:
-            polarization = found.grid.along(found.polarizations[kind, :, c], m).conj()
-            chi = -polarization / (1 - BARE[kind, c] * found.U * polarization)
-            return chi if np.iscomplexobj(found.polarizations) else chi.real
+            polarization = curve(-m if kind == PP else m)
+            return -polarization / (1 - BARE[kind, c] * found.U * polarization)
 
         return _line(formula, self.box["w"], self.fine)
 

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from qttnet.physics.two_particle.sparse_grid import SparseGrid, doublings, summation
+from qttnet.physics.two_particle.sparse_grid import Curve, SparseGrid, doublings, summation
 from qttnet.physics.two_particle.tables import (
     EXCHANGE,
     FAR,
@@ -32,23 +32,17 @@ from qttnet.physics.two_particle.tables import (
 _LISTED = 2**14
 
 
-class _Line:
-    """Functions of one frequency, […, node], whose values below zero are conjugates."""
+class _Line(Curve):
+    """A curve that looks up its low frequencies in a list."""
 
     def __init__(self, grid: SparseGrid, values: np.ndarray, fermionic: bool = False) -> None:
-        self._grid, self._values, self._shift = grid, values, int(fermionic)
-        self._listed = self._interpolated(np.arange(-_LISTED, _LISTED))
-
-    def _interpolated(self, n: np.ndarray) -> np.ndarray:
-        x = np.where(n < 0, -n - self._shift, n)
-        found = np.stack([self._grid.along(values, x) for values in self._values], -1)
-        found.imag[n < 0] *= -1
-        return found if np.iscomplexobj(self._values) else np.ascontiguousarray(found.real)
+        super().__init__(grid, np.ascontiguousarray(values.T), fermionic)
+        self._listed = super().__call__(np.arange(-_LISTED, _LISTED))
 
     def __call__(self, n: np.ndarray) -> np.ndarray:
         found = self._listed.take(n + _LISTED, 0, mode="clip")
         if (far := abs(n) >= _LISTED).any():
-            found[far] = self._interpolated(n[far])
+            found[far] = super().__call__(n[far])
         return found
 
 

@@ -83,16 +83,32 @@ class SparseGrid:
         more = edges[:-1][wide] + flanks, edges[1:][wide] - flanks
         return half_summation(np.concatenate([edges, *more]), m, order)
 
-    def along(self, values: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """A function of one frequency at the indices x ≥ 0, from its values on the first nodes.
 
-        Beyond those its imaginary part falls as 1/x, and its real part as 1/x².
-        """
-        nodes, at = self.nodes[2 : len(values)] + 0.5, x + 0.5
-        flat = np.stack([values[2:].real * nodes**2, values[2:].imag * nodes], 1)
-        found = make_interp_spline(np.log(nodes), flat, 5)(np.log(at.clip(nodes[0], nodes[-1])))
-        far = found[..., 0] / at**2 + 1j * found[..., 1] / at
-        return np.where(x < _EXACT, values[x.clip(max=_EXACT - 1)], far)
+class Curve:
+    """Functions of one frequency, from their ``values`` [node, …] on the first nodes of a grid.
+
+    Beyond those, an imaginary part falls as 1/x and a real part as 1/x². At negative frequencies
+    they are conjugated.
+    """
+
+    def __init__(self, grid: SparseGrid, values: np.ndarray, fermionic: bool) -> None:
+        self._values, self._shift = values, int(fermionic)
+        self._ends = (x := grid.nodes[2 : len(values)] + 0.5)[[0, -1]]
+        flat = (values[2:].real.T * x**2).T
+        if np.iscomplexobj(values):
+            flat = np.stack([flat, (values[2:].imag.T * x).T], -1)
+        self._spline = make_interp_spline(np.log(x), flat, 5)
+
+    def __call__(self, n: np.ndarray) -> np.ndarray:
+        x = np.where(negative := n < 0, -n - self._shift, n)
+        found = self._spline(np.log((x + 0.5).clip(*self._ends)))
+        inverse = (1 / (x + 0.5)).reshape(x.shape + (1,) * (self._values.ndim - 1))
+        if np.iscomplexobj(self._values):
+            found = (found[..., 0] * inverse + 1j * found[..., 1]) * inverse
+        else:
+            found = found * inverse**2
+        found[x < _EXACT] = self._values[x[x < _EXACT]]
+        return np.where(negative.reshape(inverse.shape), found.conj(), found)
 
 
 def doublings(reach: int) -> np.ndarray:
