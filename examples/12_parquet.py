@@ -1,23 +1,41 @@
 # %% [markdown]
-# # The parquet approximation for an impurity
-# A level in a flat band, away from half filling. The second U starts from the first.
+# # The parquet approximation for the Anderson impurity
+# A half-filled level in a flat band, of width Δ = 1 and half-bandwidth 1000 Δ, at βΔ = 100.
+# The mass 1 − Im Σ(πT) / πT grows with u = U / πΔ. Yamada's series (1975) is exact at T = 0.
+# Each U starts from the last one, and only a small box of the vertices is asked for.
 
 # %%
+import time
+
 import numpy as np
 import study
 
 import qttnet as qt
 
-nu = qt.Axis.matsubara("nu", study.size(3, 10), study.size(1.0, 3.0), "fermion")
-green0 = qt.from_function(lambda v: 1 / (1j * v - 0.3 + 0.2j * np.arctan(5 / v)), nu, tol=1e-10)
-figure, (sigma, vertex) = study.panels(1, 2)
-solution = None
-for U in (0.8, 1.0):
-    solution = qt.physics.parquet(green0, U, tol=1e-3, guess=solution)
-    found = solution.value
-    chi = found.susceptibility("magnetic")(w=0.0).real
-    print(f"U = {U}: {solution.iterations} iterations, n = {found.density:.4f}, χ_m = {chi:.4f}")
-    assert 0.35 < found.density < 0.5
-    qt.plot.cut(found.self_energy, ax=sigma, part="imag", label=f"U = {U}").set_ylabel("Im Σ")
-qt.plot.image(found.full_vertex("density").slice(w=nu.size // 2), ax=vertex, part="real")
+beta, D = 100.0, 1000.0
+nu = qt.Axis.matsubara("nu", 18, beta, "fermion")
+green0 = qt.from_function(lambda v: 1 / (1j * v + 2j / np.pi * np.arctan(D / v)), nu, tol=1e-10)
+
+
+def yamada(u):
+    return 1 + (3 - np.pi**2 / 4) * u**2 + 0.055 * u**4
+
+
+couplings, masses, solution, start = [0.25, 0.5, 0.75, 1.0], [], None, time.perf_counter()
+for u in couplings:
+    solution = qt.physics.parquet(green0, np.pi * u, study.size(1e-2, 1e-3), guess=solution, bits=4)
+    masses.append(1 - solution.value.self_energy(nu=np.pi / beta).imag * beta / np.pi)
+    print(f"u = {u}: mass {masses[-1]:.4f}, Yamada {yamada(u):.4f}, {solution.iterations} steps")
+print(f"the scan took {time.perf_counter() - start:.0f} s")
+assert abs(masses[1] - 1.1366) < 1e-3
+
+# %%
+figure, (mass, vertex) = study.panels(1, 2)
+u = np.linspace(0, 1.05, 100)
+mass.plot(u, yamada(u), label="Yamada's series")
+mass.plot(couplings, masses, "o", label="parquet")
+mass.set(xlabel="U / πΔ", ylabel="1 − Im Σ(πT) / πT")
+mass.legend()
+full = solution.value.full_vertex("magnetic")
+qt.plot.image(full.slice(w=8), ax=vertex).set_title("magnetic vertex at U = πΔ and ω = 0")
 study.finish(figure, "parquet")
