@@ -14,6 +14,7 @@ import numpy as np
 
 from qttnet import QTT, QTTError, Solution
 from qttnet.physics.contour import in_trains
+from qttnet.physics.contour.collocation import Solved
 from qttnet.physics.contour.drives import probed
 from qttnet.physics.contour.formulas import Formula, Times, Unknown
 from qttnet.physics.contour.function import ContourFunction
@@ -139,6 +140,7 @@ def _on_panels(stepper: Stepper, guess: ContourFunction, checkpoint: FilePath | 
     stepper.require_memory()
     sizes = [space.t.stop, space.tau.stop, space.orbitals, *space.zone]
     store = Checkpoint(checkpoint, _PROBLEM, sizes)
+    stepper.guess = guess._formula if isinstance(guess._formula, Solved) else None
     green = stepper.start(_matsubara_of(guess), store)
     stepper.run(green, store)
     value = ContourFunction._of_formula(green, max(_TRAINS * rtol, 1e-12) ** 2)

@@ -32,7 +32,7 @@ _HARD, _EASY = 40, 10
 _PARTS = 256
 # So many panels within next to no time mean that the run will not get any further.
 _CROWD = 96
-RECORD = "panels"
+RECORD, _SPENT = "panels", "spent"
 
 
 @dataclass(frozen=True)
@@ -76,6 +76,8 @@ class Stepper:
         size = 2 * round(np.clip(3 - math.log10(rtol), 6, 11))
         self.pace = Pace(dyadic_length(self.t, _ANGLE / problem.energy), size)
         self.advice = ""
+        # An earlier solution, from which each panel that it covers starts.
+        self.guess: Solved | None = None
 
     def _share(self, share: float) -> float:
         return max(share * self.rtol, _FINEST)
@@ -89,6 +91,9 @@ class Stepper:
 
     def start(self, guess: Callable[[np.ndarray], np.ndarray], store: Checkpoint) -> Solved:
         space, tol = self.problem.level.space, max(self.rtol / 1000, 1e-10)
+        # An unfinished panel is not kept, so its iterations are granted again.
+        if (spent := store.read(_SPENT)) is not None:
+            self.max_iterations += int(spent["iterations"])
         if (record := store.read(RECORD)) is not None:
             return self._resumed(record, store)
         branch, found, missed = self.problem.equilibrium(guess, tol)
@@ -142,6 +147,9 @@ class Stepper:
         d, bare = green.space.dimension, problem.level.h(panel.times)
         real = Times("real", panel.times, np.append(green.nodes, panel.times))
         mixed = Times("mixed", panel.times, green.branch.nodes)
+        if self.guess is not None and panel.times[-1] <= self.guess.panels.edges[-1]:
+            lesser, greater = joined(self.guess(real))
+            rows = Rows(np.stack([greater - lesser, lesser]), joined(self.guess(mixed)[0]))
         fixed = [x for x in problem.self_energy.parts() if problem.unknown not in x.parts()]
         for count in range(1, min(self.max_iterations, _HARD) + 1):
             (a, lesser), mixing = split(rows.real, d), split(rows.mixing, d)
@@ -229,6 +237,8 @@ class Stepper:
             keep()
             raise
         keep()
+        if self.advice and self.max_iterations < _HARD:
+            store.write(_SPENT, {"iterations": self.max_iterations})
         if not green.squares:
             # The last iterate is zero wherever the run did not get, and must still open.
             green.append(self.t.stop, Panel(green, self.t.stop, 2).predicted())

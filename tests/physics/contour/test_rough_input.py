@@ -1,5 +1,8 @@
 """Drives that are not smooth, stops, checkpoints and refusals of the solver on panels."""
 
+from contextlib import suppress
+from functools import partial
+
 import numpy as np
 import pytest
 from free_systems import axes, distance, exact
@@ -163,3 +166,16 @@ def test_a_run_that_cannot_fit_is_refused_with_the_estimate(t_max, bits):
     with pytest.raises(qt.QTTError, match=r"\d [GTP]i?B"):
         band = free(*axes(4, t_max), 1.0, momenta=qt.Axis.momentum("k", bits))
         contour_dyson(band, lambda g: g)
+
+
+def test_a_few_iterations_suffice_with_a_guess_or_in_several_calls(tmp_path):
+    t, tau = qt.Axis.real_time("t", 8, 2.0), qt.Axis.imaginary_time("tau", 8, 2.0, "fermion")
+    solve = partial(qt.physics.contour_dyson, qt.physics.ContourFunction.free(t, tau), lambda g: g)
+    whole = solve().value
+    assert qt.max_abs(solve(guess=whole, max_iterations=3).value.lesser - whole.lesser) < 1e-5
+    with pytest.raises(qt.ConvergenceError):
+        solve(max_iterations=4, checkpoint=tmp_path)
+    for _ in range(5):
+        with suppress(qt.ConvergenceError):
+            resumed = solve(max_iterations=4, checkpoint=tmp_path).value
+    assert qt.max_abs(resumed.lesser - whole.lesser) < 1e-5
