@@ -77,7 +77,7 @@ class Operator:
     def _apply(self, f: Any, axes: list[Axis], options: Options) -> Any:
         op = self
         if isinstance(f, Operator):
-            op, f = (terms.plain(x, "a product of operators") for x in (self, f))
+            op, f = terms.factors(self, f)
         elif terms.is_stiff(self):
             return terms.applied(self, f, axes, options)
         return algebra_of(op, f).apply(op, f, axes, options)

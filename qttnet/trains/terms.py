@@ -135,6 +135,24 @@ def plain(op: Any, use: str) -> Any:
     return bare
 
 
+def factors(*operators: Any) -> list[Any]:
+    """The plain factors of a product, whose huge entries must not empty its image of a wave."""
+    loss = 4 * backend.epsilon(operators[0]._arrays()[0])
+    for terms in map(terms_of, filter(is_stiff, operators)):
+        axes = [terms.layout[name] for name, _ in terms.stiff]
+        # On a lattice the entries are of order 1, and functions need not be smooth.
+        loss *= max([1.0, *((x.size / (2 * np.pi)) ** 2 for x in axes if x.kind != "lattice")])
+    message = (
+        f"in a product with a Laplacian, rounding changes the image of a smooth function by "
+        f"{loss:.1g} of itself; use fewer bits, or a sum with operators.laplacian"
+    )
+    if any(map(is_stiff, operators)) and loss > EMPTY:
+        raise QTTError(message)
+    if any(map(is_stiff, operators)) and loss > NOTICEABLE:
+        warn_accuracy(message, loss)
+    return [plain(op, "a product of operators") for op in operators]
+
+
 def second_difference(axis: Axis, boundary: str) -> Any:
     """f[i − 1] − 2 f[i] + f[i + 1] on one axis, whose cores hold whole numbers."""
     # What the finer digits must do: agree, carry up, carry down, all be first, all be last.

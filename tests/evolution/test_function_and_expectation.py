@@ -97,5 +97,10 @@ def test_a_function_that_is_huge_beyond_the_spectrum():
 def test_a_product_with_a_laplacian_has_no_expectation_value_on_30_bits():
     x = qt.Axis.interval("x", 30, -10, 10)
     f = qt.from_function(lambda x: np.exp(-x * x / 2), x)
+    second = operators.laplacian(x)
+    for left in second, operators.diagonal(f):
+        with pytest.raises(qt.QTTError, match="product with a Laplacian"):
+            left @ second
+    ahead = (operators.affine(x, [[1]], [1]) - operators.identity(x)) / x.step
     with pytest.raises(qt.QTTError, match="cancel on f"):
-        qt.expectation(operators.laplacian(x) @ operators.laplacian(x), f)
+        qt.expectation(ahead @ ahead, f)
