@@ -13,8 +13,8 @@ from qttnet.itensor.affine import (
     shiftaxis,
 )
 from qttnet.itensor.arrangement import extractdiagonal, rearrange_siteinds
+from qttnet.itensor.construction import MPS, siteinds
 from qttnet.itensor.mps import (
-    MPS,
     add,
     apply,
     contract,
@@ -25,7 +25,6 @@ from qttnet.itensor.mps import (
     maxlinkdim,
     norm,
     orthogonalize,
-    siteinds,
     truncate,
 )
 from qttnet.itensor.opsum import MPO, OpSum

@@ -12,7 +12,8 @@ import numpy as np
 
 import qttnet as qt
 from qttnet.io.indices import Index
-from qttnet.itensor.mps import element_type, limits, one_per_site
+from qttnet.itensor.construction import element_type, one_per_site
+from qttnet.itensor.mps import limits
 from qttnet.itensor.site_types import local_operator, parity, without_string
 from qttnet.itensor.sites import checked_sites, layout_for
 from qttnet.support.errors import QTTError, check_number

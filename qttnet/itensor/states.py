@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 import qttnet as qt
-from qttnet.itensor.mps import MPS, element_type, limits, normalized
+from qttnet.itensor.construction import MPS, element_type
+from qttnet.itensor.mps import limits, normalized
 from qttnet.itensor.site_types import local_operator, parity, without_string
 from qttnet.itensor.sites import checked_sites, layout_for
 from qttnet.support.errors import QTTError, check_integer
