@@ -6,7 +6,7 @@ BIN = $(VENV)/bin
 # Any release of torch will do. On Linux, choose a CPU build to spare a large download.
 TORCH ?= torch==2.13.0
 
-.PHONY: demo test lint docs examples bench interop
+.PHONY: demo test lint docs examples gallery bench interop
 
 demo: $(VENV)/.core
 	$(BIN)/qttnet bse --bits 9 --max-bond 100 --plot bse.png
@@ -26,6 +26,10 @@ docs: $(VENV)/.all
 
 examples: $(VENV)/.all
 	for script in examples/[0-9]*.py; do echo $$script; MPLBACKEND=Agg $(BIN)/python $$script || exit 1; done
+
+# TUTORIALS="tree gw" redraws only those.
+gallery: $(VENV)/.core
+	$(BIN)/python docs/tools/redraw.py $(TUTORIALS)
 
 bench: $(BENCH_VENV)/.peers
 	$(BENCH_VENV)/bin/python -m benchmarks.compare $(CASES)

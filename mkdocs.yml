@@ -2,6 +2,8 @@ site_name: qttnet
 theme:
   name: readthedocs
   highlightjs: false
+hooks:
+  - docs/tools/pages.py
 plugins:
   - search
   - mkdocstrings:
@@ -19,6 +21,7 @@ plugins:
             filters: ["!^_"]
 nav:
   - index.md
+  - gallery.md
   - tutorial.md
   - concepts.md
   - Topics:
