@@ -22,34 +22,34 @@ plugins:
 nav:
   - index.md
   - gallery.md
-  - tutorial.md
-  - concepts.md
-  - Topics:
-      - operations.md
-      - sampling.md
-      - transforms.md
-      - calculus.md
-      - solvers.md
-      - differential.md
-      - eigenstates.md
-      - evolution.md
-      - equations.md
-      - vertices.md
-      - diagrams.md
-      - materials.md
-      - parquet.md
-      - flex.md
-      - contour.md
-      - patches.md
-      - cluster.md
-      - trees.md
-      - backends.md
-      - files.md
-      - triqs.md
+  - Start:
+      - tutorial.md
+      - choosing.md
+      - concepts.md
       - itensor.md
+  - Many-body problems:
+      - solvers.md
+      - diagrams.md
+      - flex.md
+      - vertices.md
+      - parquet.md
+      - contour.md
+      - equations.md
+  - Differential equations:
+      - differential.md
+  - Working with functions:
+      - sampling.md
+      - operations.md
+      - transforms.md
       - plots.md
-  - paper.md
-  - performance.md
-  - architecture.md
-  - algorithms.md
+      - files.md
+  - Scaling up:
+      - patches.md
+      - trees.md
+  - Inside:
+      - performance.md
+      - paper.md
+      - architecture.md
+      - algorithms.md
+      - bibliography.md
   - api.md

@@ -1,6 +1,6 @@
 """Dense DMFT for the Hubbard model on the Bethe lattice, in the non-crossing approximation.
 
-The method is that of Eckstein and Werner, Phys. Rev. B 82, 115115 (2010), with hopping 1. Each
+The method is that of [Eckstein 2010], with hopping 1. Each
 atomic state (empty, up, down, double) has a propagator. All integrals use the trapezoid rule, so
 two runs with steps h and h/2 can be `extrapolated`.
 """

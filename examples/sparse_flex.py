@@ -1,4 +1,4 @@
-"""FLEX on dense momentum arrays, with sparse sampling in the IR basis (Witt et al., 2021).
+"""FLEX on dense momentum arrays, with sparse sampling in the IR basis [Witt 2021].
 
 G(k, τ) is real and even in k, so only real transforms and positive frequencies are needed.
 """

@@ -15,6 +15,7 @@ import qttnet as qt
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+KEY = r"[A-ZŚ][^\W\d]+(?:[ -][^\W\d]+)? (?:19|20)\d\d[a-z]?"
 PAGES = [
     x
     for x in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -49,6 +50,31 @@ def test_code_blocks_run_and_their_assertions_hold(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(compile("\n".join(BLOCK.findall(page.read_text())), page.name, "exec"), {})
     pyplot.close("all")
+
+
+def test_each_cited_work_is_in_the_bibliography():
+    table = (ROOT / "docs" / "bibliography.md").read_text()
+    keys = re.findall(rf"^\| ({KEY}) \|", table, re.MULTILINE)
+    sources = ("*.md", "docs/**/*.md", "docs/**/*.py", "examples/*.py", "qttnet/**/*.py")
+    text = " ".join(x.read_text() for pattern in sources for x in ROOT.glob(pattern))
+    cited = set(re.findall(rf"\[({KEY})\]", " ".join(text.split())))
+    assert len(keys) == len(set(keys)) and len(cited) > 20 and not cited - set(keys)
+
+
+def test_links_lead_to_files_and_headings():
+    for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]:
+        for name, anchor in re.findall(r"\]\(([\w/.]*)(?:#([\w-]+))?\)", page.read_text()):
+            target = page.parent / name if name else page
+            # A tutorial's page is made from its script.
+            assert target.exists() or target.with_suffix(".py").exists(), (page.name, name)
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.MULTILINE)
+                known = [re.sub(r"[^\w -]", "", x).replace(" ", "-") for x in headings]
+                assert anchor in known, (page.name, name, anchor)
+
+
+def test_the_citation_names_this_version():
+    assert f"\nversion: {qt.__version__}\n" in (ROOT / "CITATION.cff").read_text()
 
 
 def test_docstring_examples():

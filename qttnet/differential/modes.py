@@ -68,8 +68,8 @@ def wave(axis: Axis, boundary: str, eighths: int, cutoff: float) -> QTTOperator:
     """√(2/N) cos(angle − eighths · π/4), with modes k as rows and points i as columns.
 
     The angle is 2π k i/N if periodic, π k (i + ½)/N for Neumann and π (k + 1)(i + ½)/N for
-    Dirichlet. The bond interpolates in the digits of k so far, as in Chen and Lindsey,
-    arXiv:2404.03182, and for half waves also holds the parity of the digits of i so far.
+    Dirichlet. The bond interpolates in the digits of k so far, as in [Chen 2024], and for half
+    waves also holds the parity of the digits of i so far.
     """
     periodic = boundary == "periodic"
     turn, parities = (2 * np.pi, 1) if periodic else (np.pi, 2)

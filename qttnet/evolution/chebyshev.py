@@ -1,6 +1,6 @@
 """Functions of a bounded Hermitian operator, by Chebyshev expansion.
 
-See Weiße, Wellein, Alvermann and Fehske, Rev. Mod. Phys. 78, 275 (2006).
+See [Weiße 2006].
 """
 
 from __future__ import annotations

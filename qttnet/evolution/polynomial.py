@@ -25,7 +25,7 @@ def cutoff_for(f: Any, error: float) -> float:
 def chebyshev_step(
     op: Any, interval: tuple[float, float], time: float, f: Any, error: float
 ) -> Any | None:
-    """exp(−i op time) f, after Tal-Ezer and Kosloff, J. Chem. Phys. 81, 3967 (1984).
+    """exp(−i op time) f, after [Tal-Ezer 1984].
 
     No T_n lengthens f if the interval holds its spectrum. If one does, the result is None.
     """

@@ -2,7 +2,7 @@
 
 Strang's error is even in the step, so runs of 1, 2, … k substeps combine to the order 2k, and
 the last two orders estimate the error. No substep goes backwards, which imaginary time needs.
-See Blanes, Casas and Ros, Celest. Mech. Dyn. Astron. 75, 149 (1999).
+See [Blanes 1999].
 """
 
 from __future__ import annotations
@@ -55,7 +55,7 @@ def _partial_fractions() -> tuple[np.ndarray, np.ndarray]:
 def _contour() -> tuple[np.ndarray, np.ndarray]:
     """Poles and residues of a sum whose real part is exp(z) to 1e-13 for all z ≤ 0.
 
-    Talbot's contour, after Trefethen, Weideman and Schmelzer, BIT 46, 653 (2006).
+    Talbot's contour, after [Trefethen 2006].
     """
     angles = np.pi * (np.arange(_CONTOUR_POLES) + 0.5) / _CONTOUR_POLES
     scale, turn, count = 0.5017, 0.6407 * angles, 2 * _CONTOUR_POLES

@@ -1,4 +1,4 @@
-"""The discrete Lehmann representation (Kaye, Chen and Parcollet, Phys. Rev. B 105, 235115 (2022)).
+"""The discrete Lehmann representation [Kaye 2022].
 
 Any function with a spectrum inside ±w_max is a sum over the same few poles, which a pivoted QR
 picks. So its values at as many frequencies, or times, fix it, and every linear map of it is one

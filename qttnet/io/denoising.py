@@ -48,7 +48,7 @@ def _misfits(residuals: np.ndarray) -> np.ndarray:
 def denoised(x: np.ndarray, y: np.ndarray, noise: np.ndarray) -> np.ndarray:
     """The values of a least-squares spline that gains knots wherever it misses more than noise.
 
-    Runs of every length are judged, as by Davies and Kovac, Ann. Statist. 29, 1 (2001). One χ² for
+    Runs of every length are judged, as by [Davies 2001]. One χ² for
     all samples would let a narrow peak go.
     """
     if np.iscomplexobj(y):

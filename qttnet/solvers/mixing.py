@@ -1,4 +1,4 @@
-"""Anderson mixing, also known as DIIS (Walker and Ni, SIAM J. Numer. Anal. 49, 1715 (2011)).
+"""Anderson mixing, also known as DIIS [Walker 2011].
 
 Of the last few steps x ↦ y it takes the mixture whose change y − x is smallest. That change is
 compared on sampled points, spread evenly over all length scales: on a huge grid, an exact inner

@@ -70,7 +70,7 @@ def _parted(core: np.ndarray, radices: Radices) -> Cores:
 
 
 def _closed_form(radices: Radices, sign: int) -> Cores:
-    """Chebyshev interpolation in x (Chen and Lindsey, arXiv:2404.03182)."""
+    """Chebyshev interpolation in x [Chen 2024]."""
     half = len(radices) // 2
     outer = next((n for n in range(half) if radices[n] != radices[-1 - n]), half)
     groups = [radices[n : n + 1] for n in range(outer)]

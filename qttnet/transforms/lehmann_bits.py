@@ -43,7 +43,7 @@ def expansion(source: Axis, target: Axis) -> Chain:
 
     The basis is smooth at the scale of the distance from ν = 0, or from either end of τ. So a bond
     carries the node for each of the few cells next to those, and for any other cell the values at
-    its Chebyshev points (Lindsey, arXiv:2311.12554).
+    its Chebyshev points [Lindsey 2023].
     """
     size, (origin, offset) = source.size, target._anchor
     singular = [0.0] if source.kind == "dlr" else [0.0, source.basis.beta]

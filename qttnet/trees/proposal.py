@@ -39,7 +39,7 @@ def _mutual_information(cores: list[np.ndarray]) -> dict[tuple[int, int], float]
 
 
 def proposed_graph(f: Any, max_degree: int) -> nx.Graph:
-    """The spanning tree of most information, as in Chow and Liu (1968), with bounded degrees."""
+    """The spanning tree of most information, as in [Chow 1968], with bounded degrees."""
     max_degree = check_integer("max_degree", max_degree, 2)
     digits = [digit for site in require_train("f", f).layout.sites for digit in site]
     shared = _mutual_information(

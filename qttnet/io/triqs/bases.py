@@ -1,7 +1,6 @@
 """The discrete Lehmann representation and Legendre polynomials, on Matsubara frequencies.
 
-The conventions are those of cppdlr (Kaye, Strand and Wentzell, 2024) and of Boehnke et al.,
-Phys. Rev. B 84, 075145 (2011).
+The conventions are those of cppdlr [Kaye 2024] and of [Boehnke 2011].
 """
 
 from __future__ import annotations

@@ -1,6 +1,6 @@
 """Tensor cross interpolation of an expression, on chains and trees. Start at `driver`.
 
-The method is that of Núñez Fernández et al., SciPost Phys. 18, 104 (2025), and so are these words:
+The method is that of [Núñez Fernández 2025], and so are these words:
 
 pivot
     A choice of the values of all sites on one side of a bond. A sweep selects the *row pivots* of

@@ -1,4 +1,4 @@
-"""The cross sweep (Núñez Fernández et al., SciPost Phys. 18, 104 (2025)), on chains and trees.
+"""The cross sweep [Núñez Fernández 2025], on chains and trees.
 
 At each edge, on the way up, the expression's values form a matrix:
 

@@ -2,7 +2,7 @@
 
 At a single point, such a product's environment is one vector of each operand, not a matrix.
 So a sweep that only ever looks at points never pays for the product of the two bonds
-(Ritter, arXiv:2604.00037).
+[Ritter 2026].
 """
 
 from __future__ import annotations

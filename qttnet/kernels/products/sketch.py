@@ -4,7 +4,7 @@ The methods that serve ``cutoff`` are made of one sweep. At each bond it tests t
 k vectors from the far side, and keeps a basis for what comes out:
 
 * with random product vectors that is successive randomized compression, the "sketch"
-  (Camaño, Epperly and Tropp, arXiv:2504.06475);
+  [Camaño 2025];
 * with the previous sweep's bases it is the variational "fit".
 """
 

@@ -1,7 +1,7 @@
 """The rounding driver: a sum of networks at lower bonds, to any of the three accuracies.
 
 A network is a chain, unless ``children`` describe a tree. Under a norm this is TT rounding
-(Oseledets, 2011): one sweep makes the cores bases, and the way back truncates each bond.
+[Oseledets 2011]: one sweep makes the cores bases, and the way back truncates each bond.
 """
 
 from __future__ import annotations

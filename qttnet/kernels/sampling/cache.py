@@ -23,7 +23,7 @@ class BudgetSpent(Exception):
 
 @compiled
 def _mixed(x: np.uint64) -> np.uint64:
-    """The finalizer of SplitMix64 (Steele, Lea and Flood, 2014), which is a bijection."""
+    """The finalizer of SplitMix64 [Steele 2014], which is a bijection."""
     x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return x ^ (x >> np.uint64(31))

@@ -1,4 +1,4 @@
-"""Measuring the noise in a function, after Moré and Wild, SIAM J. Sci. Comput. 33, 1292 (2011).
+"""Measuring the noise in a function, after [Moré 2011].
 
 High differences of a smooth function fall steeply with the stride, and those of noise do not
 depend on it. A function that is computed on a coarser mesh than the grid, as in single precision,

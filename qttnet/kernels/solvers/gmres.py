@@ -32,7 +32,7 @@ def _cycle(space: Space, residual: Any, reduction: float, steps: int) -> tuple[l
     gram, hessenberg = np.ones((1, 1)), np.zeros((1, 0))
     left = 1.0
     for step in progress(range(steps), "GMRES"):
-        # Late directions get small weights, so they may be coarse (Simoncini and Szyld, 2003).
+        # Late directions get small weights, so they may be coarse [Simoncini 2003].
         accuracy = min(reduction / left / 10, 1e-3)
         directions.append(space.precondition(basis[-1]))
         image = space.apply(directions[-1], accuracy)

@@ -1,4 +1,4 @@
-"""A x = b by alternating sweeps with enrichment (AMEn; Dolgov and Savostyanov, 2014).
+"""A x = b by alternating sweeps with enrichment (AMEn; [Dolgov 2014a]).
 
 Each step solves the system projected on one core, truncates as far as the residual allows, and
 then widens the basis by random samples of the whole residual, which is how the bonds grow.

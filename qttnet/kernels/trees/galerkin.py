@@ -1,4 +1,4 @@
-"""One sweep of the alternating linear scheme on a tree (Dolgov and Savostyanov, 2014).
+"""One sweep of the alternating linear scheme on a tree [Dolgov 2014a].
 
 Each core in turn solves the system projected on the bases of all the others. An operator's cores
 are [child bonds …, row, column, parent bond].

@@ -1,6 +1,6 @@
 """Fermionic functions of two times on the Kadanoff-Baym contour.
 
-The conventions are those of Aoki et al., Rev. Mod. Phys. 86, 779 (2014).
+The conventions are those of [Aoki 2014].
 """
 
 from __future__ import annotations

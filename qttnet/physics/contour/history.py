@@ -1,4 +1,4 @@
-"""The past of a two-time function in low-rank blocks (Kaye and Golež, SciPost Phys. 10, 091).
+"""The past of a two-time function in low-rank blocks [Kaye 2021].
 
 ┌─┐              Squares on the diagonal are dense. Below them, the rows that came last form
 ├─┼─┐            strips that reach to column 0. Two strips of one height merge into one, and

@@ -1,6 +1,6 @@
 """G = G₀ + G₀ ∗ Σ ∗ G in trains, with errors of second order in the steps of t and τ.
 
-This is the method of Shinaoka et al. It serves what panels cannot: a self-energy that convolves,
+This is the method of [Shinaoka 2023]. It serves what panels cannot: a self-energy that convolves,
 and functions of which only the trains are known.
 """
 

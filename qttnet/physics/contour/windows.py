@@ -1,4 +1,4 @@
-"""Causal extension (Inayoshi et al., arXiv:2509.15028; Środa et al., arXiv:2509.22177).
+"""Causal extension [Inayoshi 2025], [Środa 2025].
 
    t′ →
   ┌────────┐          What is done stays fixed. The new rows are predicted by moving the last

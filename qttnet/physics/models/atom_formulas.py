@@ -1,4 +1,4 @@
-"""Closed forms for the half-filled Hubbard atom (Thunström et al., PRB 98, 235107 (2018)).
+"""Closed forms for the half-filled Hubbard atom [Thunström 2018].
 
 Frequencies are given by their integers: ν = (2n + 1)π/β, ν′ = (2n′ + 1)π/β and ω = 2mπ/β.
 Sums and the deltas S = [n = n′], A = [n + n′ + m + 1 = 0], Z = [m = 0] are then exact.

@@ -1,4 +1,4 @@
-"""The fluctuation-exchange approximation for Hubbard models (Bickers et al., 1989)."""
+"""The fluctuation-exchange approximation for Hubbard models [Bickers 1989]."""
 
 # FlexState keeps its working data from users, but not from the solvers.
 # ruff: noqa: SLF001

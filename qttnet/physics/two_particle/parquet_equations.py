@@ -5,7 +5,7 @@ With I = Γ − bare from the parquet equations, and w the weight U T G G of a c
     l = I w (1 + l)        M = I w (I + M)        Π = Σ w (1 + l)        K₁ = bare² Π / (1 − bare Π)
     Σ(ν) / U = n − ½ − (T/2) Σ_ω G(ν + ω) (K₁ + W l)(ν, ω), of both particle-hole channels
 
-The equations are those of Rohshap et al., Phys. Rev. Research 7, 023087 (2025).
+The equations are those of [Rohshap 2025].
 """
 
 from __future__ import annotations

@@ -2,7 +2,7 @@
 
 Φ(ν, ν′, ω) = W(ω) (1 + l(ν, ω)) (1 + l(ν′, ω)) − bare + M(ν, ν′, ω),        W = bare + K₁
 
-That is the single-boson exchange of Krien, Valli and Capone, Phys. Rev. B 100, 155149 (2019), in
+That is the single-boson exchange of [Krien 2019], in
 units of U. Each part decays in all of its frequencies, and is smooth in the logarithm of their
 distances from the nearer of the kinks at ν = 0 and ν = −ω.
 

@@ -1,7 +1,7 @@
 """Eigenstates of a bounded operator on a chain or a tree, by one-site DMRG on a block of states.
 
-All states share their bases, and the centre alone says which state is meant (Dolgov, Khoromskij,
-Oseledets and Savostyanov, 2014). So degenerate states come out orthogonal, with no penalty to tune.
+All states share their bases, and the centre alone says which state is meant [Dolgov 2014b].
+So degenerate states come out orthogonal, with no penalty to tune.
 Before each sweep the bases are widened by the residuals.
 """
 
