@@ -99,7 +99,7 @@ def from_cores(cores: Iterable[Any], layout: Layout | Axis) -> QTT: ...
 @overload
 def from_cores(cores: Iterable[Any], layout: TreeLayout) -> QTTree: ...
 def from_cores(cores: Iterable[Any], layout: Any) -> Any:
-    """f(s₁, …, s_L) = cores[0][:, s₁] ⋯ cores[−1][:, s_L]: the inverse of ``f.cores()``.
+    """``f(s₁, …, s_L) = cores[0][:, s₁] ⋯ cores[−1][:, s_L]``: the inverse of ``f.cores()``.
 
     Parameters
     ----------
