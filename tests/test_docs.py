@@ -65,8 +65,7 @@ def test_links_lead_to_files_and_headings():
     for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]:
         for name, anchor in re.findall(r"\]\(([\w/.]*)(?:#([\w-]+))?\)", page.read_text()):
             target = page.parent / name if name else page
-            # A tutorial's page is made from its script.
-            assert target.exists() or target.with_suffix(".py").exists(), (page.name, name)
+            assert target.exists(), (page.name, name)
             if anchor:
                 headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.MULTILINE)
                 known = [re.sub(r"[^\w -]", "", x).replace(" ", "-") for x in headings]
