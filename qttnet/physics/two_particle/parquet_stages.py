@@ -144,7 +144,7 @@ class Run:
             show_figure(bar, "U", equations.U)
             if (stage := self._iterated(equations, start, _ROUGH, _PATIENCE)).residual <= _ROUGH:
                 good, way = stage.value, [way[1], (share, stage.value.state)]
-            elif (growth := math.sqrt(growth)) < _LEAST_GROWTH:
+            elif good.U and (growth := math.sqrt(growth)) < _LEAST_GROWTH:
                 break
             (a, earlier), (b, start) = way
             if b == 1:
