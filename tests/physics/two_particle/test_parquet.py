@@ -146,8 +146,9 @@ def test_a_strong_interaction_is_reached_from_a_weak_one():
 
 
 def test_a_divergence_names_its_channel_and_keeps_a_weaker_solution(monkeypatch):
-    monkeypatch.setattr(parquet_stages, "_PATIENCE", 8)
-    monkeypatch.setattr(parquet_stages, "_LEAST_GROWTH", 1.3)
+    monkeypatch.setattr(parquet_stages, "_PATIENCE", 10)
+    monkeypatch.setattr(parquet_stages, "_GROWTH", 30.0)
+    monkeypatch.setattr(parquet_stages, "_LEAST_GROWTH", 10.0)
     with pytest.raises(qt.ConvergenceError, match="diverges beyond.*magnetic") as failure:
         parquet(on_axis(atom, 3), 60.0, tol=1e-2)
     assert 0.5 < failure.value.solution.value.U < 60
