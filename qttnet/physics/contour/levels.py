@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 import math
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -16,7 +17,7 @@ from qttnet.physics.contour.formulas import BEFORE, Formula, Times, probe_of
 from qttnet.physics.contour.matrices import adjoint, joined, split
 from qttnet.physics.contour.panels import Interpolation, Panels, rule
 from qttnet.physics.contour.space import Space
-from qttnet.toolkit import require_memory
+from qttnet.toolkit import require_memory, warn_accuracy
 
 # From times to [*momenta, time, a, b].
 Hamiltonian = Callable[[np.ndarray], np.ndarray]
@@ -131,9 +132,30 @@ def _on_the_zone(name: str, h: Any, space: Space, *trial: float) -> Callable[...
     return at_once
 
 
+def _warn_of_an_ignored_past(at: Callable[[Any], Any], span: float) -> None:
+    """A quench that is written as `a if t < 0 else b` would start in the equilibrium of b."""
+    # A function need not be defined before t = 0.
+    with (
+        suppress(ArithmeticError, AttributeError, LookupError, TypeError, ValueError),
+        np.errstate(all="ignore"),
+    ):
+        before, start, later = (
+            np.asarray(at(np.float64(t)), complex) for t in (BEFORE, 0, span / 3)
+        )
+        if abs(before - start).max() > 1e-6 * max(abs(x).max() for x in (before, start, later)):
+            warn_accuracy(
+                "energy jumps at t = 0, but the system starts in equilibrium with its value at "
+                "t = 0, not with the earlier one; give that as initial=",
+                1.0,
+            )
+
+
 def hamiltonian(energy: Any, initial: Any, space: Space) -> Hamiltonian:
+    may_jump = initial is None and callable(energy) and not isinstance(energy, QTT)
     if space.is_scalar:
         level = as_function("energy", energy, initial, space.t)
+        if may_jump:
+            _warn_of_an_ignored_past(energy, space.t.stop)
         return lambda times: level(times)[:, None, None] + 0j
     if isinstance(energy, QTT) or isinstance(initial, QTT):
         raise QTTError(
@@ -142,6 +164,8 @@ def hamiltonian(energy: Any, initial: Any, space: Space) -> Hamiltonian:
     if callable(initial):
         _require_arguments("initial", initial, *(space.momenta.names if space.momenta else ()))
     later = _on_the_zone("energy", energy, space, np.float64(0.37 * space.t.stop))
+    if may_jump:
+        _warn_of_an_ignored_past(later, space.t.stop)
     start = later(np.float64(0)) if initial is None else _on_the_zone("initial", initial, space)()
     before = hermitian("energy" if initial is None else "initial", start, space)
 

@@ -179,3 +179,10 @@ def test_a_few_iterations_suffice_with_a_guess_or_in_several_calls(tmp_path):
         with suppress(qt.ConvergenceError):
             resumed = solve(max_iterations=4, checkpoint=tmp_path).value
     assert qt.max_abs(resumed.lesser - whole.lesser) < 1e-5
+
+
+@pytest.mark.parametrize("momenta", [None, qt.Axis.momentum("k", 1)])
+def test_a_quench_that_is_written_into_the_energy_gets_a_warning(momenta):
+    t, tau = qt.Axis.real_time("t", 4, 2.0), qt.Axis.imaginary_time("tau", 4, 2.0, "fermion")
+    with pytest.warns(qt.AccuracyWarning, match="initial="):
+        qt.physics.ContourFunction.free(t, tau, lambda t, *k: 0.5 + (t >= 0), momenta=momenta)
