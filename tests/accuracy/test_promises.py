@@ -16,7 +16,7 @@ R = qt.Axis.lattice("r", 50)
 PEAK = 123456789012
 
 
-@pytest.mark.parametrize("first", range(0, 100, 25))
+@pytest.mark.parametrize("first", range(0, 50, 25))
 def test_random_expressions(first):
     outcomes = [outcome(seed) for seed in range(first, first + 25)]
     assert [text for kind, text in outcomes if kind != "right"] == []

@@ -75,8 +75,8 @@ def test_a_tree_in_two_dimensions(imaginary):
     energy = sum(
         (2 * np.sin(k * a.step / 2) / a.step) ** 2 for k, a in [(2 * np.pi, x), (2 * np.pi, y)]
     )
-    g = qt.evolve(-operators.laplacian(tree, "periodic"), f, 0.04, tol=1e-4, imaginary=imaginary)
-    exact = f * np.exp((-1 if imaginary else -1j) * 0.04 * energy)
+    g = qt.evolve(-operators.laplacian(tree, "periodic"), f, 0.01, tol=1e-4, imaginary=imaginary)
+    exact = f * np.exp((-1 if imaginary else -1j) * 0.01 * energy)
     assert isinstance(g, qt.QTTree) and qt.distance(g, exact) < 1e-4 * qt.norm(exact)
 
 

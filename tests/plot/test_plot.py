@@ -80,8 +80,7 @@ def test_an_image_centres_a_function_of_distance(ax):
     assert (values > 0.02 * values.max()).mean() > 0.1 and ax.get_xlim()[0] < 0 < ax.get_xlim()[1]
 
 
-@pytest.mark.parametrize("window", [None, {"nu": (-3001 * np.pi, 3001 * np.pi)}])
-def test_a_vertex_keeps_its_antidiagonal(ax, window):
+def test_a_vertex_keeps_its_antidiagonal(ax):
     atom = qt.physics.HubbardAtom(3.0, 1.0)
     box = atom.layout(12).without("w")
 
@@ -89,10 +88,10 @@ def test_a_vertex_keeps_its_antidiagonal(ax, window):
         return atom.exact_full_vertex("density", *(box["nu"].index([nu, nup]) - 2**11), 0)
 
     f = qt.from_function(static, box, tol=1e-4, pivots=[(9, 9), (9, 4086), (2048, 2048)])
-    window = window and window | {"nup": window["nu"]}
-    values = qt.plot.image(f, ax=ax, window=window).collections[0].get_array()
-    assert (abs(np.fliplr(values).diagonal()[:-1] - np.fliplr(values).diagonal(1))[:25] > 0.3).all()
-    assert window or len(values) <= 128
+    for window in None, dict.fromkeys(["nu", "nup"], (-3001 * np.pi, 3001 * np.pi)):
+        values = np.fliplr(qt.plot.image(f, ax=ax, window=window).collections[-1].get_array())
+        assert (abs(values.diagonal()[:-1] - values.diagonal(1))[:25] > 0.3).all()
+        assert window or len(values) <= 128
 
 
 def test_zones_are_square_and_marked_in_units_of_pi(ax):

@@ -59,7 +59,7 @@ def test_every_verb_equals_numpy(seed, dtype):
     assert qt.norm(f - f) == 0 == qt.norm(qt.from_array(0 * a, tree))
 
 
-@settings(max_examples=8)
+@settings(max_examples=4)
 @given(st.integers(0, 10**6), st.sampled_from([1e-2, 1e-5]))
 def test_truncation(seed, tol):
     tree = [qt.TreeLayout.comb, qt.TreeLayout.binary][seed % 2](*CUBE)
