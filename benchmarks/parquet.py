@@ -95,14 +95,13 @@ def dense():
         found, solving = timed(lambda g=green0: qt.physics.parquet(g, 1.5, 1e-4).value)
         ours, making = timed(lambda f=found: [f.full_vertex(x) for x in ("density", "magnetic")])
         print(f"{size}³: {solving + making:.2f} s, of which the trains take {making:.2f} s")
-        if bits < 7:
-            solve = partial(dense_parquet.solve, lambda v: -1j / v, 1.5, 1.0, size, 1e-5)
-            (_, full, *_), seconds = timed(solve)
-            apart = abs(full - ours[0].to_array()) / 1.5
-            print(
-                f"  dense: {seconds:.2f} s, {peak_gigabytes():.1f} GB; F_d differs by "
-                f"{apart[(size // 2,) * 3]:.0e} U at the centre, and by {apart.max():.0e} U at most"
-            )
+        solve = partial(dense_parquet.solve, lambda v: -1j / v, 1.5, 1.0, size, 1e-5)
+        (_, full, *_), seconds = timed(solve)
+        apart = abs(full - ours[0].to_array()) / 1.5
+        print(
+            f"  dense: {seconds:.2f} s, {peak_gigabytes():.1f} GB; F_d differs by "
+            f"{apart[(size // 2,) * 3]:.0e} U at the centre, and by {apart.max():.0e} U at most"
+        )
 
 
 if __name__ == "__main__":

@@ -23,7 +23,7 @@ RELEASE = "ee15111"
 ROOT = Path(__file__).parents[1]
 MEMORY_LIMIT = 7 * 2**30
 TIME_LIMIT = 1800
-ROUNDS, SECONDS_PER_ROUND, LONG = 7, 0.2, 5
+ROUNDS, SECONDS_PER_ROUND, LONG, COMPILING = 7, 0.2, 5, 40
 
 
 def _serve(folder, name, pipe):
@@ -76,7 +76,9 @@ def compare(name, folders, limit):
             pipes.append(ours)
             _answer(ours)
         firsts, details = zip(*(_first(*pair, limit) for pair in zip(pipes, children)))
-        rounds = [firsts] if max(firsts) > LONG else [[*map(_asked, pipes)] for _ in range(ROUNDS)]
+        # A first call may be long only because it compiles.
+        once = min(firsts) > LONG or max(firsts) >= min(limit, COMPILING)
+        rounds = [firsts] if once else [[*map(_asked, pipes)] for _ in range(ROUNDS)]
     finally:
         for child in children:
             child.kill()
