@@ -82,11 +82,20 @@ def _dot(u: Any, v: Any) -> complex:
 
 
 def _corrected(
-    terms: Terms, b: Any, guess: Any, rtol: float, steps: int, by_sweeps: Callable[..., Solution]
+    terms: Terms,
+    b: Any,
+    guess: Any,
+    rtol: float,
+    steps: int,
+    by_sweeps: Callable[..., Solution],
+    gain: float = 1.0,
 ) -> Solution:
-    """Corrects x by rough solutions for its residual. The last correction measures the error."""
+    """Corrects x by rough solutions for its residual. The last correction measures the error.
+
+    ``gain`` is by how much a nearby resonance is known to magnify the resolvent's error.
+    """
     layout, algebra, (shift, rest) = b.layout, algebra_of(b), _split(terms)
-    tol = max(rtol / _MARGIN**2, FINEST_TOL)
+    tol = max(rtol / max(_MARGIN**2, _MARGIN * gain), FINEST_TOL)
     inverse = Resolvent(terms.stiff, shift, layout, tol)
 
     def combine(weights: Sequence[Any], vectors: Sequence[Any], accuracy: float) -> Any:
@@ -142,6 +151,12 @@ def _corrected(
         unseen = tol * max(1.0, size / norm(source))
         error = norm(step.value) / size / (1 - step.residual) + unseen
         show_figure(bar, "error", error)
+        if unseen > rtol / 2:
+            if unseen / tol * FINEST_TOL > rtol:
+                return Solution(x, error, iterations)
+            if tol > FINEST_TOL:
+                finer = _corrected(terms, b, x, rtol, steps, by_sweeps, unseen / tol)
+                return replace(finer, iterations=iterations + finer.iterations)
         if error > best.residual / 2 and best.residual < 0.5:
             break
         if (best := Solution(x, error, iterations)).residual <= rtol:

@@ -147,3 +147,11 @@ def test_bad_laplacians():
         O.laplacian(LAYOUTS[0], {"x": "neumann"})
     with pytest.raises(qt.QTTError, match="one boundary"):
         qt.solve(O.laplacian(X) + O.laplacian(X, "neumann"), random(X, 0))
+
+
+def test_a_source_near_a_resonance():
+    x = qt.Axis.interval("x", 30, -10, 10)
+    ground = qt.from_function(lambda x: np.exp(-x * x / 2), x, tol=1e-13)
+    V = qt.from_function(lambda x: x * x / 2 - 0.49, x, tol=1e-13)
+    found = qt.solve(-0.5 * O.laplacian(x) + O.diagonal(V), ground, rtol=1e-6).value
+    assert qt.distance(found, 100 * ground) < 1e-6 * qt.norm(found)
