@@ -99,13 +99,3 @@ class SpectralMap:
         if len(terms) == 1:
             return weights[0] * terms[0]
         return algebra_of(f).combine(weights, terms, self._options)
-
-
-def of_stiff_map(fn: Callable[[Any], Any], stiff: Stiff, layout: Any, tol: float) -> SpectralMap:
-    """f ↦ fn(T) f for T = Σ coefficient · second difference, with fn learned once."""
-    return SpectralMap(fn, stiff, layout, tol)
-
-
-def of_stiff(fn: Callable[[Any], Any], stiff: Stiff, f: Any, tol: float) -> Any:
-    """fn(T) f, for a vectorized ``fn`` of T's eigenvalues."""
-    return SpectralMap(fn, stiff, f.layout, tol)(f)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -87,3 +87,29 @@ def telling_points(layout: Layout, count: int, seed: int) -> np.ndarray:
     n, n2 = (k - m * (rng.random(count) < 0.25) for k in (n, n2))
     n2 = np.choose(rng.integers(0, 4, count), [n, -n - m - 1, n2, n2])
     return (np.array([n, n2, m]) + half).clip(0, 2 * half - 1)
+
+
+def from_integers(
+    formula: Callable[..., np.ndarray],
+    layout: Any,
+    pivots: np.ndarray,
+    thorough: bool = False,
+    **options: Any,
+) -> Any:
+    """A function of the frequencies' integers, which stay exact where their coordinates do not.
+
+    ``pivots`` are indices (axis, point). Without ``tol`` or ``cutoff``, the whole array is read.
+    Pivots on all ridges make a ``thorough`` search needless, unless plain sums are to hold.
+    """
+
+    def on_indices(*indices: np.ndarray) -> np.ndarray:
+        return formula(*(np.asarray(i) - size // 2 for i, size in zip(indices, layout.shape)))
+
+    counted = layout.replace({x.name: Axis.lattice(x.name, size=x.size) for x in layout.axes})
+    if options.get("tol") is None and options.get("cutoff") is None:
+        f = qt.from_array(on_indices(*np.indices(layout.shape)), counted, **options)
+    else:
+        f = qt.from_function(
+            on_indices, counted, pivots=pivots.T, thorough=thorough, cache=False, **options
+        )
+    return f.with_axes(dict(zip(layout.names, layout.axes)))

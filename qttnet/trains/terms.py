@@ -137,8 +137,10 @@ def plain(op: Any, use: str) -> Any:
 
 def factors(*operators: Any) -> list[Any]:
     """The plain factors of a product, whose huge entries must not empty its image of a wave."""
+    if not (stiff := list(filter(is_stiff, operators))):
+        return list(operators)
     loss = 4 * backend.epsilon(operators[0]._arrays()[0])
-    for terms in map(terms_of, filter(is_stiff, operators)):
+    for terms in map(terms_of, stiff):
         axes = [terms.layout[name] for name, _ in terms.stiff]
         # On a lattice the entries are of order 1, and functions need not be smooth.
         loss *= max([1.0, *((x.size / (2 * np.pi)) ** 2 for x in axes if x.kind != "lattice")])
@@ -146,9 +148,9 @@ def factors(*operators: Any) -> list[Any]:
         f"in a product with a Laplacian, rounding changes the image of a smooth function by "
         f"{loss:.1g} of itself; use fewer bits, or a sum with operators.laplacian"
     )
-    if any(map(is_stiff, operators)) and loss > EMPTY:
+    if loss > EMPTY:
         raise QTTError(message)
-    if any(map(is_stiff, operators)) and loss > NOTICEABLE:
+    if loss > NOTICEABLE:
         warn_accuracy(message, loss)
     return [plain(op, "a product of operators") for op in operators]
 

@@ -7,7 +7,7 @@ import scipy.linalg
 
 import qttnet as qt
 from qttnet.differential.resolvent import resolvent
-from qttnet.differential.spectral import of_stiff
+from qttnet.differential.spectral import SpectralMap
 from qttnet.trains.terms import terms_of
 
 O = qt.operators  # noqa: E741
@@ -54,7 +54,7 @@ def test_functions_of_a_second_difference(boundary, size):
     for shift in (0, -1e-2, -50, 30, 3 + 40j, 1e5):
         inverse = scipy.linalg.pinv(matrix + shift * np.eye(size), rtol=1e-12)
         assert_close(resolvent(stiff, shift, x, 1e-12)(f), inverse @ f.to_array(), 1e-9)
-    waved = of_stiff(lambda t: np.exp(0.01j * t), stiff, f, 1e-11)
+    waved = SpectralMap(lambda t: np.exp(0.01j * t), stiff, f.layout, 1e-11)(f)
     assert_close(waved, scipy.linalg.expm(0.01j * matrix) @ f.to_array(), 1e-10)
 
 

@@ -17,6 +17,7 @@ from qttnet.physics.contour.formulas import BEFORE, Formula, Times, Unknown
 from qttnet.physics.contour.imaginary import ImaginaryBranch
 from qttnet.physics.contour.levels import Level, hermitian, largest_energy
 from qttnet.physics.contour.matrices import adjoint, along
+from qttnet.physics.flat_states import as_floats, as_train
 
 _MAX_ITERATIONS, _PLAIN_ITERATIONS = 300, 40
 # The share of each new iterate, and the change at which Anderson mixing takes over.
@@ -117,13 +118,9 @@ class Problem:
         terms = self._on_branch(branch, branch.nodes)
         if self.is_linear:
             return Solution(branch.dyson(*terms(start)), 0.0, 1)
-        entries = qt.Axis.discrete("entry", 2 * start.size)
-
-        def as_train(green: np.ndarray) -> qt.QTT:
-            return qt.from_cores([np.ravel(green).view(float).reshape(1, -1, 1)], entries)
 
         def as_array(f: qt.QTT) -> np.ndarray:
-            return np.ascontiguousarray(f.to_array()).view(complex).reshape(start.shape)
+            return as_floats(f).view(complex).reshape(start.shape)
 
         def step(f: qt.QTT) -> qt.QTT:
             return as_train(branch.dyson(*terms(as_array(f))))

@@ -14,6 +14,7 @@ from qttnet import QTT, Axis, Layout, QTTError
 from qttnet.physics.frequencies import (
     check_box,
     check_vertex_box,
+    from_integers,
     in_order,
     telling_points,
     vertex_accuracy,
@@ -32,25 +33,6 @@ from qttnet.toolkit import (
 _SEEDS, _CAP = 4000, 1000
 # The factors of a bubble are this much more accurate than it, and never coarser than the second.
 _FACTOR_SHARE, _COARSEST_BUBBLE = 1 / 100, 1e-6
-
-
-def _learned(
-    formula: Callable[..., np.ndarray], layout: Any, seeds: np.ndarray, **accuracy: Any
-) -> QTT:
-    """A function of the frequencies' integers, which stay exact where their coordinates do not."""
-
-    def on_indices(*indices: np.ndarray) -> np.ndarray:
-        return formula(*(np.asarray(i) - size // 2 for i, size in zip(indices, layout.shape)))
-
-    counted = layout.replace({x.name: Axis.lattice(x.name, size=x.size) for x in layout.axes})
-    if accuracy.get("tol") is None and accuracy.get("cutoff") is None:
-        f = qt.from_array(on_indices(*np.indices(layout.shape)), counted, **accuracy)
-    else:
-        # The seeds lie on all the ridges, and sums are only ever taken with a bubble's weights.
-        f = qt.from_function(
-            on_indices, counted, pivots=seeds.T, thorough=False, cache=False, **accuracy
-        )
-    return f.with_axes(dict(zip(layout.names, layout.axes)))
 
 
 def _as_a_vertex(layout: Any) -> Any:
@@ -167,10 +149,11 @@ class HubbardAtom:
         check_choice("channel", channel, formulas.SIGNS)
         if not self.U:
             return qt.constant(0.0, layout)
-        return _learned(
+        return from_integers(
             lambda *integers: self._exact(formula, channel, *integers),
             layout,
             telling_points(layout, _SEEDS, 0),
+            thorough=False,
             **accuracy | {"max_bond": accuracy["max_bond"] or _CAP},
         )
 
@@ -204,8 +187,8 @@ class HubbardAtom:
         def green(n: np.ndarray, m: Any = 0) -> np.ndarray:
             return formulas.green_imaginary_part(self.U, self.beta, n + m)
 
-        shifted = _learned(green, layout, ridge, tol=_FACTOR_SHARE * wanted)
-        plain = -_learned(green, layout.without(w.name), ridge[:1], tol=_FACTOR_SHARE * wanted)
+        shifted = from_integers(green, layout, ridge, tol=_FACTOR_SHARE * wanted)
+        plain = -from_integers(green, layout.without(w.name), ridge[:1], tol=_FACTOR_SHARE * wanted)
         if cutoff is not None:
             with without_accuracy_warnings():
                 product = qt.multiply(shifted, plain, tol=wanted, summed=nu.name)

@@ -12,6 +12,7 @@ import numpy as np
 
 import qttnet as qt
 from qttnet import QTT, Axis, Layout
+from qttnet.physics.frequencies import from_integers
 from qttnet.physics.two_particle.boson_exchange import InTrains
 from qttnet.physics.two_particle.impurity import Impurity
 from qttnet.physics.two_particle.ridges import WithRidges
@@ -99,22 +100,6 @@ class Tabulated:
         return np.asarray(found)
 
 
-def _learned(
-    formula: Callable[..., np.ndarray], layout: Layout, pivots: Any, **options: Any
-) -> QTT:
-    """A function of the frequencies' integers, which stay exact where their coordinates do not."""
-    half = layout.shape[0] // 2
-    counted = layout.replace({x.name: Axis.lattice(x.name, size=x.size) for x in layout.axes})
-    f = qt.from_function(
-        lambda *indices: formula(*(np.asarray(i, np.int64) - half for i in indices)),
-        counted,
-        pivots=pivots.T + half,
-        cache=False,
-        **options,
-    )
-    return f.with_axes(dict(zip(layout.names, layout.axes)))
-
-
 def _line(formula: Callable[[np.ndarray], np.ndarray], axis: Axis, tol: float) -> QTT:
     """From its values at the indices ≥ 0. Those below are their conjugates."""
     shift, steps = int(axis.statistics == "fermion"), doublings(axis.size // 8)
@@ -123,8 +108,8 @@ def _line(formula: Callable[[np.ndarray], np.ndarray], axis: Axis, tol: float) -
         values = formula(np.where(n < 0, -n - shift, n))
         return np.where(n < 0, values.conj(), values)
 
-    pivots = np.append(steps, -steps - 1).clip(-axis.size // 2, axis.size // 2 - 1)
-    return _learned(both_sides, Layout.serial(axis), pivots[None], tol=tol)
+    pivots = (axis.size // 2 + np.append(steps, -steps - 1)).clip(0, axis.size - 1)
+    return from_integers(both_sides, Layout.serial(axis), pivots[None], thorough=True, tol=tol)
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,7 +138,7 @@ class OnBox:
         tol, cap = min(_BOLDNESS * self.error / size, 0.1), self.max_bond or _CAP
         for attempt in range(_ATTEMPTS):
             with without_accuracy_warnings():
-                f = _learned(formula, self.box, pivots, tol=tol, max_bond=cap, thorough=False)
+                f = from_integers(formula, self.box, pivots + half, tol=tol, max_bond=cap)
             points = ridge_points(half, _TEST_POINTS, 1 + attempt)
             errors = abs(f.at(**dict(zip(self.box.names, points + half))) - formula(*points))
             if errors.max() <= self.error or f.max_bond() >= cap:

@@ -10,6 +10,7 @@ import numpy as np
 
 import qttnet as qt
 from qttnet import QTT, ConvergenceError, Solution
+from qttnet.physics.flat_states import as_floats, as_train
 from qttnet.physics.two_particle.impurity import Impurity
 from qttnet.physics.two_particle.parquet_equations import Equations
 from qttnet.physics.two_particle.parquet_result import (
@@ -37,16 +38,12 @@ _ROUGH, _PATIENCE, _LONGEST_WAY = 3e-3, 25, 40
 
 
 def _as_trains(state: State) -> tuple[QTT, ...]:
-    """`fixed_point` mixes functions, and an array is a function on one site."""
     small = [np.ravel(x).view(float) for x in (state.hartree, state.dynamic, state.tables.boson)]
-    parts = np.concatenate(small), *(x.ravel().view(float) for x in state.tables[1:])
-    return tuple(
-        qt.from_cores([x.reshape(1, -1, 1)], qt.Axis.discrete("entry", x.size)) for x in parts
-    )
+    return tuple(map(as_train, (np.concatenate(small), *state.tables[1:])))
 
 
 def _as_state(trains: tuple[QTT, ...], like: State) -> State:
-    small, *large = (np.ascontiguousarray(f.cores()[0]).ravel() for f in trains)
+    small, *large = map(as_floats, trains)
     hartree, dynamic, boson = np.split(small, [1, 1 + 2 * like.dynamic.size])
     tables = (x.view(y.dtype).reshape(y.shape) for x, y in zip([boson, *large], like.tables))
     return State(hartree, dynamic.view(complex), Tables(*tables))
